@@ -1,0 +1,115 @@
+//! What the stack needs from a port: one queue pair that moves frames in bursts.
+
+use tidemark_wire::Mac;
+
+use crate::Instant;
+
+/// The most frames that one call to [`Device::receive`] may return.
+pub const BURST: usize = 64;
+
+/// What a port found when it checked a received frame's checksums.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksums {
+    /// It did not check them all, or found one wrong: the stack checks.
+    #[default]
+    Unverified,
+    /// The IP header's and the TCP segment's are both right.
+    Verified,
+}
+
+/// Where the headers of a TCP frame lie, for a port that finishes its checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    /// The length of the Ethernet header, with any VLAN tag.
+    pub link_len: u8,
+    /// The length of the IP header: 20 for IPv4 and 40 for IPv6.
+    pub ip_len: u8,
+    /// The length of the TCP header, with options.
+    pub tcp_len: u16,
+}
+
+/// What a port must still do to a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Offload {
+    /// Nothing.
+    None,
+    /// Finish the TCP checksum. Its field holds the pseudo-header's sum, and the IPv4 header's
+    /// checksum is already right.
+    TcpChecksum(Layout),
+}
+
+/// What a port is and can do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// The Ethernet address to use on it.
+    pub mac: Mac,
+    /// The largest IP packet that it carries.
+    pub mtu: u16,
+    /// Whether it takes [`Offload::TcpChecksum`].
+    pub tcp_checksum: bool,
+}
+
+impl Capabilities {
+    /// A port with no offloads.
+    pub fn new(mac: Mac, mtu: u16) -> Capabilities {
+        Capabilities { mac, mtu, tcp_checksum: false }
+    }
+}
+
+/// One Ethernet frame in one contiguous buffer. Dropping it frees the buffer, on any thread.
+pub trait Frame: Send {
+    /// The frame, from its destination address on, without the frame check sequence.
+    fn bytes(&self) -> &[u8];
+
+    /// The port's verdict on a received frame.
+    fn checksums(&self) -> Checksums {
+        Checksums::Unverified
+    }
+
+    /// The whole buffer of a frame from [`Device::allocate`]: at least the MTU and 18 bytes more.
+    fn buffer(&mut self) -> &mut [u8];
+
+    /// Makes the first `len` bytes of the buffer the frame to send.
+    fn seal(&mut self, len: usize, offload: Offload);
+}
+
+/// One worker's queue pair on a port.
+pub trait Device {
+    /// Its frames.
+    type Frame: Frame;
+
+    /// What the port is and can do. It is read once.
+    fn capabilities(&self) -> Capabilities;
+
+    /// Appends at most [`BURST`] received frames to `frames`, which has room for them.
+    fn receive(&mut self, now: Instant, frames: &mut Vec<Self::Frame>);
+
+    /// Takes back frames that are done with, and leaves `frames` empty. They may have been received
+    /// on another queue of the same port, or allocated and never sent.
+    fn release(&mut self, frames: &mut Vec<Self::Frame>) {
+        frames.clear();
+    }
+
+    /// A frame to fill, or `None` while no buffer is free.
+    fn allocate(&mut self) -> Option<Self::Frame>;
+
+    /// Sends frames from the front of `frames` and removes them. Those that the port has no room
+    /// for stay, in order, and are offered again.
+    fn transmit(&mut self, now: Instant, frames: &mut Vec<Self::Frame>);
+}
+
+/// A frame on the heap, for ports that live in memory.
+impl Frame for Vec<u8> {
+    fn bytes(&self) -> &[u8] {
+        self
+    }
+
+    fn buffer(&mut self) -> &mut [u8] {
+        self
+    }
+
+    fn seal(&mut self, len: usize, _: Offload) {
+        self.truncate(len);
+    }
+}

@@ -1,0 +1,141 @@
+//! The settings that a group of connections shares.
+
+use crate::Span;
+
+/// The ECN feedback to ask for, or to agree to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EcnMode {
+    /// RFC 9768, falling back to what the peer has.
+    #[default]
+    Accurate,
+    /// RFC 3168.
+    Classic,
+    /// None.
+    Off,
+}
+
+/// The congestion control algorithm.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Congestion {
+    /// RFC 9438, with HyStart++ (RFC 9406).
+    #[default]
+    Cubic,
+    /// RFC 5681.
+    Reno,
+    /// RFC 8257.
+    Dctcp,
+    /// The scalable control of RFC 9331 §4.3. Always paced.
+    Prague,
+}
+
+/// Keep-alive probing (RFC 9293 §3.8.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeepAlive {
+    /// Silence before the first probe.
+    pub idle: Span,
+    /// Time between probes.
+    pub interval: Span,
+    /// Unanswered probes before the connection is given up.
+    pub probes: u8,
+}
+
+impl Default for KeepAlive {
+    fn default() -> KeepAlive {
+        KeepAlive { idle: Span::from_secs(7200), interval: Span::from_secs(75), probes: 9 }
+    }
+}
+
+/// TCP settings. Start from [`Config::default`] and assign to what should differ.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Config {
+    /// ECN feedback.
+    pub ecn: EcnMode,
+    /// Whether to send AccECN options. They are read either way.
+    pub accecn_option: bool,
+    /// Whether an AccECN client acknowledges the SYN-ACK with a pure ACK even when it has data to
+    /// send. Skipping it is valid only where the ECN field is not mangled (RFC 9768 §3.2.2.1).
+    pub accecn_handshake_ack: bool,
+    /// Whether control packets and retransmissions are ECN-capable (RFC 8311 §4.3).
+    pub ect_on_control: bool,
+    /// Congestion control.
+    pub congestion: Congestion,
+    /// Alternative Backoff with ECN (RFC 8511).
+    pub abe: bool,
+    /// CUBIC's fast convergence (RFC 9438 §4.7). Turn it off for a flow alone on its path.
+    pub fast_convergence: bool,
+    /// Whether to spread a window over its round trip.
+    pub pacing: bool,
+    /// The initial window, in segments (RFC 6928).
+    pub initial_window: u16,
+    /// The least that the retransmission timeout exceeds the smoothed RTT by.
+    pub rto_min: Span,
+    /// The cap on the retransmission timeout. Less than 60 s counts as 60 s (RFC 8961 §4).
+    pub rto_max: Span,
+    /// The floor of the loss probe timeout.
+    pub pto_min: Span,
+    /// The longest that a peer is assumed to delay an ACK (RFC 8985's TLP.max_ack_delay).
+    pub peer_ack_delay: Span,
+    /// The longest that an ACK is delayed. Zero delays none; the cap is 499 ms (RFC 9293 MUST-40).
+    pub ack_delay: Span,
+    /// Whether to offer SACK. RACK-TLP needs it.
+    pub sack: bool,
+    /// Whether to offer timestamps.
+    pub timestamps: bool,
+    /// Whether to offer window scaling.
+    pub window_scaling: bool,
+    /// Whether new connections start with Nagle's algorithm on.
+    pub nagle: bool,
+    /// Keep-alive probing, if any.
+    pub keep_alive: Option<KeepAlive>,
+    /// R2 for a SYN: how long a handshake is tried.
+    pub connect_timeout: Span,
+    /// R2: how long data is retransmitted, or a window probed, with no answer.
+    pub user_timeout: Span,
+    /// How long a peer that answers may keep its window shut, if there is a limit.
+    pub zero_window_timeout: Option<Span>,
+    /// How long a silent peer may stay open after acknowledging our FIN.
+    pub fin_wait_timeout: Span,
+    /// The length of TIME-WAIT: twice the maximum segment lifetime.
+    pub time_wait: Span,
+    /// The size in bytes to which the receive window may grow.
+    pub receive_buffer: u64,
+    /// The size in bytes to which the buffer for data sent by copy may grow.
+    pub send_buffer: u64,
+    /// A cap on the MSS below what the MTU allows.
+    pub mss: Option<u16>,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Config {
+            ecn: EcnMode::default(),
+            accecn_option: true,
+            accecn_handshake_ack: true,
+            ect_on_control: false,
+            congestion: Congestion::default(),
+            abe: false,
+            fast_convergence: true,
+            pacing: false,
+            initial_window: 10,
+            rto_min: Span::from_millis(200),
+            rto_max: Span::from_secs(60),
+            pto_min: Span::from_millis(10),
+            peer_ack_delay: Span::from_millis(200),
+            ack_delay: Span::from_millis(40),
+            sack: true,
+            timestamps: true,
+            window_scaling: true,
+            nagle: false,
+            keep_alive: None,
+            connect_timeout: Span::from_secs(180),
+            user_timeout: Span::from_secs(300),
+            zero_window_timeout: None,
+            fin_wait_timeout: Span::from_secs(60),
+            time_wait: Span::from_secs(60),
+            receive_buffer: 16 << 20,
+            send_buffer: 16 << 20,
+            mss: None,
+        }
+    }
+}

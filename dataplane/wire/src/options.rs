@@ -1,0 +1,214 @@
+//! TCP options: reading them, and their encodings in whole words.
+
+use crate::tcp::Writer;
+use crate::{Malformed, be16, be32};
+
+const END: u8 = 0;
+const NOP: u8 = 1;
+const MSS: u8 = 2;
+const WINDOW_SCALE: u8 = 3;
+const SACK_PERMITTED: u8 = 4;
+const SACK: u8 = 5;
+const TIMESTAMPS: u8 = 8;
+const ACCECN0: u8 = 172;
+const ACCECN1: u8 = 174;
+
+const ALIGNED_TIMESTAMPS: u32 = u32::from_be_bytes([NOP, NOP, TIMESTAMPS, 10]);
+
+/// The Timestamps option (RFC 7323 §3.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timestamps {
+    /// TSval.
+    pub value: u32,
+    /// TSecr.
+    pub echo: u32,
+}
+
+impl Timestamps {
+    /// The space it takes, padded.
+    pub const LEN: usize = 12;
+}
+
+/// Which ECT counter leads an AccECN option (RFC 9768 §3.2.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Kind 172: EE0B, ECEB, EE1B.
+    Ect0First,
+    /// Kind 174: EE1B, ECEB, EE0B.
+    Ect1First,
+}
+
+/// A received AccECN option, from its kind byte on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AccEcn<'a>(&'a [u8]);
+
+impl AccEcn<'_> {
+    /// Only whole fields count; what is left over is padding.
+    #[inline]
+    fn field(self, index: usize) -> Option<u32> {
+        self.0.get(1 + 3 * index..5 + 3 * index).map(|bytes| be32(bytes, 0) & 0xff_ffff)
+    }
+
+    /// EE0B: bytes received as ECT(0).
+    #[inline]
+    pub fn ect0(self) -> Option<u32> {
+        self.field(if self.0[0] == ACCECN0 { 0 } else { 2 })
+    }
+
+    /// ECEB: bytes received as CE.
+    #[inline]
+    pub fn ce(self) -> Option<u32> {
+        self.field(1)
+    }
+
+    /// EE1B: bytes received as ECT(1).
+    #[inline]
+    pub fn ect1(self) -> Option<u32> {
+        self.field(if self.0[0] == ACCECN1 { 0 } else { 2 })
+    }
+}
+
+/// The options of one segment. A known option of the wrong length is ignored.
+#[derive(Clone, Debug, Default)]
+pub struct Options<'a> {
+    /// Timestamps.
+    pub timestamps: Option<Timestamps>,
+    /// AccECN's byte counters.
+    pub accecn: Option<AccEcn<'a>>,
+    /// Maximum segment size.
+    pub mss: Option<u16>,
+    /// The window shift.
+    pub window_scale: Option<u8>,
+    /// SACK-Permitted.
+    pub sack_permitted: bool,
+    sack: &'a [[u8; 8]],
+}
+
+impl<'a> Options<'a> {
+    /// Reads an option area of any length and alignment.
+    #[inline(always)]
+    pub fn parse(bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
+        // Nearly every segment has RFC 7323 Appendix A's layout, then at most an AccECN option.
+        if let Some((first, rest)) = bytes.split_first_chunk::<12>()
+            && be32(first, 0) == ALIGNED_TIMESTAMPS
+        {
+            let timestamps = Some(Timestamps { value: be32(first, 4), echo: be32(first, 8) });
+            match rest {
+                [] => return Ok(Options { timestamps, ..Options::default() }),
+                [ACCECN0 | ACCECN1, 8, _, _, _, _, _, _] => {
+                    return Ok(Options {
+                        timestamps,
+                        accecn: Some(AccEcn(rest)),
+                        ..Options::default()
+                    });
+                }
+                _ => {}
+            }
+        }
+        Options::parse_any(bytes)
+    }
+
+    fn parse_any(mut bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
+        let mut options = Options::default();
+        loop {
+            bytes = match *bytes {
+                [] | [END, ..] => return Ok(options),
+                [NOP, ..] => &bytes[1..],
+                [_, len @ 2..=255, ..] => {
+                    let (option, rest) =
+                        bytes.split_at_checked(len.into()).ok_or(Malformed::Option)?;
+                    options.read(option);
+                    rest
+                }
+                _ => return Err(Malformed::Option),
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn read(&mut self, option: &'a [u8]) {
+        match (option[0], option.len()) {
+            (MSS, 4) => self.mss = Some(be16(option, 2)),
+            (WINDOW_SCALE, 3) => self.window_scale = Some(option[2]),
+            (SACK_PERMITTED, 2) => self.sack_permitted = true,
+            (SACK, len) if len % 8 == 2 => self.sack = option[2..].as_chunks().0,
+            (TIMESTAMPS, 10) => {
+                self.timestamps =
+                    Some(Timestamps { value: be32(option, 2), echo: be32(option, 6) });
+            }
+            (ACCECN0 | ACCECN1, _) => self.accecn = Some(AccEcn(option)),
+            _ => {}
+        }
+    }
+
+    /// Whether there is a SACK block.
+    #[inline]
+    pub fn has_sack(&self) -> bool {
+        !self.sack.is_empty()
+    }
+
+    /// The left and right edge of each SACK block, in the order sent.
+    #[inline]
+    pub fn sack_blocks(&self) -> impl Iterator<Item = (u32, u32)> + use<'a> {
+        self.sack.iter().map(|block| (be32(block, 0), be32(block, 4)))
+    }
+}
+
+/// The space that a SACK option of `blocks` blocks takes, padded.
+#[inline]
+pub const fn sack_len(blocks: usize) -> usize {
+    if blocks == 0 { 0 } else { 4 + 8 * blocks }
+}
+
+impl Writer<'_> {
+    /// Appends MSS, in one word.
+    #[inline]
+    pub fn mss(&mut self, mss: u16) {
+        self.option_words([u32::from_be_bytes([MSS, 4, 0, 0]) | u32::from(mss)]);
+    }
+
+    /// Appends Window Scale, in one word.
+    #[inline]
+    pub fn window_scale(&mut self, shift: u8) {
+        self.option_words([u32::from_be_bytes([NOP, WINDOW_SCALE, 3, shift])]);
+    }
+
+    /// Appends SACK-Permitted, in one word.
+    #[inline]
+    pub fn sack_permitted(&mut self) {
+        self.option_words([u32::from_be_bytes([NOP, NOP, SACK_PERMITTED, 2])]);
+    }
+
+    /// Appends Timestamps, in three words.
+    #[inline(always)]
+    pub fn timestamps(&mut self, stamps: Timestamps) {
+        self.option_words([ALIGNED_TIMESTAMPS, stamps.value, stamps.echo]);
+    }
+
+    /// Appends SACK-Permitted in place of Timestamps' padding: both in three words.
+    #[inline]
+    pub fn sack_permitted_and_timestamps(&mut self, stamps: Timestamps) {
+        let first = u32::from_be_bytes([SACK_PERMITTED, 2, TIMESTAMPS, 10]);
+        self.option_words([first, stamps.value, stamps.echo]);
+    }
+
+    /// Appends a SACK option, in [`sack_len`] bytes.
+    pub fn sack(&mut self, blocks: &[(u32, u32)]) {
+        self.option_words([u32::from_be_bytes([NOP, NOP, SACK, 2 + 8 * blocks.len() as u8])]);
+        for &(left, right) in blocks {
+            self.option_words([left, right]);
+        }
+    }
+
+    /// Appends an AccECN option with two fields in two words, or with three in three.
+    #[inline(always)]
+    pub fn accecn(&mut self, order: Order, first: u32, ce: u32, last: Option<u32>) {
+        let kind = if order == Order::Ect0First { ACCECN0 } else { ACCECN1 };
+        let len = if last.is_some() { 11 } else { 8 };
+        let head = u32::from_be_bytes([kind, len, 0, 0]) | first >> 8 & 0xffff;
+        self.option_words([head, first << 24 | ce & 0xff_ffff]);
+        if let Some(last) = last {
+            self.option_words([last << 8 | u32::from(NOP)]);
+        }
+    }
+}

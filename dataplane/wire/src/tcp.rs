@@ -1,0 +1,224 @@
+//! The TCP header (RFC 9293 §3.1).
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, BitOrAssign};
+
+use crate::checksum::Sum;
+use crate::options::Options;
+use crate::{Malformed, be16, be32};
+
+/// The length of a header without options.
+pub const HEADER_LEN: usize = 20;
+/// Where the checksum field lies in the header.
+pub const CHECKSUM_OFFSET: usize = 16;
+/// The room for options that Data Offset can express.
+pub const OPTION_SPACE: usize = 40;
+
+/// The nine control bits.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Flags(u16);
+
+impl Flags {
+    /// No bit set.
+    pub const NONE: Flags = Flags(0);
+    /// No more data.
+    pub const FIN: Flags = Flags(0x001);
+    /// Synchronise.
+    pub const SYN: Flags = Flags(0x002);
+    /// Reset.
+    pub const RST: Flags = Flags(0x004);
+    /// Push.
+    pub const PSH: Flags = Flags(0x008);
+    /// The acknowledgment number is valid.
+    pub const ACK: Flags = Flags(0x010);
+    /// The urgent pointer is valid.
+    pub const URG: Flags = Flags(0x020);
+    /// ECN echo.
+    pub const ECE: Flags = Flags(0x040);
+    /// Congestion window reduced.
+    pub const CWR: Flags = Flags(0x080);
+    /// Accurate ECN.
+    pub const AE: Flags = Flags(0x100);
+
+    /// Whether any bit of `other` is set.
+    #[inline]
+    pub const fn has(self, other: Flags) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    /// AE, CWR and ECE as one number (RFC 9768 §3.2.2).
+    #[inline]
+    pub const fn ace(self) -> u8 {
+        (self.0 >> 6) as u8
+    }
+
+    /// The flags that carry the three low bits of `ace`.
+    #[inline]
+    pub const fn from_ace(ace: u8) -> Flags {
+        Flags((ace as u16 & 7) << 6)
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Flags;
+    #[inline]
+    fn bitor(self, other: Flags) -> Flags {
+        Flags(self.0 | other.0)
+    }
+}
+
+impl BitOrAssign for Flags {
+    #[inline]
+    fn bitor_assign(&mut self, other: Flags) {
+        self.0 |= other.0;
+    }
+}
+
+impl BitAnd for Flags {
+    type Output = Flags;
+    #[inline]
+    fn bitand(self, other: Flags) -> Flags {
+        Flags(self.0 & other.0)
+    }
+}
+
+/// In tcpdump's letters, with `A` for AE.
+impl fmt::Debug for Flags {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let set = "FSRP.UEWA".chars().enumerate().filter(|(bit, _)| self.0 >> bit & 1 != 0);
+        write!(out, "[{}]", set.map(|(_, letter)| letter).collect::<String>())
+    }
+}
+
+/// The fields of a header that belong to the protocol rather than to addressing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Header {
+    /// The sequence number.
+    pub seq: u32,
+    /// The acknowledgment number.
+    pub ack: u32,
+    /// The control bits.
+    pub flags: Flags,
+    /// The window, not yet scaled.
+    pub window: u16,
+    /// The urgent pointer.
+    pub urgent: u16,
+}
+
+/// The source and destination ports of a segment, or of the start of one.
+#[inline(always)]
+pub fn ports(bytes: &[u8]) -> Result<(u16, u16), Malformed> {
+    let bytes: &[u8; 4] = bytes.first_chunk().ok_or(Malformed::Truncated)?;
+    Ok((be16(bytes, 0), be16(bytes, 2)))
+}
+
+/// The sequence number in the eight bytes that an ICMP error must quote.
+pub fn quoted_seq(bytes: &[u8]) -> Result<u32, Malformed> {
+    bytes.get(..8).map(|bytes| be32(bytes, 4)).ok_or(Malformed::Truncated)
+}
+
+/// A segment, read.
+#[derive(Clone, Debug, Default)]
+pub struct Segment<'a> {
+    /// The fixed header.
+    pub header: Header,
+    /// The options.
+    pub options: Options<'a>,
+    /// The data.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Segment<'a> {
+    /// Reads an IP payload whose checksum has been verified.
+    #[inline(always)]
+    pub fn parse(bytes: &'a [u8]) -> Result<Segment<'a>, Malformed> {
+        let (fixed, rest) = bytes.split_first_chunk::<HEADER_LEN>().ok_or(Malformed::Truncated)?;
+        let header_len = usize::from(fixed[12] >> 4) * 4;
+        let options_len = header_len.checked_sub(HEADER_LEN).ok_or(Malformed::Header)?;
+        let (options, payload) = rest.split_at_checked(options_len).ok_or(Malformed::Truncated)?;
+        let header = Header {
+            seq: be32(fixed, 4),
+            ack: be32(fixed, 8),
+            flags: Flags(be16(fixed, 12) & 0x1ff),
+            window: be16(fixed, 14),
+            urgent: be16(fixed, 18),
+        };
+        Ok(Segment { header, options: Options::parse(options)?, payload })
+    }
+
+    /// SEG.LEN: the data, SYN and FIN.
+    #[inline]
+    pub fn sequence_len(&self) -> u64 {
+        let control = |flag| u64::from(self.header.flags.has(flag));
+        self.payload.len() as u64 + control(Flags::SYN) + control(Flags::FIN)
+    }
+}
+
+/// Writes a segment in place, options first and then data, and sums it on the way so that nothing
+/// is read back.
+///
+/// Its methods panic if the buffer is too short: sizes are the sender's own choice.
+pub struct Writer<'a> {
+    buffer: &'a mut [u8],
+    header_len: usize,
+    len: usize,
+    sum: Sum,
+}
+
+/// A finished segment that still lacks its checksum.
+#[derive(Clone, Copy, Debug)]
+pub struct Written {
+    /// The length of the header with its options.
+    pub header_len: usize,
+    /// The length of the whole segment.
+    pub len: usize,
+    /// The sum of the whole segment.
+    pub sum: Sum,
+}
+
+impl<'a> Writer<'a> {
+    /// Starts a segment at the start of `buffer`.
+    #[inline(always)]
+    pub fn new(buffer: &'a mut [u8]) -> Writer<'a> {
+        Writer { buffer, header_len: HEADER_LEN, len: HEADER_LEN, sum: Sum::default() }
+    }
+
+    /// Appends whole words of options.
+    #[inline(always)]
+    pub fn option_words<const N: usize>(&mut self, words: [u32; N]) {
+        debug_assert_eq!(self.len, self.header_len, "options come before data");
+        let out = &mut self.buffer[self.len..self.len + 4 * N];
+        for (bytes, word) in out.chunks_exact_mut(4).zip(words) {
+            bytes.copy_from_slice(&word.to_be_bytes());
+            self.sum += word;
+        }
+        self.len += 4 * N;
+        self.header_len = self.len;
+    }
+
+    /// Appends data.
+    #[inline(always)]
+    pub fn data(&mut self, bytes: &[u8]) {
+        self.sum += Sum::of_copy(&mut self.buffer[self.len..], bytes).at(self.len);
+        self.len += bytes.len();
+    }
+
+    /// Writes the fixed header, with a zero checksum.
+    #[inline(always)]
+    pub fn finish(mut self, (source, destination): (u16, u16), header: &Header) -> Written {
+        debug_assert!(self.header_len <= HEADER_LEN + OPTION_SPACE);
+        let offset_and_flags = (self.header_len as u32) << 10 | u32::from(header.flags.0);
+        let words = [
+            u32::from(source) << 16 | u32::from(destination),
+            header.seq,
+            header.ack,
+            offset_and_flags << 16 | u32::from(header.window),
+            u32::from(header.urgent),
+        ];
+        for (bytes, word) in self.buffer[..HEADER_LEN].chunks_exact_mut(4).zip(words) {
+            bytes.copy_from_slice(&word.to_be_bytes());
+            self.sum += word;
+        }
+        Written { header_len: self.header_len, len: self.len, sum: self.sum }
+    }
+}
