@@ -1,0 +1,276 @@
+//! What the apps measure. Everything here adds up across workers, intervals and machines.
+
+use std::ops::{AddAssign, Index, IndexMut};
+
+use hdrhistogram::Histogram;
+
+/// The longest time that a histogram tells apart: one hour, in nanoseconds.
+const LONGEST: u64 = 3_600_000_000_000;
+
+macro_rules! named {
+    ($(#[$meta:meta])* $kind:ident { $($(#[$doc:meta])+ $variant:ident = $name:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum $kind { $($(#[$doc])+ $variant,)+ }
+
+        impl $kind {
+            /// Each of them, in the order of reporting.
+            pub const ALL: &[$kind] = &[$($kind::$variant),+];
+
+            /// Its name in results.
+            pub const fn name(self) -> &'static str {
+                match self { $($kind::$variant => $name,)+ }
+            }
+        }
+    };
+}
+
+named! {
+    /// Something that a service or a workload counts.
+    Counter {
+        /// Whole responses received, of any HTTP status, and fixed transfers finished. On a
+        /// server, HTTP requests answered.
+        Completed = "requests.completed",
+        /// Requests that failed: the sum of `requests.errors`. On a server, HTTP requests refused.
+        Failed = "requests.failed",
+        /// Requests in flight when the run ended. They are not failures.
+        CutOff = "requests.cut_off",
+        /// Requests sent again because the server closed a kept-alive connection as they left.
+        Retried = "requests.retried",
+        /// Requests sent more than 1 ms late though a connection was free.
+        Late = "requests.late",
+        /// Requests sent more than 1 ms late for want of a free connection.
+        Waited = "requests.waited",
+        /// Requests that were due, and not yet sent, when the run ended or the rate was changed.
+        Unsent = "requests.unsent",
+        /// Requests with no whole response within the timeout.
+        RequestTimedOut = "requests.errors.timed_out",
+        /// Requests whose connection was reset, or given up by TCP.
+        RequestReset = "requests.errors.reset",
+        /// Requests whose peer closed before the whole response.
+        RequestClosed = "requests.errors.closed",
+        /// Messages that were not HTTP, or passed a limit.
+        RequestMalformed = "requests.errors.malformed",
+        /// Responses with wrong bytes.
+        RequestCorrupt = "requests.errors.corrupt",
+        /// Requests whose own new connection could not be opened.
+        RequestUnconnected = "requests.errors.connect",
+        /// Handshakes completed.
+        Connected = "connects.completed",
+        /// Connects answered by a reset.
+        ConnectRefused = "connects.errors.refused",
+        /// Connects with no answer.
+        ConnectTimedOut = "connects.errors.timed_out",
+        /// Connects answered by an ICMP error.
+        ConnectUnreachable = "connects.errors.unreachable",
+        /// Connects whose next hop gave no ARP or NDP reply.
+        ConnectNoNeighbour = "connects.errors.no_neighbour",
+        /// Connects with no local address or gateway for the target.
+        ConnectNoRoute = "connects.errors.no_route",
+        /// Connects with no free source port.
+        ConnectNoPort = "connects.errors.no_port",
+        /// Connects with no room in the connection table.
+        ConnectTableFull = "connects.errors.table_full",
+        /// Connects that named a profile which the stack lacks.
+        ConnectNoProfile = "connects.errors.no_profile",
+        /// Idle connections and endless streams that ended before the run did.
+        Interrupted = "connections.interrupted",
+        /// Interim responses.
+        Http1xx = "http.status.1xx",
+        /// Successful responses.
+        Http2xx = "http.status.2xx",
+        /// Redirections.
+        Http3xx = "http.status.3xx",
+        /// Client errors.
+        Http4xx = "http.status.4xx",
+        /// Server errors, and any status above them.
+        Http5xx = "http.status.5xx",
+        /// Responses that could not be verified, since their content is not known.
+        HttpUnverified = "http.unverified",
+        /// Payload bytes handed to TCP, which may not have sent them yet.
+        BytesQueued = "payload.queued",
+        /// Payload bytes consumed.
+        BytesReceived = "payload.received",
+        /// Payload bytes that were checked and right.
+        BytesVerified = "payload.verified",
+        /// Connections that carried a wrong or surplus byte. Each is reset.
+        IntegrityErrors = "integrity_errors",
+    }
+}
+
+named! {
+    /// A time that workloads measure.
+    Latency {
+        /// From the intended send time to the last byte of the response.
+        Response = "response",
+        /// From the intended send time to the first byte of the response.
+        FirstByte = "first_byte",
+        /// From the connect to the end of the handshake.
+        Connect = "connect",
+        /// TCP's smoothed round-trip time, sampled.
+        Rtt = "rtt",
+    }
+}
+
+/// A value for each [`Counter`]. Index it with one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Counters([u64; Counter::ALL.len()]);
+
+impl Default for Counters {
+    fn default() -> Counters {
+        Counters([0; Counter::ALL.len()])
+    }
+}
+
+impl Counters {
+    /// Each counter with its value.
+    pub fn iter(&self) -> impl Iterator<Item = (Counter, u64)> {
+        Counter::ALL.iter().copied().zip(self.0)
+    }
+
+    /// The causes of failed connects that occurred, with their counts.
+    pub fn connect_errors(&self) -> impl Iterator<Item = (Counter, u64)> {
+        self.iter().filter(|(what, n)| *n > 0 && what.name().starts_with("connects.errors."))
+    }
+
+    /// What was counted after the copy `earlier` was made.
+    pub fn since(&self, earlier: &Counters) -> Counters {
+        Counters(std::array::from_fn(|i| self.0[i].saturating_sub(earlier.0[i])))
+    }
+
+    /// What kept an open-loop load from its schedule, if over 1% of its requests missed it.
+    pub fn limit(&self) -> Option<Limit> {
+        let (late, waited) = (self[Counter::Late], self[Counter::Waited]);
+        let unsent = self[Counter::Unsent];
+        let due = self[Counter::Completed] + self[Counter::Failed] + self[Counter::CutOff] + unsent;
+        let limit = if late > waited { Limit::Generator } else { Limit::Connections };
+        (late + waited + unsent > due / 100 + 1).then_some(limit)
+    }
+}
+
+impl Index<Counter> for Counters {
+    type Output = u64;
+    #[inline]
+    fn index(&self, which: Counter) -> &u64 {
+        &self.0[which as usize]
+    }
+}
+
+impl IndexMut<Counter> for Counters {
+    #[inline]
+    fn index_mut(&mut self, which: Counter) -> &mut u64 {
+        &mut self.0[which as usize]
+    }
+}
+
+impl AddAssign<&Counters> for Counters {
+    fn add_assign(&mut self, other: &Counters) {
+        self.0 = std::array::from_fn(|i| self.0[i].saturating_add(other.0[i]));
+    }
+}
+
+/// Why requests left later than intended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Limit {
+    /// The worker could not keep up, so the latencies include the generator's own delay.
+    Generator,
+    /// Every connection was busy: the server is too slow for the rate, or the connections too few.
+    Connections,
+}
+
+/// What one workload measured. Index it with a [`Counter`] or a [`Latency`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct Results {
+    /// Its counters.
+    pub counters: Counters,
+    /// Nanoseconds, to three significant digits.
+    histograms: [Histogram<u64>; Latency::ALL.len()],
+}
+
+impl Default for Results {
+    fn default() -> Results {
+        let histogram = |_| Histogram::new_with_max(LONGEST, 3).expect("the bounds are valid");
+        Results { counters: Counters::default(), histograms: std::array::from_fn(histogram) }
+    }
+}
+
+impl Results {
+    /// Forgets everything, and keeps the memory.
+    pub fn clear(&mut self) {
+        self.counters = Counters::default();
+        self.histograms.iter_mut().filter(|h| !h.is_empty()).for_each(Histogram::reset);
+    }
+
+    /// Records a time of `nanos`, `count` times. One over an hour counts as an hour.
+    #[inline]
+    pub fn record(&mut self, which: Latency, nanos: u64, count: u64) {
+        self.histograms[which as usize].saturating_record_n(nanos, count);
+    }
+}
+
+impl Index<Counter> for Results {
+    type Output = u64;
+    fn index(&self, which: Counter) -> &u64 {
+        &self.counters[which]
+    }
+}
+
+impl Index<Latency> for Results {
+    type Output = Histogram<u64>;
+    fn index(&self, which: Latency) -> &Histogram<u64> {
+        &self.histograms[which as usize]
+    }
+}
+
+impl AddAssign<&Results> for Results {
+    fn add_assign(&mut self, other: &Results) {
+        self.counters += &other.counters;
+        for (mine, theirs) in self.histograms.iter_mut().zip(&other.histograms) {
+            mine.add(theirs).expect("all histograms have the same bounds");
+        }
+    }
+}
+
+/// What a load measured: one [`Results`] for each entry of its mix.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct LoadResults {
+    /// In the order of the mix.
+    pub workloads: Vec<Results>,
+}
+
+impl LoadResults {
+    /// Empty results for a mix of `entries` workloads.
+    pub fn new(entries: usize) -> LoadResults {
+        LoadResults { workloads: (0..entries).map(|_| Results::default()).collect() }
+    }
+
+    /// Forgets everything, and keeps the memory.
+    pub fn clear(&mut self) {
+        self.workloads.iter_mut().for_each(Results::clear);
+    }
+
+    /// The counters of all workloads together.
+    pub fn counters(&self) -> Counters {
+        let mut sum = Counters::default();
+        self.workloads.iter().for_each(|results| sum += &results.counters);
+        sum
+    }
+
+    /// All workloads together.
+    pub fn total(&self) -> Results {
+        let mut sum = Results::default();
+        self.workloads.iter().for_each(|results| sum += results);
+        sum
+    }
+}
+
+impl AddAssign<&LoadResults> for LoadResults {
+    fn add_assign(&mut self, other: &LoadResults) {
+        let entries = self.workloads.len().max(other.workloads.len());
+        self.workloads.resize_with(entries, Results::default);
+        self.workloads.iter_mut().zip(&other.workloads).for_each(|(mine, theirs)| *mine += theirs);
+    }
+}

@@ -1,0 +1,297 @@
+//! The load to make. Its figures are totals: each worker takes its own share.
+
+use std::net::SocketAddr;
+
+use tidemark_stack::Span;
+
+use super::{HttpRequest, SpecError, require};
+
+/// The largest request or fixed transfer.
+const MAX_BYTES: u64 = 1 << 60;
+/// The highest rate: one request in each nanosecond.
+const MAX_RATE: f64 = 1e9;
+
+/// What each connection does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Workload {
+    /// Sends `size` bytes, waits for as many, and repeats.
+    Rr {
+        /// The bytes in a request.
+        size: u64,
+    },
+    /// As `Rr`, on a new connection each time. Its latency includes the handshake.
+    Crr {
+        /// The bytes in a request.
+        size: u64,
+    },
+    /// Sends the pattern.
+    Send {
+        /// Closes after this many, and counts the transfer as one request.
+        bytes: Option<u64>,
+    },
+    /// Receives the pattern.
+    Recv {
+        /// Closes after this many, and counts the transfer as one request.
+        bytes: Option<u64>,
+    },
+    /// Makes HTTP/1.1 requests, one at a time.
+    Http(HttpRequest),
+    /// Connects and stays.
+    Idle,
+}
+
+impl Workload {
+    /// Its name in flags and configuration.
+    pub const fn name(&self) -> &'static str {
+        match self {
+            Workload::Rr { .. } => "rr",
+            Workload::Crr { .. } => "crr",
+            Workload::Send { .. } => "send",
+            Workload::Recv { .. } => "recv",
+            Workload::Http(_) => "http",
+            Workload::Idle => "idle",
+        }
+    }
+
+    /// Whether it is made of requests and responses, so that a rate or a think time applies.
+    pub const fn makes_requests(&self) -> bool {
+        matches!(self, Workload::Rr { .. } | Workload::Crr { .. } | Workload::Http(_))
+    }
+}
+
+/// One workload of a mix.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct MixEntry {
+    /// What its connections do.
+    pub workload: Workload,
+    /// Its share of the connections and, among entries that make requests, of the rate.
+    pub weight: u32,
+    /// The TCP settings of its connections: an index into the stack's profiles.
+    pub profile: u8,
+    /// Its own targets, in place of the load's. Empty by default.
+    pub targets: Vec<SocketAddr>,
+}
+
+impl MixEntry {
+    /// `workload` with weight 1 and the first profile.
+    pub fn new(workload: Workload) -> MixEntry {
+        MixEntry { workload, weight: 1, profile: 0, targets: Vec::new() }
+    }
+}
+
+/// How requests are spaced at a given rate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Arrivals {
+    /// At equal intervals.
+    #[default]
+    Even,
+    /// At exponentially distributed intervals, drawn from the seed.
+    Poisson,
+}
+
+/// One part of a rate that changes with time. Rates are requests per second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Moves linearly from the rate before it.
+    Ramp {
+        /// The rate at its end.
+        to: f64,
+        /// Its length.
+        duration: Span,
+    },
+    /// Keeps the rate before it.
+    Hold {
+        /// Its length.
+        duration: Span,
+    },
+    /// Jumps to a rate and keeps it.
+    Step {
+        /// The rate throughout.
+        to: f64,
+        /// Its length.
+        duration: Span,
+    },
+}
+
+impl Stage {
+    /// Its length.
+    pub const fn duration(self) -> Span {
+        let (Stage::Ramp { duration, .. }
+        | Stage::Hold { duration }
+        | Stage::Step { duration, .. }) = self;
+        duration
+    }
+
+    /// The rate at its end, unless it keeps the one before.
+    pub const fn rate(self) -> Option<f64> {
+        match self {
+            Stage::Ramp { to, .. } | Stage::Step { to, .. } => Some(to),
+            Stage::Hold { .. } => None,
+        }
+    }
+}
+
+/// A load, over all workers.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LoadSpec {
+    /// The servers. New connections go to each in turn.
+    pub targets: Vec<SocketAddr>,
+    /// The workloads: 1 to 256.
+    pub mix: Vec<MixEntry>,
+    /// The connections to keep open.
+    pub connections: u32,
+    /// Requests per second, open-loop. With none and no stages, each connection goes flat out.
+    pub rate: Option<f64>,
+    /// Changes of rate, starting from `rate` or from 0. The last rate stays.
+    pub stages: Vec<Stage>,
+    /// How requests are spaced at that rate.
+    pub arrivals: Arrivals,
+    /// Seeds Poisson arrivals, the choice of paths and verified payloads.
+    pub seed: u64,
+    /// After this long, results not yet taken are cleared, integrity errors apart.
+    pub warm_up: Span,
+    /// The pause between a response and the next request, without a rate.
+    pub think: Span,
+    /// Closes a connection after this many requests.
+    pub requests_per_connection: Option<u32>,
+    /// The longest wait for a handshake, a response, or the peer's close. The default is 10 s.
+    pub timeout: Option<Span>,
+    /// Whether a connection that ends is replaced, as by default. If not, the load is done when
+    /// all have ended. Failed connects are retried either way.
+    pub reconnect: bool,
+    /// The most handshakes that one worker has in flight for one workload. The default is 1,024.
+    pub handshakes: u32,
+    /// Whether to check every byte received.
+    pub verify: bool,
+}
+
+impl LoadSpec {
+    /// One workload against one target, flat out.
+    pub fn new(target: SocketAddr, workload: Workload, connections: u32) -> LoadSpec {
+        LoadSpec {
+            targets: vec![target],
+            mix: vec![MixEntry::new(workload)],
+            connections,
+            rate: None,
+            stages: Vec::new(),
+            arrivals: Arrivals::Even,
+            seed: 0,
+            warm_up: Span::ZERO,
+            think: Span::ZERO,
+            requests_per_connection: None,
+            timeout: Some(Span::from_secs(10)),
+            reconnect: true,
+            handshakes: 1024,
+            verify: false,
+        }
+    }
+
+    /// Whether requests follow a schedule, and not each other.
+    pub fn is_open_loop(&self) -> bool {
+        self.rate.is_some() || !self.stages.is_empty()
+    }
+
+    /// The targets of one entry of the mix.
+    pub fn targets_of<'a>(&'a self, entry: &'a MixEntry) -> &'a [SocketAddr] {
+        if entry.targets.is_empty() { &self.targets } else { &entry.targets }
+    }
+
+    /// Checks that the load can run.
+    pub fn validate(&self) -> Result<(), SpecError> {
+        let (entries, connections) = (self.mix.len(), self.connections);
+        require!((1..=256).contains(&entries), "mix", "it has {entries} workloads; give 1 to 256");
+        require!(
+            connections as usize >= entries,
+            "connections",
+            "{connections} is too few; use at least {entries}, one for each workload"
+        );
+        self.mix.iter().try_for_each(|entry| self.validate_entry(entry))?;
+        require!(self.handshakes > 0, "handshakes", "0 opens nothing; use 1 or more");
+        require!(
+            self.requests_per_connection != Some(0),
+            "requests_per_connection",
+            "0 sends nothing; use 1 or more, or leave it out"
+        );
+        require!(
+            self.timeout != Some(Span::ZERO),
+            "timeout",
+            "0 fails everything; use a longer one"
+        );
+        if self.is_open_loop() { self.validate_rates() } else { Ok(()) }
+    }
+
+    fn validate_entry(&self, entry: &MixEntry) -> Result<(), SpecError> {
+        let (name, targets) = (entry.workload.name(), self.targets_of(entry));
+        require!(entry.weight > 0, "weight", "{name} has weight 0; use 1 or more");
+        require!(
+            (1..=65_535).contains(&targets.len()),
+            "target",
+            "{name} has {} targets; give 1 to 65535, each as IP:PORT",
+            targets.len()
+        );
+        for target in targets {
+            let ip = target.ip();
+            require!(target.port() != 0, "target", "{target} has port 0; use 1 to 65535");
+            require!(
+                !ip.is_unspecified() && !ip.is_multicast(),
+                "target",
+                "{ip} is not one host; give the server's own address"
+            );
+        }
+        match entry.workload {
+            Workload::Rr { size }
+            | Workload::Crr { size }
+            | Workload::Send { bytes: Some(size) }
+            | Workload::Recv { bytes: Some(size) } => {
+                require!(
+                    (1..=MAX_BYTES).contains(&size),
+                    "size",
+                    "{name} cannot move {size} bytes; use 1 to 2^60"
+                );
+                Ok(())
+            }
+            Workload::Http(ref request) => request.validate(targets.len()),
+            _ => Ok(()),
+        }
+    }
+
+    fn validate_rates(&self) -> Result<(), SpecError> {
+        require!(
+            self.mix.iter().any(|entry| entry.workload.makes_requests()),
+            "rate",
+            "it counts requests, which only rr, crr and http make; leave it out"
+        );
+        require!(
+            self.think == Span::ZERO,
+            "think",
+            "the rate already spaces requests; give only one"
+        );
+        let rates = || self.rate.into_iter().chain(self.stages.iter().filter_map(|s| s.rate()));
+        rates().try_for_each(LoadSpec::validate_rate)?;
+        require!(
+            rates().any(|rate| rate > 0.0),
+            "rate",
+            "0 sends nothing; use a higher one, or leave it out"
+        );
+        require!(
+            self.stages.iter().all(|stage| stage.duration() > Span::ZERO),
+            "stages",
+            "one has no duration; give it one"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn validate_rate(rate: f64) -> Result<(), SpecError> {
+        require!(
+            (0.0..=MAX_RATE).contains(&rate),
+            "rate",
+            "{rate} is out of range; use 0 to 1e9 a second"
+        );
+        Ok(())
+    }
+}

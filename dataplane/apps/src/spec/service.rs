@@ -1,0 +1,88 @@
+//! What a server offers on each port.
+
+use std::collections::HashSet;
+use std::fmt;
+use std::str::FromStr;
+
+use super::{SpecError, require};
+
+/// What a server does with a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Service {
+    /// Sends back what it receives.
+    Echo,
+    /// Consumes what it receives.
+    Discard,
+    /// Sends the pattern until the peer closes: byte *i* is *i* mod 251.
+    Source,
+    /// HTTP/1.1. `/bytes/N` returns N bytes of the pattern.
+    Http,
+}
+
+impl Service {
+    /// Every service.
+    pub const ALL: &[Service] = &[Service::Echo, Service::Discard, Service::Source, Service::Http];
+
+    /// Its name in flags and configuration.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Service::Echo => "echo",
+            Service::Discard => "discard",
+            Service::Source => "source",
+            Service::Http => "http",
+        }
+    }
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Service {
+    type Err = SpecError;
+
+    fn from_str(name: &str) -> Result<Service, SpecError> {
+        let found = Service::ALL.iter().find(|service| name.eq_ignore_ascii_case(service.name()));
+        found.copied().ok_or_else(|| {
+            SpecError::new(
+                "service",
+                format!("{name:?} is unknown; use echo, discard, source or http"),
+            )
+        })
+    }
+}
+
+/// One service on one TCP port.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServiceSpec {
+    /// The TCP port.
+    pub port: u16,
+    /// What it serves.
+    pub service: Service,
+    /// The TCP settings of its connections: an index into the stack's profiles.
+    pub profile: u8,
+    /// Whether `discard` checks that it receives the pattern. Other services have nothing to check.
+    pub verify: bool,
+}
+
+impl ServiceSpec {
+    /// `service` on `port`, with the first profile and no verification.
+    pub fn new(port: u16, service: Service) -> ServiceSpec {
+        ServiceSpec { port, service, profile: 0, verify: false }
+    }
+
+    /// Checks that `services` can run together.
+    pub fn validate(services: &[ServiceSpec]) -> Result<(), SpecError> {
+        require!(!services.is_empty(), "listen", "there is no service; give one, such as 7=echo");
+        let mut ports = HashSet::new();
+        for &ServiceSpec { port, .. } in services {
+            require!(port != 0, "listen", "port 0 cannot be served; use 1 to 65535");
+            require!(ports.insert(port), "listen", "port {port} has two services; keep one");
+        }
+        Ok(())
+    }
+}
