@@ -1,0 +1,13 @@
+//! The stack over an emulated path, in virtual time.
+//!
+//! This crate owns links, queues, AQMs and middleboxes, and the loop that runs ordinary
+//! workers over them. It sees TCP only as frames on the wire, reads no
+//! clock and no file, and knows no particular application.
+
+#![forbid(unsafe_code)]
+
+mod spec;
+
+pub use spec::{
+    Aqm, Direction, Link, Loss, Marking, Middlebox, Path, PathError, Reorder, Thinning,
+};
