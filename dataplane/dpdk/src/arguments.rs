@@ -1,0 +1,179 @@
+//! The EAL's command line: what the ports need, then what the user adds.
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::pool::PoolSize;
+use crate::spec::device_name;
+use crate::{PortConfig, PortSpec, cores, host};
+
+/// How the name of an instance's files begins.
+pub(crate) const PREFIX: &str = "tidemark-";
+
+/// For the EAL itself, descriptor rings and drivers' tables.
+const BASE_BYTES: u64 = 48 << 20;
+
+/// Options that tidemark sets from its own flags, or that end the process.
+const REFUSED: [(&[&str], &str); 3] = [
+    (&["-l", "-c", "-s", "-S", "--lcores", "--main-lcore"], "choose cores with --cores"),
+    (&["-h", "--help"], "DPDK's guide lists the EAL's options"),
+    (&["--proc-type"], "each instance is a primary process of its own"),
+];
+/// With any of these, the user has taken charge of memory.
+const MEMORY: [&str; 5] =
+    ["--in-memory", "--huge-dir", "--legacy-mem", "--socket-mem", "--numa-mem"];
+
+/// The words of `--eal`.
+#[derive(Debug)]
+pub(crate) struct Extra(Vec<String>);
+
+impl Extra {
+    pub fn parse(text: &str) -> Result<Extra> {
+        let extra = Extra(text.split_whitespace().map(String::from).collect());
+        for (options, advice) in REFUSED {
+            if let Some(option) = options.iter().find(|option| extra.has(option)) {
+                return Err(Error::usage(format!("--eal cannot take {option}; {advice}")));
+            }
+        }
+        Ok(extra)
+    }
+
+    pub fn has(&self, option: &str) -> bool {
+        let is_short = option.len() == 2;
+        let mut rests = self.0.iter().filter_map(|word| word.strip_prefix(option));
+        rests.any(|rest| is_short || rest.is_empty() || rest.starts_with('='))
+    }
+}
+
+/// A command line, and what the user should know about it.
+#[derive(Debug)]
+pub(crate) struct Arguments {
+    pub words: Vec<String>,
+    pub notice: Option<String>,
+}
+
+fn uses_driver(ports: &[PortConfig], driver: &str) -> bool {
+    ports
+        .iter()
+        .any(|port| matches!(&port.spec, PortSpec::Vdev(devargs) if devargs.starts_with(driver)))
+}
+
+/// Checks that each NIC's node has hugepages for all the NICs on it.
+fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
+    let node_of = |address| host::Nic::at(root, address).and_then(|nic| nic.node);
+    for (port, address) in nics {
+        let node = node_of(address);
+        let neighbours = nics.iter().filter(|(_, other)| node_of(other) == node);
+        let need = BASE_BYTES + neighbours.map(|(port, _)| PoolSize::of(port).bytes()).sum::<u64>();
+        let free = host::free_hugepage_bytes(root, node);
+        if free < need {
+            let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
+            return Err(Error::usage(format!(
+                "port {} needs {} MB of hugepages{place}, and {} MB are free; run: {}",
+                port.spec,
+                need >> 20,
+                free >> 20,
+                host::reserve_command(root, node, need - free)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Whether this process may have a hugepage: a container can see pages that it is denied.
+pub(crate) fn can_map_hugepage() -> bool {
+    let (len, kind) = (2 << 20, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_HUGETLB);
+    let mut resident = [0u8; 1];
+    // SAFETY: the mapping is new and never read, and `resident` has a byte for its first page.
+    unsafe {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let page = libc::mmap(
+            std::ptr::null_mut(),
+            len,
+            access,
+            kind | libc::MAP_POPULATE | libc::MAP_HUGE_2MB,
+            -1,
+            0,
+        );
+        page != libc::MAP_FAILED && {
+            libc::mincore(page, 1, resident.as_mut_ptr());
+            libc::munmap(page, len);
+            resident[0] & 1 == 1
+        }
+    }
+}
+
+impl Arguments {
+    /// `control` is the cores of the calling thread. `permitted` says that hugepages can be mapped.
+    pub fn new(
+        root: &Path,
+        ports: &[PortConfig],
+        control: &[usize],
+        extra: &Extra,
+        permitted: bool,
+    ) -> Result<Arguments> {
+        let nics = ports.iter().filter_map(|port| match &port.spec {
+            PortSpec::Pci(devargs) => Some((port, device_name(devargs))),
+            _ => None,
+        });
+        let nics: Vec<_> = nics.collect();
+        let need = BASE_BYTES + ports.iter().map(|port| PoolSize::of(port).bytes()).sum::<u64>();
+        // memif's driver insists on the files that let processes share an EAL, and hugepages must
+        // then be files too.
+        let shares = uses_driver(ports, "net_memif")
+            || ports.iter().any(|port| matches!(port.spec, PortSpec::Memif(_)));
+        let mount = host::hugetlbfs(root);
+        let chosen = MEMORY.iter().any(|option| extra.has(option));
+        let obstacle = if extra.has("--no-huge") || chosen {
+            None
+        } else if !nics.is_empty() {
+            require_hugepages(root, &nics).map(|()| None)?
+        } else if !permitted || host::free_hugepage_bytes(root, None) < need {
+            Some(format!("{} MB of them are not free", need >> 20))
+        } else {
+            (shares && mount.is_none())
+                .then(|| "memif needs a hugetlbfs mount that this user may write".into())
+        };
+
+        let mut words = vec!["tidemark".into(), format!("--lcores=0@({})", cores::list(control))];
+        let mut add = |option: &str, value: &str| {
+            if !extra.has(option) {
+                words.push(option.into());
+                words.extend((!value.is_empty()).then(|| value.into()));
+            }
+        };
+        add("--file-prefix", &format!("{PREFIX}{:016x}", RandomState::new().hash_one(0)));
+        if !extra.has("--telemetry") {
+            add("--no-telemetry", "");
+        }
+        if obstacle.is_some() || extra.has("--no-huge") {
+            add("--no-huge", "");
+            // Buffers may not straddle a page, which wastes up to half. Unused pages cost nothing.
+            add("-m", &(need >> 19).to_string());
+        } else if !chosen {
+            match mount.filter(|_| shares) {
+                Some(mount) => [("--huge-dir", &*mount), ("--huge-unlink", "")]
+                    .into_iter()
+                    .for_each(|(option, value)| add(option, value)),
+                None => add("--in-memory", ""),
+            }
+            if uses_driver(ports, "net_virtio_user") || uses_driver(ports, "virtio_user") {
+                add("--single-file-segments", "");
+            }
+        }
+        if !shares {
+            add("--no-shconf", "");
+        }
+        if nics.is_empty() && !extra.has("-a") && !extra.has("--allow") {
+            add("--no-pci", "");
+            add("--iova-mode", "va");
+        }
+        words.extend(nics.iter().map(|(port, _)| format!("--allow={}", port.spec)));
+        words.extend_from_slice(&extra.0);
+        Ok(Arguments {
+            words,
+            notice: obstacle.map(|why| format!("running without hugepages: {why}")),
+        })
+    }
+}

@@ -1,0 +1,181 @@
+//! DPDK's process-wide environment: started once, with every port that the process will use.
+
+use std::ffi::{CStr, CString, OsStr, c_char};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use dpdk_sys as sys;
+use tidemark_stack::Mac;
+
+use crate::arguments::{self, Arguments, Extra};
+use crate::cores::Cores;
+use crate::error::{Error, Result, last_cause};
+use crate::open::open;
+use crate::{Clock, Port, PortConfig, PortSpec, Role, log, probe, ring};
+
+/// The running environment.
+///
+/// DPDK cannot start twice in one process, even after a failure. Its memory stays mapped until the
+/// process ends, and it leaves no file behind.
+#[derive(Debug)]
+pub struct Eal {
+    clock: Clock,
+    cores: Cores,
+    notices: Vec<String>,
+}
+
+/// The files through which other processes could join this EAL. None does, so they are removed as
+/// soon as the ports are open, and even a process that is killed leaves none.
+struct RuntimeFiles;
+
+impl Drop for RuntimeFiles {
+    fn drop(&mut self) {
+        // SAFETY: it returns a static C string, which is empty until the EAL has chosen a directory.
+        let directory = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
+        let directory = PathBuf::from(OsStr::from_bytes(directory.to_bytes()));
+        let name = directory.file_name().unwrap_or_default();
+        if name.as_bytes().starts_with(arguments::PREFIX.as_bytes()) {
+            let _ = std::fs::remove_dir_all(directory);
+        }
+    }
+}
+
+fn initialise(words: &[String], extra: &str) -> Result<()> {
+    let bad_extra = |why: String| {
+        Error::usage(format!(
+            "DPDK does not start with --eal {extra:?} ({why}); check it against DPDK's guide to EAL parameters"
+        ))
+    };
+    // The EAL keeps pointers into its arguments.
+    let words = words.iter().map(|word| CString::new(word.as_str()).map(CString::into_raw));
+    let mut argv: Vec<*mut c_char> = words
+        .collect::<std::result::Result<_, _>>()
+        .map_err(|error| bad_extra(error.to_string()))?;
+    let count = argv.len() as i32;
+    argv.push(std::ptr::null_mut());
+    // SAFETY: `argv` is `count` C strings and a null, all of which last for ever.
+    let parsed =
+        log::without_stdout(|| unsafe { sys::rte_eal_init(count, argv.leak().as_mut_ptr()) });
+    match parsed {
+        ..0 if extra.trim().is_empty() => Err(Error::usage(format!(
+            "DPDK does not start ({}); run: tidemark doctor",
+            last_cause()
+        ))),
+        ..0 => Err(bad_extra(last_cause())),
+        _ if parsed < count - 1 => Err(bad_extra("a word is not an option".into())),
+        _ => Ok(()),
+    }
+}
+
+impl Eal {
+    /// Starts DPDK and every port. `extra` is more arguments for the EAL, split at white space.
+    ///
+    /// The calling thread moves to a core that has no worker, if there is one.
+    pub fn start(ports: &[PortConfig], extra: &str) -> Result<(Eal, Vec<Port>)> {
+        let (eal, _files) = Eal::boot(ports, extra)?;
+        let start = |(index, config): (usize, &PortConfig)| {
+            let port = open(probe::probe(config, index)?, config, &eal.cores)?;
+            if matches!(config.spec, PortSpec::Memif(_)) && config.role == Role::Client {
+                port.wait_for_link(config.patience).map_err(|_| {
+                    Error::failure(format!(
+                        "the server on port {} did not answer within {:?}; it takes one client at a time",
+                        config.spec, config.patience
+                    ))
+                })?;
+            }
+            Ok(port)
+        };
+        let ports = ports.iter().enumerate().map(start).collect::<Result<_>>()?;
+        Ok((eal, ports))
+    }
+
+    /// Starts DPDK with two ports that are joined to each other, and a worker for each core given.
+    /// This needs no privilege and no hugepages.
+    pub fn start_pair(
+        first: &[usize],
+        second: &[usize],
+        mtu: u16,
+        extra: &str,
+    ) -> Result<(Eal, [Port; 2])> {
+        let ends = [(first, 1), (second, 2)].map(|(cores, number)| PortConfig {
+            mtu,
+            mac: Some(Mac([2, 0, 0, 0, 0, number])),
+            ..PortConfig::new(PortSpec::Vdev(format!("net_ring{number}")), cores.to_vec())
+        });
+        let (eal, _files) = Eal::boot(&ends, extra)?;
+        let [first, second] = ring::pair(&ends)?;
+        let ports = [open(first, &ends[0], &eal.cores)?, open(second, &ends[1], &eal.cores)?];
+        Ok((eal, ports))
+    }
+
+    fn boot(ports: &[PortConfig], extra: &str) -> Result<(Eal, Option<RuntimeFiles>)> {
+        static STARTED: AtomicBool = AtomicBool::new(false);
+        let words = Extra::parse(extra)?;
+        let mut notices = Vec::new();
+        for (index, port) in ports.iter().enumerate() {
+            port.validate()?;
+            if port.spec != PortSpec::Null
+                && ports[..index].iter().any(|other| other.spec == port.spec)
+            {
+                return Err(Error::usage(format!(
+                    "port {} is named twice; name it once, with all its cores",
+                    port.spec
+                )));
+            }
+            notices.extend(probe::check(port)?);
+        }
+        let cores = Cores::new(ports.iter().flat_map(|port| port.cores.clone()).collect())?;
+        let control = cores.place_control_thread();
+        let arguments =
+            Arguments::new(Path::new("/"), ports, &control, &words, arguments::can_map_hugepage())?;
+        notices.extend(arguments.notice);
+        if STARTED.swap(true, Ordering::SeqCst) {
+            return Err(Error::usage(
+                "DPDK starts only once in a process; open every port in one call",
+            ));
+        }
+        log::capture();
+        if words.has("--log-level") {
+            log::show();
+        }
+        // A directory that the user named, or wants for telemetry, is theirs.
+        let files =
+            (!words.has("--file-prefix") && !words.has("--telemetry")).then(|| RuntimeFiles);
+        let (clock, started) = Clock::calibrate_during(|| initialise(&arguments.words, extra));
+        started.map(|()| (Eal { clock, cores, notices }, files))
+    }
+
+    /// What the user should be told about how the ports run, one sentence each.
+    pub fn notices(&self) -> &[String] {
+        &self.notices
+    }
+
+    /// The clock for every worker.
+    pub fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    /// Closes the ports, and checks that every buffer came back. Drop all queues and frames first.
+    pub fn shutdown(self, ports: impl IntoIterator<Item = Port>) -> Result<()> {
+        let close = |Port { queues, shared, .. }| {
+            drop(queues);
+            (
+                shared.ethdev.name().to_owned(),
+                shared.pool.clone(),
+                Arc::into_inner(shared).is_some(),
+            )
+        };
+        let closed: Vec<_> = ports.into_iter().map(close).collect();
+        closed.into_iter().try_for_each(|(name, pool, closed)| match pool.in_use() {
+            _ if !closed => Err(Error::failure(format!(
+                "port {name} cannot close while one of its queues is in use"
+            ))),
+            0 => Ok(()),
+            leaked => {
+                Err(Error::failure(format!("{leaked} mbufs of port {name} leaked; this is a bug")))
+            }
+        })
+    }
+}

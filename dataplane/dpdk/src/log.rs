@@ -1,0 +1,108 @@
+//! Keeps DPDK's log off the terminal, and mines it for the cause of a failure.
+
+use std::ffi::c_char;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+const KEPT_LINES: usize = 64;
+const COMPLAINTS: [&str; 12] = [
+    "cannot",
+    "can't",
+    "could not",
+    "couldn't",
+    "fail",
+    "invalid",
+    "unable",
+    "error",
+    "not ",
+    "must",
+    "unknown",
+    "too ",
+];
+
+static LINES: Mutex<Vec<String>> = Mutex::new(Vec::new());
+static SHOWN: AtomicBool = AtomicBool::new(false);
+
+fn lines() -> MutexGuard<'static, Vec<String>> {
+    LINES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+unsafe extern "C" fn sink(text: *const c_char, len: usize) {
+    // SAFETY: stdio passes `len` readable bytes.
+    let bytes = unsafe { std::slice::from_raw_parts(text.cast::<u8>(), len) };
+    if SHOWN.load(Ordering::Relaxed) {
+        let _ = io::stderr().write_all(bytes);
+    }
+    let mut lines = lines();
+    let room = KEPT_LINES - lines.len();
+    lines.extend(String::from_utf8_lossy(bytes).lines().take(room).map(String::from));
+}
+
+/// Starts collecting the log.
+pub(crate) fn capture() {
+    // SAFETY: `sink` has the signature that the shim expects, and may run on any thread.
+    unsafe { dpdk_sys::tm_capture_log(Some(sink)) }
+}
+
+/// Copies the log to standard error from now on.
+pub(crate) fn show() {
+    SHOWN.store(true, Ordering::Relaxed);
+}
+
+/// Drops what was logged so far, so that it is not blamed for a later failure.
+pub(crate) fn forget() {
+    lines().clear();
+}
+
+/// The first complaint since [`forget`]: later ones are its consequences.
+pub(crate) fn take_complaint() -> Option<String> {
+    first_complaint(&std::mem::take(&mut *lines()))
+}
+
+fn first_complaint(lines: &[String]) -> Option<String> {
+    let complains = |line: &&String| {
+        let line = line.to_lowercase();
+        COMPLAINTS.iter().any(|word| line.contains(word))
+    };
+    let mut line = lines.iter().find(complains)?.trim();
+    // Prefixes such as "EAL: " and "tap_ioctl(): " mean nothing to a user.
+    while let Some((prefix, rest)) = line.split_once(": ")
+        && !prefix.contains(' ')
+    {
+        line = rest.trim();
+    }
+    Some(line.trim_end_matches(['.', '!']).to_owned())
+}
+
+/// Runs `work` with standard output discarded: the EAL prints its usage there, past the log.
+pub(crate) fn without_stdout<T>(work: impl FnOnce() -> T) -> T {
+    let mut stdout = io::stdout().lock();
+    let _ = stdout.flush();
+    let (Ok(saved), Ok(null)) = (stdout.as_fd().try_clone_to_owned(), File::create("/dev/null"))
+    else {
+        return work();
+    };
+    // SAFETY: both descriptors are open, and the lock keeps other threads from writing meanwhile.
+    unsafe { libc::dup2(null.as_raw_fd(), libc::STDOUT_FILENO) };
+    let result = work();
+    // SAFETY: a null stream flushes all streams, and `saved` is still open.
+    unsafe {
+        libc::fflush(std::ptr::null_mut());
+        libc::dup2(saved.as_raw_fd(), libc::STDOUT_FILENO);
+    }
+    result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_complaint_is_the_cause_and_loses_its_prefixes() {
+        let log = ["EAL: Detected CPU lcores: 2", "TAP: tun_alloc(): Unable to open: no!", "fail"];
+        assert_eq!(first_complaint(&log.map(String::from)).unwrap(), "Unable to open: no");
+    }
+}

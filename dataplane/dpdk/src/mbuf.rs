@@ -1,0 +1,159 @@
+//! One packet buffer, as an owned value.
+
+use std::ptr::NonNull;
+use std::slice;
+
+use dpdk_sys as sys;
+use tidemark_stack::{Checksums, Frame, Offload};
+
+const IPV4_HEADER: u8 = 20;
+
+/// A frame in a DPDK buffer. Dropping it returns the buffer to its pool.
+///
+/// A pool is never freed while one of its buffers is out, so a frame may outlive its port.
+#[derive(Debug)]
+#[repr(transparent)]
+pub struct Mbuf(NonNull<sys::rte_mbuf>);
+
+// SAFETY: the value owns the buffer, and pools take buffers back from any thread.
+unsafe impl Send for Mbuf {}
+
+/// A field of `rte_mbuf`, by its offset: its path through the unions differs between releases.
+struct Field<T>(usize, std::marker::PhantomData<T>);
+
+const fn field<T>(offset: usize) -> Field<T> {
+    Field(offset, std::marker::PhantomData)
+}
+
+const BUF_ADDR: Field<*mut u8> = field(sys::TM_MBUF_BUF_ADDR);
+const BUF_LEN: Field<u16> = field(sys::TM_MBUF_BUF_LEN);
+const DATA_OFF: Field<u16> = field(sys::TM_MBUF_DATA_OFF);
+const DATA_LEN: Field<u16> = field(sys::TM_MBUF_DATA_LEN);
+const PKT_LEN: Field<u32> = field(sys::TM_MBUF_PKT_LEN);
+const REFCNT: Field<u16> = field(sys::TM_MBUF_REFCNT);
+const NB_SEGS: Field<u16> = field(sys::TM_MBUF_NB_SEGS);
+const OL_FLAGS: Field<u64> = field(sys::TM_MBUF_OL_FLAGS);
+const POOL: Field<*mut sys::rte_mempool> = field(sys::TM_MBUF_POOL);
+const TX_OFFLOAD: Field<u64> = field(sys::TM_MBUF_TX_OFFLOAD);
+
+impl Mbuf {
+    #[inline(always)]
+    fn get<T: Copy>(&self, field: Field<T>) -> T {
+        // SAFETY: the mbuf is live, and shim.h asserts the size of the field at this offset.
+        unsafe { self.0.byte_add(field.0).cast::<T>().read() }
+    }
+
+    #[inline(always)]
+    fn set<T: Copy>(&mut self, field: Field<T>, value: T) {
+        // SAFETY: as in `get`, and the mbuf has no other owner.
+        unsafe { self.0.byte_add(field.0).cast::<T>().write(value) }
+    }
+
+    #[inline(always)]
+    fn data(&self) -> *mut u8 {
+        self.get(BUF_ADDR).wrapping_add(self.get(DATA_OFF).into())
+    }
+
+    #[inline(always)]
+    fn room(&self) -> usize {
+        usize::from(self.get(BUF_LEN)) - usize::from(self.get(DATA_OFF))
+    }
+
+    /// Whether it is one plain buffer of `pool`, which can be reused or put back as it is.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self, pool: *mut sys::rte_mempool) -> bool {
+        (self.get(REFCNT) == 1)
+            & (self.get(NB_SEGS) == 1)
+            & (self.get(OL_FLAGS) & sys::TM_F_BORROWED == 0)
+            & (self.get(POOL) == pool)
+    }
+
+    /// Makes a plain buffer empty.
+    #[inline(always)]
+    pub(crate) fn reset(&mut self) {
+        self.set(DATA_OFF, sys::TM_HEADROOM);
+        self.set(OL_FLAGS, 0);
+        self.set(PKT_LEN, 0);
+        self.set(DATA_LEN, 0);
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_chained(&self) -> bool {
+        self.get(NB_SEGS) != 1
+    }
+
+    /// Gathers a chain into its first buffer, if it fits.
+    pub(crate) fn linearize(&mut self) -> bool {
+        // SAFETY: the chain is live and owned.
+        unsafe { sys::tm_mbuf_linearize(self.0.as_ptr()) }
+    }
+
+    /// Starts to load the two cache lines that hold the headers.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for offset in [0, 64] {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a prefetch never faults.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.data().wrapping_add(offset).cast()) }
+        }
+    }
+
+    /// Whether the frame is IPv6, which has no header checksum for a NIC to approve.
+    fn is_ipv6(&self) -> bool {
+        let after_addresses = self.bytes().get(12..);
+        matches!(after_addresses, Some([0x86, 0xdd, ..] | [0x81, 0x00, _, _, 0x86, 0xdd, ..]))
+    }
+}
+
+impl Frame for Mbuf {
+    #[inline(always)]
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: drivers and `seal` keep the data within the buffer, which is initialised memory.
+        unsafe { slice::from_raw_parts(self.data(), self.get(DATA_LEN).into()) }
+    }
+
+    #[inline(always)]
+    fn checksums(&self) -> Checksums {
+        let flags = self.get(OL_FLAGS);
+        if flags & sys::TM_F_RX_L4_MASK == sys::TM_F_RX_L4_GOOD
+            && (flags & sys::TM_F_RX_IP_MASK == sys::TM_F_RX_IP_GOOD || self.is_ipv6())
+        {
+            Checksums::Verified
+        } else {
+            Checksums::Unverified
+        }
+    }
+
+    #[inline(always)]
+    fn buffer(&mut self) -> &mut [u8] {
+        // SAFETY: the range ends with the buffer, which has no other owner.
+        unsafe { slice::from_raw_parts_mut(self.data(), self.room()) }
+    }
+
+    #[inline(always)]
+    fn seal(&mut self, len: usize, offload: Offload) {
+        let len = len.min(self.room()) as u16;
+        self.set(DATA_LEN, len);
+        self.set(PKT_LEN, len.into());
+        let request = match offload {
+            Offload::None => 0,
+            Offload::TcpChecksum(layout) => {
+                let lengths = u64::from(layout.link_len) << sys::TM_L2_LEN_SHIFT
+                    | u64::from(layout.ip_len) << sys::TM_L3_LEN_SHIFT
+                    | u64::from(layout.tcp_len as u8) << sys::TM_L4_LEN_SHIFT;
+                self.set(TX_OFFLOAD, lengths);
+                if layout.ip_len == IPV4_HEADER { sys::TM_F_TX_TCP_V4 } else { sys::TM_F_TX_TCP_V6 }
+            }
+        };
+        self.set(OL_FLAGS, self.get(OL_FLAGS) & sys::TM_F_BORROWED | request);
+    }
+}
+
+impl Drop for Mbuf {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the mbuf is owned, and its pool lasts while it is out.
+        unsafe { sys::tm_mbuf_free(self.0.as_ptr()) }
+    }
+}

@@ -1,0 +1,191 @@
+//! The thread that stands between DPDK's memif driver and the peer.
+
+use std::fs;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind, PipeReader, PipeWriter};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::socket::{Message, Socket, first_ready};
+use crate::error::{Error, Result};
+use crate::gate::Gate;
+use crate::{PortConfig, Role};
+
+// The message types and field offsets of memif 2.0.
+const HELLO: u16 = 2;
+const ADD_RING: u16 = 5;
+const CONNECTED: u16 = 7;
+const HELLO_LAST_RINGS: [usize; 2] = [40, 42];
+const ADD_RING_FLAGS: usize = 2;
+
+fn word(message: &Message, at: usize) -> u16 {
+    u16::from_ne_bytes([message.bytes[at], message.bytes[at + 1]])
+}
+
+/// Owns the thread, and the socket's file if this end made one.
+#[derive(Debug)]
+pub(crate) struct Relay {
+    private: String,
+    gate: Arc<Gate>,
+    file: Option<String>,
+    running: Option<(PipeWriter, JoinHandle<()>)>,
+}
+
+impl Relay {
+    /// Listens on `socket`, or waits for a server there and connects.
+    pub fn start(socket: &str, config: &PortConfig) -> Result<Relay> {
+        let fault = |error: io::Error| {
+            let advice = match error.kind() {
+                ErrorKind::AddrInUse => "stop the server that has it, or choose another path",
+                ErrorKind::NotFound => "create its directory first",
+                _ => "choose a path that this user may write",
+            };
+            Error::usage(format!(
+                "port {} cannot use its socket ({}); {advice}",
+                config.spec,
+                error.kind()
+            ))
+        };
+        let private = format!("@tidemark-{:016x}", RandomState::new().hash_one(socket));
+        let gate = Arc::new(Gate::new(config.cores.len()));
+        let (stop, stopper) = io::pipe().map_err(fault)?;
+        let carrier = Carrier { stop, gate: gate.clone(), workers: config.cores.len() as u16 };
+        let thread = thread::Builder::new().name("memif-relay".into());
+        let thread = match config.role {
+            Role::Server => {
+                let (listener, private) = (listen(socket).map_err(fault)?, private.clone());
+                thread.spawn(move || carrier.serve(&listener, &private))
+            }
+            Role::Client => {
+                let server = connect(socket, config.patience).map_err(fault)?.ok_or_else(|| {
+                    Error::failure(format!(
+                        "port {} found no server within {:?}; start `tidemark serve` on that port first",
+                        config.spec, config.patience
+                    ))
+                })?;
+                let listener = Socket::listen(&private).map_err(fault)?;
+                thread.spawn(move || carrier.join(&listener, &server))
+            }
+        };
+        let file = (config.role == Role::Server && !socket.starts_with('@')).then(|| socket.into());
+        Ok(Relay { private, gate, file, running: Some((stopper, thread.map_err(fault)?)) })
+    }
+
+    /// The abstract socket for the driver.
+    pub fn private_name(&self) -> &str {
+        &self.private[1..]
+    }
+
+    pub fn gate(&self) -> Arc<Gate> {
+        self.gate.clone()
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        if let Some(file) = &self.file {
+            let _ = fs::remove_file(file);
+        }
+        if let Some((stopper, thread)) = self.running.take() {
+            drop(stopper);
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Listens, in place of a socket that a killed server left behind.
+fn listen(name: &str) -> io::Result<Socket> {
+    let is_socket = fs::symlink_metadata(name).is_ok_and(|file| file.file_type().is_socket());
+    if is_socket
+        && Socket::connect(name).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    {
+        fs::remove_file(name)?;
+    }
+    Socket::listen(name)
+}
+
+/// `None` if no server appears in time.
+fn connect(name: &str, patience: Duration) -> io::Result<Option<Socket>> {
+    let directory = Path::new(name).parent().filter(|_| name.starts_with('/'));
+    let began = Instant::now();
+    loop {
+        // Other DPDK programs make the path an abstract name unless they are told not to.
+        match Socket::connect(name)
+            .or_else(|error| Socket::connect(&format!("@{name}")).or(Err(error)))
+        {
+            Ok(socket) => return Ok(Some(socket)),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => return Err(error),
+            Err(error) if directory.is_some_and(|directory| !directory.exists()) => {
+                return Err(error);
+            }
+            Err(_) if began.elapsed() >= patience => return Ok(None),
+            Err(_) => thread::sleep(Duration::from_millis(10)),
+        }
+    }
+}
+
+struct Carrier {
+    stop: PipeReader,
+    gate: Arc<Gate>,
+    workers: u16,
+}
+
+impl Carrier {
+    /// Takes one client at a time. The next waits in the listener's backlog.
+    fn serve(&self, listener: &Socket, private: &str) {
+        while first_ready([&self.stop, listener]) == 1 {
+            let Ok(client) = listener.accept() else { continue };
+            if let Ok(Some(driver)) = connect(private, Duration::from_secs(2)) {
+                self.carry(&driver, &client);
+            }
+        }
+    }
+
+    fn join(&self, listener: &Socket, server: &Socket) {
+        if first_ready([&self.stop, listener]) == 1
+            && let Ok(driver) = listener.accept()
+        {
+            self.carry(&driver, server);
+        }
+    }
+
+    /// Carries messages until either side leaves. The gate is open only from the end of the handshake
+    /// to the next event, whatever that is.
+    fn carry(&self, driver: &Socket, peer: &Socket) {
+        let mut rings = [0u16; 2];
+        loop {
+            let ready = first_ready([&self.stop, driver, peer]);
+            self.gate.shut();
+            let (from, to) = match ready {
+                1 => (driver, peer),
+                2 => (peer, driver),
+                _ => break,
+            };
+            let Some(mut message) = from.receive() else { break };
+            match word(&message, 0) {
+                HELLO => {
+                    for at in HELLO_LAST_RINGS {
+                        let last = word(&message, at).min(self.workers - 1);
+                        message.bytes[at..at + 2].copy_from_slice(&last.to_ne_bytes());
+                    }
+                }
+                ADD_RING => {
+                    let count = &mut rings[usize::from(word(&message, ADD_RING_FLAGS) & 1)];
+                    *count = count.saturating_add(1);
+                }
+                CONNECTED => {
+                    self.gate.open(std::mem::take(&mut rings).into_iter().min().unwrap_or(0))
+                }
+                _ => {}
+            }
+            if !to.send(message) {
+                break;
+            }
+        }
+        self.gate.shut();
+        driver.hang_up();
+    }
+}

@@ -1,0 +1,148 @@
+//! A port's buffers, and each worker's stash of warm ones.
+
+use std::ffi::CString;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use dpdk_sys as sys;
+use tidemark_stack::BURST;
+
+use crate::error::{Error, Result, last_cause};
+use crate::{Mbuf, PortConfig, PortSpec, log};
+
+/// DPDK's cache for each worker, which the drivers use.
+const CACHE: u32 = 256;
+const STASH: usize = 4 * BURST;
+/// For each worker: frames that wait for the tx ring or for another worker, the cache and the stash.
+const IN_HAND: u32 = 4096;
+/// Ethernet's header and checksum, and two VLAN tags.
+const FRAMING: u16 = 26;
+/// The mbuf, its headroom, and the pool's own header and padding.
+const OVERHEAD: u64 = 512;
+
+/// How many buffers a pool has, and how large they are.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PoolSize {
+    pub buffers: u32,
+    pub room: u16,
+}
+
+impl PoolSize {
+    /// Enough that full rings on every queue leave the workers with buffers.
+    pub fn of(config: &PortConfig) -> PoolSize {
+        let room = match config.spec {
+            // The kernel's ring holds a header before each frame, in slots that must tile a page.
+            PortSpec::AfPacket(_) => (config.mtu + 128).next_power_of_two(),
+            // Several NICs take their buffer size in kilobytes.
+            _ => (config.mtu + FRAMING).next_multiple_of(1024),
+        };
+        let each = 2 * u32::from(config.slots()) + IN_HAND;
+        PoolSize { buffers: each * config.cores.len() as u32, room: room.max(2048) }
+    }
+
+    pub fn bytes(self) -> u64 {
+        u64::from(self.buffers) * (u64::from(self.room) + OVERHEAD)
+    }
+}
+
+/// A pool of equal buffers on one NUMA node.
+#[derive(Debug)]
+pub(crate) struct Pool(NonNull<sys::rte_mempool>);
+
+// SAFETY: a mempool with the default handler takes any number of producers and consumers.
+unsafe impl Send for Pool {}
+// SAFETY: as above.
+unsafe impl Sync for Pool {}
+
+impl Pool {
+    /// A pool for the port with this name and number.
+    pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Arc<Pool>> {
+        let name = CString::new(format!("tidemark{id}")).unwrap_or_default();
+        let (room, socket) = (size.room + sys::TM_HEADROOM, node.map_or(-1, |node| node as i32));
+        log::forget();
+        // SAFETY: the EAL is running, and the name is a C string.
+        let pool = unsafe {
+            sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, CACHE, 0, room, socket)
+        };
+        NonNull::new(pool).map(|pool| Arc::new(Pool(pool))).ok_or_else(|| {
+            let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
+            Error::usage(format!(
+                "there is too little memory{place} for the {} MB of buffers of port {port} ({}); \
+                 reserve more hugepages, raise any limit in --eal, or use fewer workers",
+                size.bytes() >> 20,
+                last_cause()
+            ))
+        })
+    }
+
+    #[inline(always)]
+    pub fn raw(&self) -> *mut sys::rte_mempool {
+        self.0.as_ptr()
+    }
+
+    /// The buffers that are out. It is exact only while no worker runs.
+    pub fn in_use(&self) -> u32 {
+        // SAFETY: the pool is live.
+        unsafe { sys::rte_mempool_in_use_count(self.raw()) }
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if self.in_use() == 0 {
+            // SAFETY: no buffer is out, and no queue is left that could take one.
+            unsafe { sys::rte_mempool_free(self.raw()) }
+        }
+    }
+}
+
+/// A stack of plain buffers. The frame received last is the first to be reused, while it is still
+/// in the processor's cache, and the pool is visited only in bulk.
+#[derive(Debug)]
+pub(crate) struct Stash {
+    buffers: Vec<Mbuf>,
+    pool: Arc<Pool>,
+}
+
+impl Stash {
+    pub fn new(pool: Arc<Pool>) -> Stash {
+        Stash { buffers: Vec::with_capacity(STASH + BURST), pool }
+    }
+
+    #[inline(always)]
+    pub fn take(&mut self) -> Option<Mbuf> {
+        let mut buffer = self.buffers.pop().or_else(|| self.refill())?;
+        buffer.reset();
+        Some(buffer)
+    }
+
+    #[inline(never)]
+    fn refill(&mut self) -> Option<Mbuf> {
+        let (pool, into) = (self.pool.raw(), self.buffers.as_mut_ptr().cast());
+        // SAFETY: the stash is empty and has room for a burst, and an Mbuf is a pointer to an mbuf.
+        unsafe {
+            let count =
+                [BURST / 2, 1].into_iter().find(|n| sys::tm_pool_get(pool, into, *n as u32))?;
+            self.buffers.set_len(count);
+        }
+        self.buffers.pop()
+    }
+
+    /// Empties `frames` into the stash.
+    #[inline]
+    pub fn keep(&mut self, frames: &mut Vec<Mbuf>) {
+        let pool = self.pool.raw();
+        if !frames.iter().all(|frame| frame.is_plain(pool)) {
+            frames.retain(|frame| frame.is_plain(pool));
+        }
+        if self.buffers.len() + frames.len() <= STASH {
+            self.buffers.append(frames);
+        } else if !frames.is_empty() {
+            // SAFETY: all are plain buffers of this pool, and the vector gives them up.
+            unsafe {
+                sys::tm_pool_put(pool, frames.as_ptr().cast(), frames.len() as u32);
+                frames.set_len(0);
+            }
+        }
+    }
+}

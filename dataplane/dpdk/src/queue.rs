@@ -1,0 +1,160 @@
+//! One worker's queue pair: the stack's `Device`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, Scope, ScopedJoinHandle};
+
+use dpdk_sys as sys;
+use tidemark_stack::{BURST, Capabilities, Device, Instant};
+
+use crate::Mbuf;
+use crate::cores::{Pause, Placement};
+use crate::error::{Error, Result};
+use crate::gate::Gate;
+use crate::pool::Stash;
+use crate::port::Shared;
+
+/// The most frames offered to the driver at once.
+const LONGEST_TX: usize = 1024;
+
+/// An rx and a tx queue of a running port, which stays open while the value lives.
+#[derive(Debug)]
+pub struct Queue {
+    stash: Stash,
+    id: u16,
+    worker: u16,
+    prepares: bool,
+    gate: Option<Arc<Gate>>,
+    placement: Placement,
+    port: Arc<Shared>,
+}
+
+impl Queue {
+    pub(crate) fn new(port: &Arc<Shared>, worker: u16, placement: Placement) -> Queue {
+        Queue {
+            stash: Stash::new(port.pool.clone()),
+            id: port.ethdev.id(),
+            worker,
+            prepares: port.capabilities.tcp_checksum,
+            gate: port.gate.clone(),
+            placement,
+            port: port.clone(),
+        }
+    }
+
+    /// The core that this queue's worker was given.
+    pub fn core(&self) -> usize {
+        self.placement.core
+    }
+
+    /// Runs `work` on a new thread that is pinned to the queue's core, prefers the port's NUMA node
+    /// for its memory, and has its own cache of buffers.
+    pub fn spawn<'scope, T: Send + 'scope>(
+        self,
+        scope: &'scope Scope<'scope, '_>,
+        work: impl FnOnce(Queue, Pause) -> T + Send + 'scope,
+    ) -> Result<ScopedJoinHandle<'scope, T>> {
+        let placement = self.placement;
+        let thread = thread::Builder::new().name(format!("worker-{}.{}", self.id, self.worker));
+        thread.spawn_scoped(scope, move || placement.run(|pause| work(self, pause))).map_err(
+            |error| {
+                Error::failure(format!("cannot start a worker on core {}: {error}", placement.core))
+            },
+        )
+    }
+
+    /// Makes the frames from `first` on contiguous, and drops those too long for one buffer.
+    #[cold]
+    fn unchain(&self, frames: &mut Vec<Mbuf>, first: usize) {
+        let oversize = frames.extract_if(first.., |frame| !frame.linearize()).count();
+        self.port.oversize.fetch_add(oversize as u64, Relaxed);
+    }
+
+    /// Hands the driver a prefix of `frames`, and returns its length.
+    #[inline(always)]
+    fn send(&self, queue: u16, frames: &mut [Mbuf]) -> usize {
+        let (mbufs, count) = (frames.as_mut_ptr().cast(), frames.len().min(LONGEST_TX) as u16);
+        // SAFETY: the port runs, no other thread is using this tx queue, and the pointers are to
+        // live mbufs. The caller forgets those that are counted as taken.
+        unsafe {
+            let ready = if self.prepares {
+                sys::tm_tx_prepare(self.id, queue, mbufs, count)
+            } else {
+                count
+            };
+            if ready == 0 {
+                // The driver will never take the first frame, and the rest must not wait behind it.
+                sys::tm_mbuf_free(*mbufs);
+                self.port.refused.fetch_add(1, Relaxed);
+                return 1;
+            }
+            sys::tm_tx_burst(self.id, queue, mbufs, ready).into()
+        }
+    }
+}
+
+impl Device for Queue {
+    type Frame = Mbuf;
+
+    fn capabilities(&self) -> Capabilities {
+        self.port.capabilities.clone()
+    }
+
+    #[inline]
+    fn receive(&mut self, _: Instant, frames: &mut Vec<Mbuf>) {
+        frames.reserve(BURST);
+        let first = frames.len();
+        let into = frames.spare_capacity_mut().as_mut_ptr().cast();
+        // SAFETY: the port runs, this rx queue is ours alone, and there is room for a burst.
+        let burst = || unsafe { sys::tm_rx_burst(self.id, self.worker, into, BURST as u16).into() };
+        let count = match &self.gate {
+            Some(gate) => gate.receive(self.worker, burst),
+            None => burst(),
+        };
+        // SAFETY: the driver wrote that many pointers to mbufs, which are now ours.
+        unsafe { frames.set_len(first + count) };
+        let mut chained = false;
+        for frame in &frames[first..] {
+            frame.prefetch();
+            chained |= frame.is_chained();
+        }
+        if chained {
+            self.unchain(frames, first);
+        }
+    }
+
+    #[inline]
+    fn release(&mut self, frames: &mut Vec<Mbuf>) {
+        self.stash.keep(frames);
+    }
+
+    #[inline(always)]
+    fn allocate(&mut self) -> Option<Mbuf> {
+        self.stash.take()
+    }
+
+    #[inline]
+    fn transmit(&mut self, _: Instant, frames: &mut Vec<Mbuf>) {
+        if frames.is_empty() {
+            return;
+        }
+        let sent = match &self.gate {
+            Some(gate) => gate.transmit(self.worker, |queue| self.send(queue, frames)),
+            None => Some(self.send(self.worker, frames)),
+        };
+        let Some(sent) = sent else {
+            // Frames for a peer that has gone must not reach the next one.
+            self.port.link_down.fetch_add(frames.len() as u64, Relaxed);
+            return self.stash.keep(frames);
+        };
+        let left = frames.len() - sent;
+        // SAFETY: the driver owns the first `sent` frames, so they are overwritten and not dropped.
+        unsafe {
+            if left > 0 {
+                let front = frames.as_mut_ptr();
+                front.copy_from(front.add(sent), left);
+            }
+            frames.set_len(left);
+        }
+    }
+}
