@@ -177,3 +177,48 @@ impl Arguments {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The command line for one port, on a host with this many free hugepages and no hugetlbfs.
+    fn line(spec: &str, pages: u32, extra: &str) -> Result<(String, Option<String>)> {
+        let root = tempfile::tempdir().unwrap();
+        let directory = root.path().join("sys/kernel/mm/hugepages/hugepages-2048kB");
+        std::fs::create_dir_all(&directory).unwrap();
+        for file in ["free_hugepages", "nr_hugepages"] {
+            std::fs::write(directory.join(file), pages.to_string()).unwrap();
+        }
+        let ports = [PortConfig::new(spec.parse()?, vec![1])];
+        let arguments = Arguments::new(root.path(), &ports, &[0], &Extra::parse(extra)?, true)?;
+        Ok((arguments.words.join(" "), arguments.notice))
+    }
+
+    #[test]
+    fn a_nic_is_refused_without_enough_hugepages() {
+        let refusal = line("3b:00.0", 4, "").unwrap_err().to_string();
+        assert!(
+            refusal.contains("needs 68 MB of hugepages, and 8 MB are free; run: echo 260 |"),
+            "{refusal}"
+        );
+        let (words, _) = line("3b:00.0", 512, "").unwrap();
+        assert!(words.ends_with("--in-memory --no-shconf --allow=0000:3b:00.0"), "{words}");
+    }
+
+    #[test]
+    fn a_virtual_port_does_without_hugepages_that_it_cannot_use_and_says_so() {
+        for (spec, pages, used) in
+            [("null", 512, true), ("null", 4, false), ("memif:@a", 512, false)]
+        {
+            let (words, notice) = line(spec, pages, "").unwrap();
+            assert_eq!((!words.contains("--no-huge"), notice.is_none()), (used, used), "{words}");
+        }
+    }
+
+    #[test]
+    fn an_option_from_the_user_replaces_ours() {
+        let (words, _) = line("null", 0, "-m512 --file-prefix=mine").unwrap();
+        assert!(!words.contains(" -m ") && !words.contains(PREFIX), "{words}");
+    }
+}

@@ -56,8 +56,7 @@ fn initialise(words: &[String], extra: &str) -> Result<()> {
     let count = argv.len() as i32;
     argv.push(std::ptr::null_mut());
     // SAFETY: `argv` is `count` C strings and a null, all of which last for ever.
-    let parsed =
-        log::without_stdout(|| unsafe { sys::rte_eal_init(count, argv.leak().as_mut_ptr()) });
+    let parsed = log::silenced(|| unsafe { sys::rte_eal_init(count, argv.leak().as_mut_ptr()) });
     match parsed {
         ..0 if extra.trim().is_empty() => Err(Error::usage(format!(
             "DPDK does not start ({}); run: tidemark doctor",
@@ -161,21 +160,23 @@ impl Eal {
     pub fn shutdown(self, ports: impl IntoIterator<Item = Port>) -> Result<()> {
         let close = |Port { queues, shared, .. }| {
             drop(queues);
-            (
-                shared.ethdev.name().to_owned(),
-                shared.pool.clone(),
-                Arc::into_inner(shared).is_some(),
-            )
+            let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool.clone());
+            (name, pool, Arc::into_inner(shared).map(|closing| closing.stranded))
         };
+        // The ends of a pair share a pool, so all ports close before any is counted.
         let closed: Vec<_> = ports.into_iter().map(close).collect();
-        closed.into_iter().try_for_each(|(name, pool, closed)| match pool.in_use() {
-            _ if !closed => Err(Error::failure(format!(
-                "port {name} cannot close while one of its queues is in use"
-            ))),
-            0 => Ok(()),
-            leaked => {
-                Err(Error::failure(format!("{leaked} mbufs of port {name} leaked; this is a bug")))
+        for (name, pool, stranded) in closed {
+            let stranded = stranded.ok_or_else(|| {
+                Error::failure(format!(
+                    "port {name} cannot close while one of its queues is in use"
+                ))
+            })?;
+            if let leaked @ 1.. = pool.in_use().saturating_sub(stranded) {
+                return Err(Error::failure(format!(
+                    "{leaked} mbufs of port {name} leaked; this is a bug"
+                )));
             }
-        })
+        }
+        Ok(())
     }
 }

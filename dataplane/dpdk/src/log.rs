@@ -3,7 +3,7 @@
 use std::ffi::c_char;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -77,22 +77,28 @@ fn first_complaint(lines: &[String]) -> Option<String> {
     Some(line.trim_end_matches(['.', '!']).to_owned())
 }
 
-/// Runs `work` with standard output discarded: the EAL prints its usage there, past the log.
-pub(crate) fn without_stdout<T>(work: impl FnOnce() -> T) -> T {
-    let mut stdout = io::stdout().lock();
+/// Runs `work` with standard output and error discarded, unless the log is shown. The EAL prints its
+/// usage and its alerts there, past the log.
+pub(crate) fn silenced<T>(work: impl FnOnce() -> T) -> T {
+    if SHOWN.load(Ordering::Relaxed) {
+        return work();
+    }
+    let (mut stdout, stderr) = (io::stdout().lock(), io::stderr());
     let _ = stdout.flush();
-    let (Ok(saved), Ok(null)) = (stdout.as_fd().try_clone_to_owned(), File::create("/dev/null"))
+    let saved = [stdout.as_fd(), stderr.as_fd()].map(|stream| stream.try_clone_to_owned());
+    let ([Ok(out), Ok(err)], Ok(null)) = (saved, File::options().write(true).open("/dev/null"))
     else {
         return work();
     };
-    // SAFETY: both descriptors are open, and the lock keeps other threads from writing meanwhile.
-    unsafe { libc::dup2(null.as_raw_fd(), libc::STDOUT_FILENO) };
-    let result = work();
-    // SAFETY: a null stream flushes all streams, and `saved` is still open.
-    unsafe {
+    // SAFETY: a null stream flushes all streams, and every descriptor is open.
+    let redirect = |out: BorrowedFd, err: BorrowedFd| unsafe {
         libc::fflush(std::ptr::null_mut());
-        libc::dup2(saved.as_raw_fd(), libc::STDOUT_FILENO);
-    }
+        libc::dup2(out.as_raw_fd(), libc::STDOUT_FILENO);
+        libc::dup2(err.as_raw_fd(), libc::STDERR_FILENO);
+    };
+    redirect(null.as_fd(), null.as_fd());
+    let result = work();
+    redirect(out.as_fd(), err.as_fd());
     result
 }
 

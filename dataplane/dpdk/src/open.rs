@@ -21,6 +21,8 @@ const EMULATING: [&str; 5] = ["net_tap", "net_null", "net_ring", "net_af_packet"
 const UNBOUNDED: [&str; 4] = ["net_memif", "net_ring", "net_null", "net_af_packet"];
 /// Ethernet's header and checksum.
 const FRAMING: u32 = 18;
+/// An AF_XDP socket's fill and tx rings. Its driver closes it without emptying them.
+const XDP_RINGS: u32 = 2 * 2048;
 
 /// A device that is ready to be configured.
 pub(crate) struct Probed {
@@ -97,14 +99,16 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         gate.open(features.queues);
         (usize::from(features.queues) < config.cores.len()).then(|| Arc::new(gate))
     });
+    let stranded = if driver == "net_af_xdp" { XDP_RINGS * u32::from(features.queues) } else { 0 };
     let mut shared = Shared {
-        _relay: probed.relay,
+        relay: probed.relay,
         ethdev: probed.ethdev,
         _rings: rings,
         pool,
         features,
         gate,
         capabilities: Capabilities::new(Mac::default(), config.mtu),
+        stranded,
         oversize: 0.into(),
         refused: 0.into(),
         link_down: 0.into(),
@@ -133,6 +137,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         _ => rss::settle(ethdev.id(), &ethdev.info()?.0, features.queues, features.rss_key.clone()),
     };
 
+    shared.relay.iter().for_each(Relay::admit);
     let shared = Arc::new(shared);
     let queue = |(worker, core): (u16, &usize)| {
         Queue::new(&shared, worker, cores.placement(*core, node, peer))

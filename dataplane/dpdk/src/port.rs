@@ -18,13 +18,15 @@ use crate::{Queue, Rss};
 /// What a port and its queues own together. The fields are dropped in this order.
 #[derive(Debug)]
 pub(crate) struct Shared {
-    pub _relay: Option<Relay>,
+    pub relay: Option<Relay>,
     pub ethdev: Ethdev,
     pub _rings: Option<Arc<Rings>>,
     pub pool: Arc<Pool>,
     pub features: Features,
     pub gate: Option<Arc<Gate>>,
     pub capabilities: Capabilities,
+    /// The most buffers that the driver fails to return when it closes.
+    pub stranded: u32,
     pub oversize: AtomicU64,
     pub refused: AtomicU64,
     pub link_down: AtomicU64,

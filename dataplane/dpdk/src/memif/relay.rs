@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, PipeReader, PipeWriter};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -31,7 +32,7 @@ pub(crate) struct Relay {
     private: String,
     gate: Arc<Gate>,
     file: Option<String>,
-    running: Option<(PipeWriter, JoinHandle<()>)>,
+    running: Option<(PipeWriter, Sender<()>, JoinHandle<()>)>,
 }
 
 impl Relay {
@@ -53,11 +54,16 @@ impl Relay {
         let gate = Arc::new(Gate::new(config.cores.len()));
         let (stop, stopper) = io::pipe().map_err(fault)?;
         let carrier = Carrier { stop, gate: gate.clone(), workers: config.cores.len() as u16 };
+        let (starter, started) = mpsc::channel();
         let thread = thread::Builder::new().name("memif-relay".into());
         let thread = match config.role {
             Role::Server => {
                 let (listener, private) = (listen(socket).map_err(fault)?, private.clone());
-                thread.spawn(move || carrier.serve(&listener, &private))
+                thread.spawn(move || {
+                    if started.recv().is_ok() {
+                        carrier.serve(&listener, &private);
+                    }
+                })
             }
             Role::Client => {
                 let server = connect(socket, config.patience).map_err(fault)?.ok_or_else(|| {
@@ -71,7 +77,14 @@ impl Relay {
             }
         };
         let file = (config.role == Role::Server && !socket.starts_with('@')).then(|| socket.into());
-        Ok(Relay { private, gate, file, running: Some((stopper, thread.map_err(fault)?)) })
+        Ok(Relay { private, gate, file, running: Some((stopper, starter, thread.map_err(fault)?)) })
+    }
+
+    /// Lets clients in. The driver listens from the start, but turns them away until it is started.
+    pub fn admit(&self) {
+        if let Some((_, starter, _)) = &self.running {
+            let _ = starter.send(());
+        }
     }
 
     /// The abstract socket for the driver.
@@ -89,8 +102,8 @@ impl Drop for Relay {
         if let Some(file) = &self.file {
             let _ = fs::remove_file(file);
         }
-        if let Some((stopper, thread)) = self.running.take() {
-            drop(stopper);
+        if let Some((stopper, starter, thread)) = self.running.take() {
+            drop((stopper, starter));
             let _ = thread.join();
         }
     }
