@@ -1,0 +1,138 @@
+//! The programs that are measured. A session starts a server and a client, and yields timed windows.
+
+pub mod dperf;
+pub mod linux;
+pub mod testpmd;
+pub mod tidemark;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use crate::process::{command, output};
+
+/// The memif link that tidemark makes by default at an MTU of 1500.
+const LINK_SLOTS: u32 = 1024;
+const SLOT_BYTES: u32 = 1600;
+
+const SERVER: &str = "198.18.0.1";
+const CLIENT: &str = "198.18.1.1";
+
+/// What was measured between two moments of the wall clock, in units that the row names.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    pub start: f64,
+    pub end: f64,
+    pub value: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Program {
+    Tidemark,
+    Testpmd,
+    Dperf,
+    Linux,
+}
+
+/// A program, with the work that it does in one row.
+#[derive(Clone, Debug)]
+pub enum Contender {
+    Tidemark(tidemark::Work, tidemark::Ecn),
+    Testpmd(testpmd::Work),
+    Dperf(dperf::Work),
+    Linux(linux::Work),
+}
+
+impl Contender {
+    pub fn program(&self) -> Program {
+        match self {
+            Contender::Tidemark(..) => Program::Tidemark,
+            Contender::Testpmd(_) => Program::Testpmd,
+            Contender::Dperf(_) => Program::Dperf,
+            Contender::Linux(_) => Program::Linux,
+        }
+    }
+
+    pub fn label(&self) -> String {
+        match self {
+            Contender::Tidemark(_, tidemark::Ecn::Default) => "tidemark".into(),
+            Contender::Tidemark(_, tidemark::Ecn::Off) => "tidemark, tcp.ecn=off".into(),
+            Contender::Testpmd(_) => "testpmd (the bare link)".into(),
+            Contender::Dperf(work) => work.label(),
+            Contender::Linux(_) => "wrk and nginx over veth".into(),
+        }
+    }
+
+    /// Whether a session raises its rate step by step, to find the highest that holds.
+    pub fn searches(&self) -> bool {
+        matches!(self, Contender::Dperf(dperf::Work::NewConnections))
+    }
+}
+
+/// What every session shares.
+#[derive(Debug)]
+pub struct Bench {
+    /// The server's and the client's.
+    pub cores: [usize; 2],
+    pub seconds: u32,
+    pub tidemark: PathBuf,
+    pub settings: Vec<String>,
+    pub dperf: Option<PathBuf>,
+}
+
+impl Bench {
+    /// Why the program cannot run here, if it cannot.
+    pub fn lack(&self, program: Program) -> Option<String> {
+        let fails = |script| output(command("sh").args(["-c", script])).is_err();
+        let lack = match program {
+            Program::Testpmd if fails("command -v dpdk-testpmd") => "dpdk-testpmd is not installed",
+            Program::Dperf if self.dperf.is_none() => "there is no dperf; set DPERF to its binary",
+            Program::Linux if fails("command -v wrk && command -v nginx") => {
+                "wrk or nginx is not installed"
+            }
+            Program::Linux if fails("unshare --net true") => {
+                "wrk and nginx need root, for network namespaces"
+            }
+            _ => return None,
+        };
+        Some(lack.into())
+    }
+
+    pub fn session(&self, contender: &Contender) -> Result<Vec<Window>> {
+        let directory = tempfile::tempdir()?;
+        let directory = directory.path();
+        let windows = match *contender {
+            Contender::Tidemark(work, ecn) => tidemark::session(self, directory, work, ecn),
+            Contender::Testpmd(work) => testpmd::session(self, directory, work),
+            Contender::Dperf(work) => dperf::session(self, directory, work),
+            Contender::Linux(work) => linux::session(self, directory, work),
+        }?;
+        ensure!(windows.iter().any(|window| window.value > 0.0), "it completed nothing");
+        Ok(windows)
+    }
+}
+
+/// The EAL's arguments for one end of a memif link: 0 is the server and 1 the client.
+fn memif_eal(directory: &Path, end: usize, slots: u32) -> String {
+    let role = ["server", "client"][end];
+    format!(
+        "--no-huge -m 2048 --no-pci --no-telemetry --file-prefix={role} \
+         --vdev=net_memif0,role={role},socket={}/memif,rsize={},bsize={SLOT_BYTES},mac={}",
+        directory.display(),
+        slots.ilog2(),
+        mac(end)
+    )
+}
+
+fn mac(end: usize) -> String {
+    format!("02:00:00:00:00:0{}", end + 1)
+}
+
+/// Checks the client's count against the server's, which may be ahead by `in_flight`.
+fn confirm(client: f64, server: f64, in_flight: f64) -> Result<()> {
+    ensure!(
+        (client..=client + in_flight).contains(&server),
+        "the client counted {client} and the server {server}"
+    );
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! `tidemark serve` and `tidemark load` over memif.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use super::{Bench, CLIENT, SERVER, Window, confirm};
+use crate::process::{Process, command};
+
+/// With these the request has 85 bytes and the response 99, as dperf's have.
+const HTTP: [&str; 4] = [
+    "--path",
+    "/bytes/60",
+    "--set",
+    r#"load.header=["User-Agent: tidemark", "Accept: text/html"]"#,
+];
+const STREAMS: u32 = 8;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Work {
+    Exchanges,
+    NewConnections,
+    Stream,
+    Http { connections: u32 },
+    RoundTrip,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Ecn {
+    Default,
+    Off,
+}
+
+fn number(document: &Value, pointer: &str) -> Result<f64> {
+    document
+        .pointer(pointer)
+        .and_then(Value::as_f64)
+        .with_context(|| format!("its results have no {pointer}"))
+}
+
+pub(super) fn session(
+    bench: &Bench,
+    directory: &Path,
+    work: Work,
+    ecn: Ecn,
+) -> Result<Vec<Window>> {
+    let (workload, service, connections, measure) = match work {
+        Work::Exchanges => ("rr", "echo", 256, "/requests/per_second"),
+        Work::NewConnections => ("crr", "echo", 256, "/requests/per_second"),
+        Work::Stream => ("send", "discard", STREAMS, "/goodput_bps/tx"),
+        Work::Http { connections } => ("http", "http", connections, "/requests/per_second"),
+        Work::RoundTrip => ("rr", "echo", 1, "/latency_us/p50"),
+    };
+    let end = |name: &str, core: usize, addresses: String| {
+        let mut end = command(&bench.tidemark);
+        end.args([name, "--port", &format!("memif:{}/memif", directory.display())]);
+        end.args(["--addr", &format!("{addresses}/15"), "--cores", &core.to_string()]);
+        end.arg("--json").arg(directory.join(name)).args(["--set", "progress=off"]);
+        // The others run without hugepages too.
+        end.arg("--eal=--no-huge");
+        let ecn = matches!(ecn, Ecn::Off).then_some("tcp.ecn=off");
+        for setting in bench.settings.iter().map(String::as_str).chain(ecn) {
+            end.args(["--set", setting]);
+        }
+        end
+    };
+
+    let mut serve = end("serve", bench.cores[0], SERVER.into());
+    serve.args(["--listen", &format!("80={service}")]);
+    let mut server = Process::start("tidemark serve", serve)?;
+    server.until("ready")?;
+
+    let many = connections > 60_000;
+    let mut load = end(
+        "load",
+        bench.cores[1],
+        if many { format!("{CLIENT}-198.18.1.4") } else { CLIENT.into() },
+    );
+    load.args(["--target", &format!("{SERVER}:80"), "--workload", workload]);
+    load.args([
+        "--connections",
+        &connections.to_string(),
+        "--duration",
+        &format!("{}s", bench.seconds),
+    ]);
+    load.args([
+        "--set",
+        "interval=200ms",
+        "--set",
+        if many { "warmup=1s" } else { "warmup=200ms" },
+    ]);
+    match work {
+        Work::Http { .. } => load.args(HTTP),
+        Work::Stream => &mut load,
+        _ => load.args(["--size", "64"]),
+    };
+    Process::start("tidemark load", load)?.finish(Duration::from_secs(bench.seconds.into()))?;
+    server.signal("INT")?;
+    server.finish(Duration::ZERO)?;
+
+    let read = |name| -> Result<Value> {
+        Ok(serde_json::from_slice(&std::fs::read(directory.join(name))?)?)
+    };
+    let (served, loaded) = (read("serve")?, read("load")?);
+    for fault in ["/connections/failed", "/requests/failed", "/integrity_errors"] {
+        let count = number(&loaded, fault)?;
+        ensure!(count == 0.0, "{fault} is {count}");
+    }
+    let (client, server, in_flight) = match work {
+        Work::Stream => {
+            (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(16 << 20))
+        }
+        Work::Http { .. } => {
+            (number(&loaded, "/requests/completed")?, number(&served, "/requests/completed")?, 1.0)
+        }
+        _ => (number(&loaded, "/requests/completed")?, number(&served, "/bytes/rx")? / 64.0, 1.0),
+    };
+    confirm(client, server, in_flight * f64::from(connections))?;
+
+    let origin = number(&loaded, "/started_unix_s")?;
+    let mut windows = Vec::new();
+    for point in
+        loaded["series"].as_array().into_iter().flatten().filter(|point| point["warmup"] == false)
+    {
+        let (end, length) = (origin + number(point, "/time_s")?, number(point, "/duration_s")?);
+        windows.push(Window { start: end - length, end, value: number(point, measure)? });
+    }
+    // What follows the measured time is the closing of connections.
+    windows.truncate(5 * bench.seconds as usize);
+    Ok(windows)
+}

@@ -1,0 +1,137 @@
+//! The side-by-side benchmark: every contender on the same two cores, in short interleaved sessions.
+//!
+//! It drives the contenders' own binaries, as a user would, and links none of them.
+
+#![forbid(unsafe_code)]
+
+mod contenders;
+mod probe;
+mod process;
+mod report;
+mod rows;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+
+use contenders::{Bench, Program};
+use probe::Probe;
+use report::Line;
+use rows::Row;
+
+/// Measures tidemark beside the bare link, Linux and dperf.
+#[derive(Debug, Parser)]
+struct Options {
+    /// The rows to run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    rows: Vec<Row>,
+    /// The contenders to run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    contenders: Vec<Program>,
+    /// How many sessions each contender gets in each row
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// The seconds measured in each session
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=30))]
+    seconds: u32,
+    /// The server's core and the client's [default: the last two]
+    #[arg(long, value_delimiter = ',')]
+    cores: Vec<usize>,
+    /// The cores are far when a cache line's round trip takes this many nanoseconds or more
+    #[arg(long, default_value_t = 170.0)]
+    far_ns: f64,
+    /// A configuration key for both ends of tidemark
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// The tidemark binary [default: the one beside this program]
+    #[arg(long)]
+    tidemark: Option<PathBuf>,
+    /// A dperf binary that takes its EAL arguments from DPERF_EAL
+    #[arg(long, env = "DPERF")]
+    dperf: Option<PathBuf>,
+    /// Also write the results, with every window, to this file
+    #[arg(long)]
+    json: Option<PathBuf>,
+}
+
+fn choose_cores(asked: &[usize]) -> Result<[usize; 2]> {
+    let available: Vec<_> =
+        core_affinity::get_core_ids().into_iter().flatten().map(|core| core.id).collect();
+    match *asked {
+        [] => available.last_chunk().copied().context("the benchmark needs two cores"),
+        [a, b] if a != b && available.contains(&a) && available.contains(&b) => Ok([a, b]),
+        _ => bail!("--cores takes two different cores from {available:?}"),
+    }
+}
+
+fn chosen<T: clap::ValueEnum + PartialEq>(asked: &[T]) -> Vec<T> {
+    T::value_variants()
+        .iter()
+        .filter(|one| asked.is_empty() || asked.contains(one))
+        .cloned()
+        .collect()
+}
+
+/// Says whether every session succeeded.
+fn run(options: Options) -> Result<bool> {
+    let bench = Bench {
+        cores: choose_cores(&options.cores)?,
+        seconds: options.seconds,
+        tidemark: options.tidemark.unwrap_or(std::env::current_exe()?.with_file_name("tidemark")),
+        settings: options.set,
+        dperf: options.dperf,
+    };
+    let mut programs = chosen(&options.contenders);
+    let mut skipped = Vec::new();
+    programs.retain(|program| bench.lack(*program).map(|lack| skipped.push(lack)).is_none());
+    skipped.iter().for_each(|lack| eprintln!("skipped: {lack}"));
+
+    let mut lines = Vec::new();
+    for row in chosen(&options.rows) {
+        let entrants =
+            row.contenders().into_iter().filter(|entrant| programs.contains(&entrant.program()));
+        lines.extend(entrants.map(|contender| Line::new(row, contender)));
+    }
+    if lines.is_empty() {
+        bail!("none of those contenders can run those rows");
+    }
+    let probe = Probe::start(bench.cores, options.far_ns);
+    for round in 1..=options.rounds {
+        for line in &mut lines {
+            eprintln!("round {round} of {}: {}", options.rounds, line.title());
+            match bench.session(&line.contender) {
+                Ok(windows) => line.record(&windows, &probe),
+                Err(error) => {
+                    eprintln!("  failed: {error:#}");
+                    line.failures.push(format!("{error:#}"));
+                }
+            }
+        }
+        // No contender always follows the same one.
+        lines.reverse();
+    }
+    if options.rounds % 2 == 1 {
+        lines.reverse();
+    }
+
+    print!("{}", report::table(&lines, &probe));
+    if let Some(file) = options.json {
+        let document = report::document(&lines, &probe, &bench, &skipped);
+        std::fs::write(&file, format!("{document:#}\n"))
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    Ok(lines.iter().all(|line| line.failures.is_empty()))
+}
+
+fn main() -> ExitCode {
+    match run(Options::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("tidemark-bench: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The kinds of work, and who does each.
+
+use clap::ValueEnum;
+
+use crate::contenders::Contender::{self, Dperf, Linux, Testpmd, Tidemark};
+use crate::contenders::tidemark::{Ecn, Work};
+use crate::contenders::{dperf, linux, testpmd};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Row {
+    Rr,
+    Crr,
+    Send,
+    Http,
+    #[value(name = "http-100k")]
+    HttpMany,
+    Latency,
+}
+
+impl Row {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+    }
+
+    pub fn description(self) -> &'static str {
+        match self {
+            Row::Rr => "64 bytes each way on 256 connections",
+            Row::Crr => "a new connection for each exchange",
+            Row::Send => "bulk data at an MTU of 1500",
+            Row::Http => "small requests on 256 connections",
+            Row::HttpMany => "small requests on 100,000 connections",
+            Row::Latency => "64 bytes each way on one connection",
+        }
+    }
+
+    /// The unit that is printed, and its size in the windows' own.
+    pub fn unit(self) -> (&'static str, f64) {
+        match self {
+            Row::Send => ("Gb/s", 1e9),
+            Row::Latency => ("us", 1.0),
+            _ => ("M/s", 1e6),
+        }
+    }
+
+    /// tidemark with its defaults comes first: the others are compared with it.
+    pub fn contenders(self) -> Vec<Contender> {
+        let (ours, without_ecn) =
+            (|work| Tidemark(work, Ecn::Default), |work| Tidemark(work, Ecn::Off));
+        let dperf_http =
+            |connections, slots, burst| Dperf(dperf::Work::Http { connections, slots, burst });
+        match self {
+            Row::Rr => vec![
+                ours(Work::Exchanges),
+                without_ecn(Work::Exchanges),
+                Testpmd(testpmd::Work::SmallFrames),
+                Linux(linux::Work::KeepAlive),
+            ],
+            Row::Crr => vec![
+                ours(Work::NewConnections),
+                without_ecn(Work::NewConnections),
+                Dperf(dperf::Work::NewConnections),
+                Linux(linux::Work::NewConnections),
+            ],
+            Row::Send => vec![
+                ours(Work::Stream),
+                without_ecn(Work::Stream),
+                Testpmd(testpmd::Work::FullFrames),
+            ],
+            Row::Http => vec![
+                ours(Work::Http { connections: 256 }),
+                dperf_http(256, 1024, 128),
+                dperf_http(256, 4096, 32),
+            ],
+            Row::HttpMany => vec![
+                ours(Work::Http { connections: 100_000 }),
+                dperf_http(100_000, 1024, 32),
+                dperf_http(100_000, 4096, 32),
+            ],
+            Row::Latency => vec![ours(Work::RoundTrip), Testpmd(testpmd::Work::RoundTrip)],
+        }
+    }
+}
