@@ -164,19 +164,21 @@ impl Eal {
             (name, pool, Arc::into_inner(shared).map(|closing| closing.stranded))
         };
         // The ends of a pair share a pool, so all ports close before any is counted.
-        let closed: Vec<_> = ports.into_iter().map(close).collect();
-        for (name, pool, stranded) in closed {
-            let stranded = stranded.ok_or_else(|| {
-                Error::failure(format!(
-                    "port {name} cannot close while one of its queues is in use"
-                ))
-            })?;
-            if let leaked @ 1.. = pool.in_use().saturating_sub(stranded) {
-                return Err(Error::failure(format!(
-                    "{leaked} mbufs of port {name} leaked; this is a bug"
-                )));
-            }
+        let mut closed: Vec<_> = ports.into_iter().map(close).collect();
+        if let Some((name, ..)) = closed.iter().find(|(.., stranded)| stranded.is_none()) {
+            return Err(Error::failure(format!(
+                "port {name} cannot close while one of its queues is in use"
+            )));
         }
-        Ok(())
+        closed.dedup_by_key(|(_, pool, _)| pool.raw());
+        let missing = closed.into_iter().map(|(name, pool, stranded)| {
+            (name, u64::from(pool.in_use().saturating_sub(stranded.unwrap_or(0))))
+        });
+        let (names, counts): (Vec<_>, Vec<_>) = missing.filter(|(_, count)| *count > 0).unzip();
+        if names.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::leak(counts.iter().sum(), &names.join(" and ")))
+        }
     }
 }

@@ -10,17 +10,30 @@ use crate::log;
 pub struct Error {
     sentence: String,
     usage: bool,
+    leaked: u64,
 }
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     pub(crate) fn usage(sentence: impl Into<String>) -> Error {
-        Error { sentence: sentence.into(), usage: true }
+        Error { sentence: sentence.into(), usage: true, leaked: 0 }
     }
 
     pub(crate) fn failure(sentence: impl Into<String>) -> Error {
-        Error { sentence: sentence.into(), usage: false }
+        Error { sentence: sentence.into(), usage: false, leaked: 0 }
+    }
+
+    pub(crate) fn leak(leaked: u64, ports: &str) -> Error {
+        Error {
+            leaked,
+            ..Error::failure(format!("{leaked} mbufs of port {ports} leaked; this is a bug"))
+        }
+    }
+
+    /// The buffers that [`Eal::shutdown`](crate::Eal::shutdown) found missing, or 0 for any other error.
+    pub fn leaked(&self) -> u64 {
+        self.leaked
     }
 
     /// Whether the arguments or the host's set-up are at fault, rather than the run.

@@ -52,14 +52,18 @@ fn choose_features(
         )));
     }
     let real = !EMULATING.contains(&driver);
-    let offered =
-        |capable: u64, wanted: u64| if real && config.offloads { capable & wanted } else { 0 };
+    // All or nothing: virtio offers to check TCP alone, and by that means leaves checksums unfinished.
+    let offered = |capable: u64, wanted: u64| {
+        if real && config.offloads && capable & wanted == wanted { wanted } else { 0 }
+    };
     let spreads = real && queues > 1 && info.reta_size > 0;
     let rss_types = if spreads { info.flow_type_rss_offloads & sys::TM_RSS_TCP } else { 0 };
+    // ena tells its key, which may not be the one that it was given, only with this on.
+    let hash = if rss_types != 0 { info.rx_offload_capa & sys::TM_RX_OFFLOAD_RSS_HASH } else { 0 };
     Ok(Features {
         queues,
         mtu: config.mtu.min(largest),
-        rx_offloads: offered(info.rx_offload_capa, sys::TM_RX_OFFLOAD_CHECKSUMS),
+        rx_offloads: offered(info.rx_offload_capa, sys::TM_RX_OFFLOAD_CHECKSUMS) | hash,
         tx_offloads: offered(info.tx_offload_capa, sys::TM_TX_OFFLOAD_TCP_CHECKSUM),
         rss_types,
         rss_key: (rss_types != 0).then(|| rss::key_for(info)),
@@ -144,4 +148,54 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
     };
     let queues = (0..).zip(&config.cores).map(queue).collect();
     Ok(Port { queues, shared, driver, rss, control: Default::default() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A NIC with four queue pairs, every offload and a 52-byte key.
+    fn nic() -> sys::rte_eth_dev_info {
+        sys::rte_eth_dev_info {
+            max_rx_queues: 4,
+            max_tx_queues: 4,
+            max_rx_pktlen: 9728,
+            max_mtu: 9702,
+            rx_offload_capa: u64::MAX,
+            tx_offload_capa: u64::MAX,
+            flow_type_rss_offloads: u64::MAX,
+            reta_size: 512,
+            hash_key_size: 52,
+            ..Default::default()
+        }
+    }
+
+    fn choose(workers: usize, info: &sys::rte_eth_dev_info, driver: &str) -> Result<Features> {
+        choose_features(&PortConfig::new("3b:00.0".parse()?, vec![0; workers]), info, driver)
+    }
+
+    #[test]
+    fn a_nic_refuses_more_workers_than_it_has_queues() {
+        let refusal = choose(5, &nic(), "net_ice").unwrap_err().to_string();
+        assert_eq!(
+            refusal,
+            "port 0000:3b:00.0 has 4 queue pairs, too few for 5 workers; give it fewer cores"
+        );
+    }
+
+    #[test]
+    fn rss_needs_a_real_table_and_gets_a_key_of_the_nics_length() {
+        assert_eq!(choose(3, &nic(), "net_ice").unwrap().rss_key.unwrap().len(), 52);
+        let tableless = sys::rte_eth_dev_info { reta_size: 0, ..nic() };
+        assert_eq!(choose(3, &tableless, "net_ice").unwrap().rss_types, 0);
+        assert_eq!(choose(3, &nic(), "net_null").unwrap().rss_types, 0);
+    }
+
+    #[test]
+    fn a_port_that_checks_only_one_checksum_is_asked_to_check_none() {
+        let both = sys::TM_RX_OFFLOAD_CHECKSUMS;
+        assert_eq!(choose(1, &nic(), "net_ice").unwrap().rx_offloads, both);
+        let partial = sys::rte_eth_dev_info { rx_offload_capa: both & (both - 1), ..nic() };
+        assert_eq!(choose(1, &partial, "net_virtio").unwrap().rx_offloads, 0);
+    }
 }

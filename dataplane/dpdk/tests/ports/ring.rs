@@ -56,11 +56,9 @@ fn a_released_buffer_is_the_next_one_allocated_and_an_empty_pool_recovers() {
 #[test]
 fn a_frame_kept_past_shutdown_is_reported_and_stays_valid() {
     alone(|| {
-        let (eal, mut ports) = Eal::start(&[config("null", 1)], "").unwrap();
+        let (eal, mut ports) = Eal::start_pair(&cores(1), &cores(1), 1500, "").unwrap();
         let kept = frame(&mut ports[0].take_queues()[0], &numbered(7, 60));
-        assert!(
-            eal.shutdown(ports).unwrap_err().to_string().starts_with("1 mbufs of port null leaked")
-        );
+        assert_eq!(eal.shutdown(ports).unwrap_err().leaked(), 1);
         assert_eq!(kept.bytes(), numbered(7, 60));
     });
 }
