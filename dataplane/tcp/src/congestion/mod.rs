@@ -1,0 +1,173 @@
+//! Congestion control: one small interface, and an enum that dispatches it statically.
+
+mod cubic;
+mod dctcp;
+mod hystart;
+mod prague;
+mod reno;
+
+use crate::seq::Seq;
+use crate::{Config, Congestion, EcnMode, Instant, Span};
+use cubic::Cubic;
+use dctcp::Dctcp;
+use prague::Prague;
+use reno::Reno;
+
+/// cwnd and ssthresh, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    pub cwnd: u64,
+    pub ssthresh: u64,
+}
+
+impl Window {
+    #[inline]
+    pub fn in_slow_start(&self) -> bool {
+        self.cwnd < self.ssthresh
+    }
+
+    /// Grows by every byte acknowledged, up to ssthresh, and returns the bytes left over. There is no
+    /// limit for each ACK, which would hold back a sender whose peer acknowledges whole bursts.
+    #[inline]
+    fn slow_start(&mut self, acked: u64) -> u64 {
+        let growth = acked.min(self.ssthresh.saturating_sub(self.cwnd));
+        self.cwnd += growth;
+        acked - growth
+    }
+
+    /// Sets cwnd to `target`, but not below `least`; ssthresh never falls below two segments.
+    fn reduce_to(&mut self, target: u64, least: u64, mss: u64) {
+        self.cwnd = target.max(least);
+        self.ssthresh = target.max(2 * mss);
+    }
+}
+
+/// What one ACK tells an algorithm.
+pub(crate) struct Sample {
+    pub now: Instant,
+    /// Bytes newly delivered, cumulatively or by SACK.
+    pub delivered: u64,
+    /// Bytes newly reported as marked CE.
+    pub marked: u64,
+    pub rtt: Option<Span>,
+    pub srtt: Span,
+    pub una: Seq,
+    pub nxt: Seq,
+    pub mss: u64,
+    /// Whether the window limited the sender. If the application or the peer did, it must not grow.
+    pub window_limited: bool,
+    /// Whether the ACK is for data sent before the last reduction.
+    pub reducing: bool,
+}
+
+/// Why the window is being reduced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Signal {
+    Loss,
+    Timeout,
+    Ecn,
+}
+
+/// A congestion event.
+pub(crate) struct Event<'a> {
+    pub signal: Signal,
+    pub now: Instant,
+    pub flight_size: u64,
+    pub mss: u64,
+    pub config: &'a Config,
+}
+
+impl Event<'_> {
+    /// Whether RFC 8511's gentler factor applies: to ECN alone, and only in congestion avoidance.
+    fn allows_abe(&self, window: &Window) -> bool {
+        self.config.abe && self.signal == Signal::Ecn && !window.in_slow_start()
+    }
+
+    /// ECN may take the window down to one segment (RFC 3168 §6.1.2), and loss to two.
+    fn least_window(&self) -> u64 {
+        if self.signal == Signal::Ecn { self.mss } else { 2 * self.mss }
+    }
+}
+
+trait Algorithm {
+    /// Takes each ACK outside fast recovery.
+    fn on_ack(&mut self, window: &mut Window, sample: &Sample);
+
+    /// Sets ssthresh and cwnd. After a timeout the caller then sets cwnd to one segment.
+    fn on_congestion(&mut self, window: &mut Window, event: &Event);
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Controller {
+    Reno(Reno),
+    Cubic(Cubic),
+    Dctcp(Dctcp),
+    Prague(Prague),
+}
+
+impl Default for Controller {
+    fn default() -> Controller {
+        Controller::Reno(Reno::default())
+    }
+}
+
+macro_rules! dispatch {
+    ($controller:expr, $algorithm:ident => $call:expr) => {
+        match $controller {
+            Controller::Reno($algorithm) => $call,
+            Controller::Cubic($algorithm) => $call,
+            Controller::Dctcp($algorithm) => $call,
+            Controller::Prague($algorithm) => $call,
+        }
+    };
+}
+
+impl Controller {
+    /// Without accurate feedback, Prague has to respond as Reno does (RFC 9331 §4.2).
+    pub fn new(congestion: Congestion, feedback: EcnMode) -> Controller {
+        match congestion {
+            Congestion::Cubic => Controller::Cubic(Cubic::default()),
+            Congestion::Dctcp => Controller::Dctcp(Dctcp::default()),
+            Congestion::Prague if feedback == EcnMode::Accurate => {
+                Controller::Prague(Prague::default())
+            }
+            Congestion::Prague | Congestion::Reno => Controller::default(),
+        }
+    }
+
+    #[inline]
+    pub fn on_ack(&mut self, window: &mut Window, sample: &Sample) {
+        dispatch!(self, algorithm => algorithm.on_ack(window, sample));
+    }
+
+    pub fn on_congestion(&mut self, window: &mut Window, event: &Event) {
+        dispatch!(self, algorithm => algorithm.on_congestion(window, event));
+    }
+
+    /// Whether marks bring reductions so small and frequent that they cannot stand in for the response
+    /// to a loss in the same window.
+    pub fn is_scalable(&self) -> bool {
+        matches!(self, Controller::Dctcp(_) | Controller::Prague(_))
+    }
+
+    /// The bytes to send in each smoothed RTT, if the sender is paced. The margin lets the window
+    /// grow, and lets ACKs rather than the pacer clock a steady flow.
+    #[inline]
+    pub fn pacing_window(&self, config: &Config, window: &Window, mss: u64) -> Option<u64> {
+        match self {
+            Controller::Prague(_) => Some(prague::pacing_window(window, mss)),
+            _ if !config.pacing => None,
+            _ if window.in_slow_start() => Some(2 * window.cwnd),
+            _ => Some(window.cwnd + window.cwnd / 5),
+        }
+    }
+
+    /// The most bytes in flight.
+    #[inline]
+    pub fn flight_limit(&self, window: &Window, mss: u64) -> u64 {
+        match self {
+            Controller::Prague(_) => prague::flight_limit(window, mss),
+            _ => window.cwnd,
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Prague: DCTCP's proportional response, made to meet RFC 9331 §4.3.
+
+use super::dctcp::Alpha;
+use super::reno::Reno;
+use super::{Algorithm, Event, Sample, Signal, Window};
+use crate::{Instant, Span};
+
+/// A flow with a shorter RTT behaves as if it had this one, so that its rate does not depend on its
+/// RTT (item 4).
+const VIRTUAL_RTT: Span = Span::from_millis(25);
+/// The window may fall to one segment divided by this (item 5).
+const LEAST_WINDOW_DIVISOR: u64 = 8;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Prague {
+    alpha: Alpha,
+    alpha_due: Instant,
+    reduction_due: Instant,
+    /// Growth of less than a byte, carried over.
+    fraction: f64,
+}
+
+/// A window below two segments is enforced by the pacer alone, so then it gets no margin.
+pub(super) fn pacing_window(window: &Window, mss: u64) -> u64 {
+    match window.cwnd {
+        cwnd if window.in_slow_start() => 2 * cwnd,
+        cwnd if cwnd < 4 * mss => cwnd,
+        cwnd => cwnd + cwnd / 32,
+    }
+}
+
+/// The window rounded up to whole segments: the pacer takes care of the fraction.
+pub(super) fn flight_limit(window: &Window, mss: u64) -> u64 {
+    (window.cwnd + mss - 1).max(2 * mss)
+}
+
+impl Algorithm for Prague {
+    fn on_ack(&mut self, window: &mut Window, sample: &Sample) {
+        if self.alpha.observe(sample) && sample.now >= self.alpha_due {
+            self.alpha.update(sample.nxt);
+            self.alpha_due = sample.now + VIRTUAL_RTT;
+        }
+        if !sample.window_limited {
+            return;
+        }
+        // Marks come in nearly every round, so growth goes on through a reduction, on unmarked bytes.
+        let unmarked = window.slow_start(sample.delivered.saturating_sub(sample.marked));
+        let scale = (sample.srtt.secs() / VIRTUAL_RTT.secs()).min(1.0).powi(2);
+        let bytes = scale * (unmarked * sample.mss) as f64 / window.cwnd.max(sample.mss) as f64
+            + self.fraction;
+        window.cwnd += bytes as u64;
+        self.fraction = bytes - (bytes as u64) as f64;
+    }
+
+    fn on_congestion(&mut self, window: &mut Window, event: &Event) {
+        if event.signal != Signal::Ecn {
+            // Item 2. A window already below Reno's floor stays there.
+            let before = window.cwnd;
+            Reno::default().on_congestion(window, event);
+            window.cwnd = window.cwnd.min(before);
+        } else if event.now >= self.reduction_due {
+            self.reduction_due = event.now + VIRTUAL_RTT;
+            window.cwnd = self.alpha.reduced(window.cwnd).max(event.mss / LEAST_WINDOW_DIVISOR);
+            window.ssthresh = window.cwnd;
+        }
+    }
+}

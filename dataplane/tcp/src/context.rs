@@ -1,0 +1,51 @@
+//! What a connection is given by whoever drives it.
+
+use tidemark_wire::ip::Ecn;
+use tidemark_wire::tcp::{Header, Writer};
+
+use crate::{Config, Connection, Instant, Pools, Stats};
+
+/// The time, and what a worker's connections share.
+pub struct Context<'a> {
+    /// The time. It never goes back.
+    pub now: Instant,
+    /// The connection's settings, the same at every call.
+    pub config: &'a Config,
+    /// Where buffers and recovery state come from.
+    pub pools: &'a mut Pools,
+    /// Where events are counted.
+    pub stats: &'a mut Stats,
+}
+
+impl Context<'_> {
+    /// The same context, for a shorter time.
+    #[inline]
+    pub fn reborrow(&mut self) -> Context<'_> {
+        Context { now: self.now, config: self.config, pools: self.pools, stats: self.stats }
+    }
+}
+
+/// The layer above. Each call may send on, close or abort the connection.
+pub trait User {
+    /// The handshake has completed.
+    fn established(&mut self, connection: &mut Connection, cx: &mut Context);
+    /// In-order data. Returns how much was consumed; the rest is kept and offered again.
+    fn data(&mut self, connection: &mut Connection, cx: &mut Context, bytes: &[u8]) -> usize;
+    /// The peer has closed, and all that it sent has been consumed.
+    fn finished(&mut self, connection: &mut Connection, cx: &mut Context);
+    /// The urgent pointer has moved forward.
+    fn urgent(&mut self, connection: &mut Connection, cx: &mut Context);
+    /// There is room to send again.
+    fn writable(&mut self, connection: &mut Connection, cx: &mut Context);
+}
+
+/// The link takes nothing more for now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blocked;
+
+/// The layer below.
+pub trait Link {
+    /// Sends one segment under the codepoint `ecn`. `fill` writes its options and data and gives its
+    /// header; it is not called if the link is blocked.
+    fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked>;
+}

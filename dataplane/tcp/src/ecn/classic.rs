@@ -1,0 +1,51 @@
+//! Feedback by the ECE flag: RFC 3168 §6.1, and DCTCP's variant (RFC 8257 §3.2).
+
+use tidemark_wire::tcp::Flags;
+
+use super::{Delivery, Marks};
+
+/// How the receiver sets ECE.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Style {
+    /// From a mark until the sender answers with CWR.
+    Latched,
+    /// Exactly while packets arrive marked.
+    Dctcp,
+}
+
+#[derive(Default)]
+pub(super) struct Echo {
+    sending: bool,
+    receiving: bool,
+}
+
+impl Echo {
+    /// Whether a packet would change DCTCP.CE. What came before it should then be acknowledged first.
+    pub fn would_flip(&self, marked: bool) -> bool {
+        self.sending != marked
+    }
+
+    /// Returns whether the packet calls for a prompt ACK. One with CWR does, since the sender's window
+    /// may now be a single segment.
+    pub fn on_packet(&mut self, style: Style, flags: Flags, marked: bool) -> bool {
+        let before = self.sending;
+        self.sending = marked || (style == Style::Latched && before && !flags.has(Flags::CWR));
+        self.sending != before || flags.has(Flags::CWR)
+    }
+
+    pub fn flags(&self) -> Flags {
+        if self.sending { Flags::ECE } else { Flags::NONE }
+    }
+
+    /// A latched ECE shows only that there was a mark, so a run of them counts as one.
+    pub fn on_ack(&mut self, style: Style, flags: Flags, delivery: Delivery) -> Marks {
+        let before = std::mem::replace(&mut self.receiving, flags.has(Flags::ECE));
+        match style {
+            _ if !self.receiving => Marks::default(),
+            Style::Latched => Marks { packets: u32::from(!before), bytes: 0, congested: true },
+            Style::Dctcp => {
+                Marks { packets: delivery.packets, bytes: delivery.bytes, congested: true }
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Turns ACE fields and options back into marks (RFC 9768 §3.2.2.5.2, Appendix A).
+//!
+//! ACE counts modulo eight, so an ACK that covers eight packets or more may hide whole wraps. The
+//! option's byte count settles how many. Without it, the decoder takes the count nearest to the
+//! prevailing marking rate, unless even the least possible count is unlikely at that rate: then
+//! conditions have changed, and it takes the worst case.
+
+const ACE_MODULUS: u32 = 8;
+const OPTION_MODULUS: u32 = 1 << 24;
+/// A rate of one, in the units of `Decoder::rate`.
+const ALL: u32 = 1 << 15;
+/// The marking rate averages over about this many packets.
+const RATE_PACKETS: u32 = 64;
+
+/// What an ACK newly reports as delivered, cumulatively or by SACK, by the transmit records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delivery {
+    /// Bytes of sequence space.
+    pub bytes: u64,
+    /// The packets that carried them.
+    pub packets: u32,
+}
+
+/// What one ACK's feedback means.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decoded {
+    /// Packets newly marked.
+    pub packets: u32,
+    /// Bytes newly marked: from the option, or else estimated (Appendix A.3).
+    pub bytes: u64,
+    /// Whether ACE could have wrapped and no option said whether it had.
+    pub ambiguous: bool,
+    /// Whether the option counts marked bytes where ACE cannot have counted a mark (§3.2.3.2.5).
+    pub inconsistent: bool,
+}
+
+/// The sender's copy of the peer's counters.
+#[derive(Clone, Debug)]
+pub struct Decoder {
+    /// s.ceb.
+    marked_bytes: u32,
+    /// Marked bytes that were estimated since the last option, which the next option includes.
+    estimated_bytes: u32,
+    rate: u16,
+    /// s.cep.
+    marked_packets: u8,
+}
+
+impl Default for Decoder {
+    /// §3.2.1.
+    fn default() -> Decoder {
+        Decoder { marked_bytes: 0, estimated_bytes: 0, rate: 0, marked_packets: 5 }
+    }
+}
+
+/// Appendix A.2.1's dSafer.cep: the most marks among `packets` that move ACE by `least`.
+pub fn worst_case(packets: u32, least: u32) -> u32 {
+    least + packets.saturating_sub(least) / ACE_MODULUS * ACE_MODULUS
+}
+
+/// The count nearest to `expected` that moves ACE by `least`. A tie goes to the greater.
+fn nearest(expected: u32, least: u32) -> u32 {
+    worst_case(expected + ACE_MODULUS / 2, least)
+}
+
+impl Decoder {
+    /// The handshake encoding reported a marked SYN-ACK (Table 4).
+    pub(super) fn on_marked_syn_ack(&mut self) {
+        self.marked_packets += 1;
+    }
+
+    /// Reads an ACK that no other has superseded: its ACE field, and ECEB if it has one.
+    #[inline]
+    pub fn decode(
+        &mut self,
+        ace: u8,
+        ce_bytes: Option<u32>,
+        delivery: Delivery,
+        mss: u64,
+    ) -> Decoded {
+        let least = u32::from(ace.wrapping_sub(self.marked_packets)) % ACE_MODULUS;
+        let new_bytes =
+            ce_bytes.map(|field| field.wrapping_sub(self.marked_bytes) % OPTION_MODULUS);
+        if least == 0 && self.rate == 0 && new_bytes.unwrap_or(0) == 0 {
+            let ambiguous = new_bytes.is_none() && delivery.packets >= ACE_MODULUS;
+            return Decoded { ambiguous, ..Decoded::default() };
+        }
+        let size = delivery.bytes.checked_div(delivery.packets.into()).unwrap_or(mss).max(1);
+        let decoded = match new_bytes {
+            // The counter cannot have gone forward this far, so it went back: the ACK is an old one.
+            Some(bytes) if bytes >= OPTION_MODULUS / 2 && u64::from(bytes) > 2 * delivery.bytes => {
+                return Decoded::default();
+            }
+            Some(bytes) => self.with_option(least, bytes, delivery.packets, size, mss),
+            None => self.without_option(least, delivery.packets, size),
+        };
+        self.marked_packets = self.marked_packets.wrapping_add(decoded.packets as u8);
+        self.learn(decoded.packets, delivery.packets);
+        decoded
+    }
+
+    fn with_option(
+        &mut self,
+        least: u32,
+        new_bytes: u32,
+        covered: u32,
+        size: u64,
+        mss: u64,
+    ) -> Decoded {
+        self.marked_bytes = self.marked_bytes.wrapping_add(new_bytes);
+        let in_step = self.estimated_bytes == 0;
+        let bytes = u64::from(new_bytes.saturating_sub(std::mem::take(&mut self.estimated_bytes)));
+        let most = worst_case(covered, least);
+        let mut packets = nearest((bytes / size) as u32, least).min(most);
+        // Appendix A.2.2: no marked packet held more than one MSS.
+        if u64::from(packets) * mss < bytes && packets < most {
+            packets += ACE_MODULUS;
+        }
+        Decoded {
+            packets,
+            bytes,
+            ambiguous: false,
+            inconsistent: in_step && bytes > 0 && most == 0,
+        }
+    }
+
+    fn without_option(&mut self, least: u32, covered: u32, size: u64) -> Decoded {
+        let most = worst_case(covered, least);
+        let expected = (u64::from(covered) * u64::from(self.rate) / u64::from(ALL)) as u32;
+        let surprising = least > expected + 3 * expected.isqrt() + 3;
+        let packets = if surprising { most } else { nearest(expected, least).min(most) };
+        let bytes = u64::from(packets) * size;
+        self.estimated_bytes =
+            self.estimated_bytes.saturating_add(bytes.min(u32::MAX.into()) as u32);
+        Decoded { packets, bytes, ambiguous: most > least, inconsistent: false }
+    }
+
+    fn learn(&mut self, marked: u32, covered: u32) {
+        if covered > 0 {
+            let sample =
+                (u64::from(marked.min(covered)) * u64::from(ALL) / u64::from(covered)) as u32;
+            let weight = covered.min(RATE_PACKETS / 2);
+            self.rate = ((u32::from(self.rate) * (RATE_PACKETS - weight) + sample * weight)
+                / RATE_PACKETS) as u16;
+        }
+    }
+}

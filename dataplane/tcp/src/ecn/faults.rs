@@ -1,0 +1,81 @@
+//! The sender's tests of what the path does to ECN (RFC 9768 §3.2.2.3, §3.2.3.2).
+
+use tidemark_wire::options::AccEcn;
+
+use super::Delivery;
+use crate::{Count, Stats};
+
+/// Packets after which the tests of a connection's first data conclude: three or four rounds' worth.
+const TRIAL_PACKETS: u8 = 32;
+
+/// Whether the peer's options are of use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum PeerOption {
+    #[default]
+    Absent,
+    Present,
+    Zeroed,
+}
+
+impl PeerOption {
+    /// §3.2.3.2.3 and §3.2.3.2.4, on the first segment that acknowledges our SYN.
+    pub fn test(option: Option<AccEcn>, stats: &mut Stats) -> PeerOption {
+        match option {
+            None => {
+                stats.count(Count::OptionAbsent);
+                PeerOption::Absent
+            }
+            Some(option) if option.ect0() == Some(0) || option.ect1() == Some(0) => {
+                stats.count(Count::OptionZeroed);
+                PeerOption::Zeroed
+            }
+            Some(_) => PeerOption::Present,
+        }
+    }
+}
+
+/// What the trial found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Finding {
+    /// Every packet was marked, so the marks say nothing about congestion.
+    AlwaysMarked,
+    /// No packet arrived ECN-capable.
+    Bleached,
+}
+
+/// Watches the feedback for a connection's first packets.
+#[derive(Default)]
+pub(super) struct Trial {
+    delivered: u8,
+    marked: u8,
+    /// Whether an option has counted ECN-capable bytes.
+    ect_arrived: bool,
+}
+
+impl Trial {
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        self.delivered < TRIAL_PACKETS
+    }
+
+    #[inline]
+    pub fn observe(
+        &mut self,
+        delivery: Delivery,
+        marked: u32,
+        option: Option<AccEcn>,
+    ) -> Option<Finding> {
+        let add = |count: u8, more: u32| (u32::from(count) + more.min(255)).min(255) as u8;
+        (self.delivered, self.marked) =
+            (add(self.delivered, delivery.packets), add(self.marked, marked));
+        self.ect_arrived =
+            self.ect_arrived || option.is_some_and(|it| it.ect0().max(it.ect1()) > Some(1));
+        match self.marked {
+            _ if self.is_running() => None,
+            0 if !self.ect_arrived => Some(Finding::Bleached),
+            // A few may have been retransmissions, which a marker leaves alone.
+            marked if marked >= self.delivered - self.delivered / 16 => Some(Finding::AlwaysMarked),
+            _ => None,
+        }
+    }
+}

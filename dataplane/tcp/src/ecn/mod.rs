@@ -1,0 +1,417 @@
+//! Explicit Congestion Notification: AccECN (RFC 9768), with RFC 3168 as its fall-back.
+
+mod classic;
+mod counters;
+mod decoder;
+mod faults;
+mod negotiation;
+mod traversal;
+
+pub use decoder::{Decoded, Decoder, Delivery, worst_case};
+
+use tidemark_wire::ip::Ecn;
+use tidemark_wire::tcp::{Flags, Segment, Writer};
+
+use crate::receiver::AckDue;
+use crate::{Config, Congestion, Context, Count, EcnMode, Stats};
+use classic::{Echo, Style};
+use counters::Counters;
+use faults::{Finding, PeerOption, Trial};
+use traversal::Traversal;
+
+/// Timeouts after which a SYN or SYN-ACK stops asking for ECN (RFC 9768 §3.1.4.1, §3.2.3.2.2).
+const FALL_BACK_AFTER: u8 = 2;
+
+/// The congestion that one ACK reports.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Marks {
+    pub packets: u32,
+    pub bytes: u64,
+    /// Whether the sender should respond.
+    pub congested: bool,
+}
+
+/// One handshake has held both a classic and an AccECN offer, and must be reset (§3.1.5).
+pub(crate) struct Conflict;
+
+/// What a segment is, as far as its codepoint goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cargo {
+    NewData,
+    /// A pure ACK, a bare FIN, a probe or a retransmission.
+    Other,
+}
+
+/// Both halves of one connection's ECN.
+pub(crate) struct Signalling {
+    mode: EcnMode,
+    /// The codepoint for new data.
+    codepoint: Ecn,
+    /// The codepoint of our latest SYN or SYN-ACK, and that of the peer's.
+    syn_sent_as: Ecn,
+    syn_arrived_as: Ecn,
+    /// What the peer's SYNs have offered, other than nothing.
+    offered: EcnMode,
+    /// Whether feedback is believed enough to respond to it.
+    responsive: bool,
+    /// Whether a pure ACK could still be the client's, in the handshake encoding.
+    handshake_encoding_possible: bool,
+    /// Whether the next ACK answers only other ACKs, and so must carry no SACK block (§3.2.2.5.1).
+    ack_of_acks: bool,
+    peer_option: PeerOption,
+    traversal: Traversal,
+    trial: Trial,
+    echo: Echo,
+    counters: Counters,
+    decoder: Decoder,
+}
+
+fn style(config: &Config) -> Style {
+    if config.congestion == Congestion::Dctcp { Style::Dctcp } else { Style::Latched }
+}
+
+/// The handshake.
+impl Signalling {
+    #[inline]
+    pub fn new(config: &Config) -> Signalling {
+        Signalling {
+            mode: EcnMode::Off,
+            codepoint: Ecn::NotEct,
+            syn_sent_as: Ecn::NotEct,
+            syn_arrived_as: Ecn::NotEct,
+            offered: EcnMode::Off,
+            responsive: true,
+            handshake_encoding_possible: false,
+            ack_of_acks: false,
+            peer_option: PeerOption::Absent,
+            traversal: if config.accecn_option { Traversal::Testing } else { Traversal::Blocked },
+            trial: Trial::default(),
+            echo: Echo::default(),
+            counters: Counters::INITIAL,
+            decoder: Decoder::default(),
+        }
+    }
+
+    #[inline]
+    pub fn mode(&self) -> EcnMode {
+        self.mode
+    }
+
+    #[inline]
+    fn enter(&mut self, config: &Config, mode: EcnMode, arrived: Ecn) {
+        (self.mode, self.syn_arrived_as) = (mode, arrived);
+        self.codepoint = match mode {
+            EcnMode::Off => Ecn::NotEct,
+            EcnMode::Accurate if config.congestion == Congestion::Prague => Ecn::Ect1,
+            _ => Ecn::Ect0,
+        };
+    }
+
+    /// The flags and codepoint of a SYN that follows `timeouts` timeouts.
+    #[inline]
+    pub fn syn(&mut self, config: &Config, timeouts: u8) -> (Flags, Ecn) {
+        let mode = if timeouts < FALL_BACK_AFTER { config.ecn } else { EcnMode::Off };
+        let capable = config.ect_on_control && mode == EcnMode::Accurate && timeouts == 0;
+        self.syn_sent_as = if capable { Ecn::Ect0 } else { Ecn::NotEct };
+        (Flags::from_ace(negotiation::request(mode)), self.syn_sent_as)
+    }
+
+    #[inline]
+    pub fn on_syn(&mut self, config: &Config, flags: Flags, arrived: Ecn) {
+        self.offered = negotiation::on_syn(config.ecn, flags.ace());
+        self.enter(config, self.offered, arrived);
+        self.handshake_encoding_possible = true;
+    }
+
+    /// §3.1.5: the mode stays, whatever a later SYN asks for.
+    pub fn on_repeated_syn(
+        &mut self,
+        cx: &mut Context,
+        flags: Flags,
+        arrived: Ecn,
+    ) -> Result<(), Conflict> {
+        match (self.offered, negotiation::on_syn(cx.config.ecn, flags.ace())) {
+            (_, EcnMode::Off) if self.mode == EcnMode::Accurate => self.codepoint = Ecn::NotEct,
+            (_, EcnMode::Off) => {}
+            (before, now) if before == EcnMode::Off || before == now => self.offered = now,
+            _ => return Err(Conflict),
+        }
+        self.syn_arrived_as = arrived;
+        self.on_loss_suspected(cx.stats);
+        Ok(())
+    }
+
+    /// The flags and codepoint of a SYN-ACK that follows `timeouts` timeouts.
+    #[inline]
+    pub fn syn_ack(&mut self, config: &Config, timeouts: u8) -> (Flags, Ecn) {
+        let ace = match self.mode {
+            EcnMode::Accurate if timeouts >= FALL_BACK_AFTER => {
+                self.codepoint = Ecn::NotEct;
+                0b000
+            }
+            EcnMode::Accurate => negotiation::reflect(self.syn_arrived_as),
+            EcnMode::Classic => 0b001,
+            EcnMode::Off => 0b000,
+        };
+        self.syn_sent_as =
+            if timeouts == 0 { self.codepoint(config, Cargo::Other) } else { Ecn::NotEct };
+        (Flags::from_ace(ace), self.syn_sent_as)
+    }
+
+    /// Returns what the SYN-ACK says of our SYN.
+    #[inline]
+    pub fn on_syn_ack(&mut self, cx: &mut Context, segment: &Segment, arrived: Ecn) -> Marks {
+        let flags = segment.header.flags.ace();
+        self.enter(cx.config, negotiation::on_syn_ack(cx.config.ecn, flags), arrived);
+        if self.mode != EcnMode::Accurate {
+            return Marks::default();
+        }
+        self.note_syn_ack(cx.stats, arrived);
+        self.peer_option = PeerOption::test(segment.options.accecn, cx.stats);
+        self.read_reflection(cx.stats, flags)
+    }
+
+    /// The SYN-ACK came again, so our ACK of it may have been dropped for its option.
+    pub fn on_repeated_syn_ack(&mut self, stats: &mut Stats, arrived: Ecn) {
+        self.note_syn_ack(stats, arrived);
+        self.on_loss_suspected(stats);
+    }
+
+    #[inline]
+    fn note_syn_ack(&mut self, stats: &mut Stats, arrived: Ecn) {
+        self.syn_arrived_as = arrived;
+        if arrived == Ecn::Ce && self.mode == EcnMode::Accurate {
+            stats.count(Count::CeReceived);
+            self.counters.on_marked_syn_ack();
+        }
+    }
+
+    /// The SYN-ACK of a simultaneous open, whose mode the peer's SYN has already settled.
+    pub fn on_crossing_syn_ack(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+    ) -> Result<(), Conflict> {
+        let agreed = negotiation::on_syn_ack(cx.config.ecn, segment.header.flags.ace());
+        if agreed != self.mode && agreed != EcnMode::Off && self.mode != EcnMode::Off {
+            return Err(Conflict);
+        }
+        if self.mode == EcnMode::Accurate {
+            self.note_syn_ack(cx.stats, arrived);
+            self.peer_option = PeerOption::test(segment.options.accecn, cx.stats);
+        }
+        Ok(())
+    }
+
+    /// The ACE field of the pure ACK of a SYN-ACK (Table 3).
+    #[inline]
+    pub fn handshake_ack(&self) -> Flags {
+        Flags::from_ace(negotiation::reflect(self.syn_arrived_as))
+    }
+
+    /// Returns what the segment that acknowledges our SYN-ACK says of it (Table 4).
+    #[inline]
+    pub fn on_handshake_ack(&mut self, cx: &mut Context, segment: &Segment) -> Marks {
+        if self.mode != EcnMode::Accurate {
+            return Marks::default();
+        }
+        self.peer_option = PeerOption::test(segment.options.accecn, cx.stats);
+        if segment.sequence_len() > 0 || segment.options.has_sack() {
+            return Marks::default();
+        }
+        let flags = segment.header.flags.ace();
+        if flags == 0 {
+            cx.stats.count(Count::AceZeroed);
+            (self.codepoint, self.responsive) = (Ecn::NotEct, false);
+        } else if negotiation::reflected(flags) == Some(Ecn::Ce) {
+            self.decoder.on_marked_syn_ack();
+        }
+        self.read_reflection(cx.stats, flags)
+    }
+
+    #[inline]
+    fn read_reflection(&mut self, stats: &mut Stats, flags: u8) -> Marks {
+        let arrived = negotiation::reflected(flags).unwrap_or(self.syn_sent_as);
+        if negotiation::is_mangled(self.syn_sent_as, arrived) {
+            stats.count(Count::EcnMangled);
+            self.codepoint = Ecn::NotEct;
+        }
+        let congested = arrived == Ecn::Ce;
+        stats.add(Count::CeFedBack, congested.into());
+        Marks { packets: congested.into(), bytes: 0, congested }
+    }
+}
+
+/// The open connection.
+impl Signalling {
+    /// Whether the ACK that is owed must leave before a packet marked `arrived` is processed.
+    #[inline]
+    pub fn needs_ack_before(&self, config: &Config, arrived: Ecn) -> bool {
+        self.mode == EcnMode::Classic
+            && style(config) == Style::Dctcp
+            && self.echo.would_flip(arrived == Ecn::Ce)
+    }
+
+    /// Whether a packet marked `arrived` has to be refused, because ACE cannot move further without an ACK.
+    #[inline]
+    pub fn would_wrap(&self, arrived: Ecn) -> bool {
+        arrived == Ecn::Ce && self.counters.is_full()
+    }
+
+    /// Counts an acceptable packet. `owed` is the ACK that earlier packets have earned.
+    #[inline(always)]
+    pub fn on_packet(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        owed: AckDue,
+    ) -> AckDue {
+        let len = segment.payload.len();
+        if arrived == Ecn::Ce {
+            cx.stats.count(Count::CeReceived);
+            cx.stats.add(Count::CeBytesReceived, len as u64);
+        }
+        match self.mode {
+            EcnMode::Accurate => {
+                self.traversal.on_progress();
+                self.ack_of_acks &= len == 0;
+                if !self.counters.on_packet(arrived, len, || owed != AckDue::No) {
+                    return AckDue::No;
+                }
+                self.ack_of_acks |= segment.sequence_len() == 0 && owed == AckDue::No;
+                AckDue::Now
+            }
+            EcnMode::Classic if len > 0 => {
+                let prompt =
+                    self.echo.on_packet(style(cx.config), segment.header.flags, arrived == Ecn::Ce);
+                if prompt { AckDue::Now } else { AckDue::No }
+            }
+            _ => AckDue::No,
+        }
+    }
+
+    /// Reads the feedback in a segment whose ACK is at or past SND.UNA. `is_newest` says that its
+    /// timestamp is later than any before it.
+    #[inline(always)]
+    pub fn on_feedback(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        delivery: Delivery,
+        is_newest: bool,
+        mss: u64,
+    ) -> Marks {
+        let flags = segment.header.flags;
+        let mut marks = match self.mode {
+            EcnMode::Off => return Marks::default(),
+            EcnMode::Classic => self.echo.on_ack(style(cx.config), flags, delivery),
+            EcnMode::Accurate => {
+                self.handshake_encoding_possible &=
+                    delivery.bytes == 0 && segment.payload.is_empty();
+                // Appendix A.1: an ACK that delivers nothing may have been superseded.
+                if delivery.bytes == 0 && (!is_newest || self.handshake_encoding_possible) {
+                    return Marks::default();
+                }
+                self.decode(cx.stats, segment, delivery, mss)
+            }
+        };
+        if marks.congested {
+            cx.stats.add(Count::CeFedBack, marks.packets.into());
+            cx.stats.add(Count::CeBytesFedBack, marks.bytes);
+            marks.congested = self.responsive;
+        }
+        marks
+    }
+
+    #[inline(always)]
+    fn decode(
+        &mut self,
+        stats: &mut Stats,
+        segment: &Segment,
+        delivery: Delivery,
+        mss: u64,
+    ) -> Marks {
+        let option = segment.options.accecn.filter(|_| self.peer_option != PeerOption::Zeroed);
+        // An option too short for ECEB says that it has not changed, but not what it is.
+        let ce_bytes = option.and_then(|option| option.ce());
+        let decoded = self.decoder.decode(segment.header.flags.ace(), ce_bytes, delivery, mss);
+        if decoded.ambiguous {
+            stats.count(Count::AceAmbiguous);
+        }
+        if decoded.inconsistent && self.codepoint != Ecn::NotEct {
+            stats.count(Count::OptionInconsistent);
+            self.codepoint = Ecn::NotEct;
+        }
+        if self.trial.is_running() {
+            match self.trial.observe(delivery, decoded.packets, option) {
+                Some(Finding::AlwaysMarked) => {
+                    stats.count(Count::EcnAlwaysMarked);
+                    (self.codepoint, self.responsive) = (Ecn::NotEct, false);
+                }
+                // Only counted: a peer that has stopped sending the option looks the same, and ECT
+                // that is bleached does no harm.
+                Some(Finding::Bleached)
+                    if self.peer_option == PeerOption::Present && self.codepoint != Ecn::NotEct =>
+                {
+                    stats.count(Count::EcnBleached);
+                }
+                _ => {}
+            }
+        }
+        Marks {
+            packets: decoded.packets,
+            bytes: decoded.bytes,
+            congested: decoded.packets > 0 || decoded.bytes > 0,
+        }
+    }
+
+    /// We timed out, or the peer repeated what we had acknowledged.
+    pub fn on_loss_suspected(&mut self, stats: &mut Stats) {
+        if self.mode == EcnMode::Accurate && self.traversal.on_loss() {
+            stats.count(Count::OptionDropped);
+        }
+    }
+
+    /// RFC 3168 §6.1.4 to §6.1.6 keep ECT to new data. RFC 8311 §4.3 lifts that where feedback can
+    /// count marks on anything.
+    #[inline]
+    pub fn codepoint(&self, config: &Config, cargo: Cargo) -> Ecn {
+        let capable =
+            cargo == Cargo::NewData || (config.ect_on_control && self.mode == EcnMode::Accurate);
+        if capable { self.codepoint } else { Ecn::NotEct }
+    }
+
+    /// The three flags for a segment that is being sent. `announce_reduction` is for the first new data
+    /// after the window was reduced.
+    #[inline]
+    pub fn flags(&mut self, announce_reduction: bool) -> Flags {
+        self.ack_of_acks = false;
+        match self.mode {
+            EcnMode::Accurate => Flags::from_ace(self.counters.report()),
+            EcnMode::Classic if announce_reduction => self.echo.flags() | Flags::CWR,
+            EcnMode::Classic => self.echo.flags(),
+            EcnMode::Off => Flags::NONE,
+        }
+    }
+
+    #[inline]
+    pub fn forbids_sack(&self) -> bool {
+        self.ack_of_acks
+    }
+
+    /// The space that the AccECN option wants in the next segment.
+    #[inline]
+    pub fn option_len(&self) -> usize {
+        let wanted = self.mode == EcnMode::Accurate
+            && self.traversal.wants_option(self.counters.has_changed());
+        if wanted { self.counters.option_len() } else { 0 }
+    }
+
+    #[inline(always)]
+    pub fn write_option(&mut self, out: &mut Writer) {
+        self.traversal.on_option_sent();
+        self.counters.write_option(out);
+    }
+}

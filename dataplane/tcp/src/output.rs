@@ -1,0 +1,303 @@
+//! Choosing and building the segments to send.
+
+use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE};
+
+use crate::close::Fin;
+use crate::ecn::Cargo;
+use crate::planner::Plan;
+use crate::reassembly::MAX_SACK_BLOCKS;
+use crate::receiver::AckDue;
+use crate::seq::{Block, Seq};
+use crate::{Blocked, Connection, Context, Count, EcnMode, Link, Nagle, State};
+
+/// The most segments of data in one turn, so that one connection cannot keep the others waiting.
+const QUANTUM: usize = 64;
+
+/// A control segment that is due.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Owed {
+    Nothing,
+    Syn,
+    /// The ACK of a SYN-ACK.
+    HandshakeAck,
+    /// An old sequence number, which any peer answers: a keep-alive or a zero-window probe.
+    Probe,
+    /// Whatever fits the window, however small (RFC 9293 §3.8.6.2.1 rule 4).
+    SmallSegment,
+    Reset,
+}
+
+/// How far [`Connection::transmit`] got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    /// All that may be sent now has been.
+    Done,
+    /// Its turn is over, and it has more to send.
+    More,
+}
+
+/// One segment of a synchronised connection.
+struct Outgoing {
+    seq: Seq,
+    len: u64,
+    /// FIN, and the handshake encoding in place of ACE.
+    flags: Flags,
+    cargo: Cargo,
+    plan: Plan,
+}
+
+impl Connection {
+    /// Sends what is due. A segment counts as sent only once the link has taken it; after
+    /// [`Blocked`], call again when the link has room.
+    #[inline(always)]
+    pub fn transmit(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<Progress, Blocked> {
+        if self.owed != Owed::Nothing {
+            self.send_owed(cx, link)?;
+        }
+        if self.needs_ack_now() && self.receiver.held().is_some() {
+            // A duplicate ACK counts only if it carries no data (RFC 5681 §2).
+            self.send_ack(cx, link)?;
+        }
+        let mut progress = Progress::Done;
+        if !self.state.is_opening() && !self.state.has_ended() {
+            progress = self.send_data(cx, link)?;
+        }
+        if self.receiver.ack_due() >= AckDue::Soon {
+            self.send_ack(cx, link)?;
+        }
+        Ok(progress)
+    }
+
+    #[inline(never)]
+    fn send_owed(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<(), Blocked> {
+        let path = self.sender.path();
+        match self.owed {
+            Owed::Nothing | Owed::SmallSegment => return Ok(()),
+            Owed::Syn => self.send_syn(cx, link)?,
+            Owed::HandshakeAck => {
+                let rides_on_data = !cx.config.accecn_handshake_ack && self.unsent() > 0;
+                if self.ecn.mode() == EcnMode::Accurate && !rides_on_data {
+                    let plan = Plan { sack_blocks: 0, accecn_len: self.ecn.option_len() };
+                    let flags = self.ecn.handshake_ack();
+                    self.emit_control(
+                        cx,
+                        link,
+                        Outgoing { seq: path.nxt, len: 0, flags, cargo: Cargo::Other, plan },
+                    )?;
+                }
+            }
+            Owed::Probe => {
+                let (seq, plan) = (path.una - 1, Plan::default());
+                self.emit_control(
+                    cx,
+                    link,
+                    Outgoing { seq, len: 0, flags: Flags::NONE, cargo: Cargo::Other, plan },
+                )?;
+            }
+            Owed::Reset => {
+                let (seq, ack) = (path.nxt.wire(), self.receiver.nxt().wire());
+                link.send(Default::default(), |_| Header {
+                    seq,
+                    ack,
+                    flags: Flags::RST | Flags::ACK,
+                    ..Header::default()
+                })?;
+                cx.stats.count(Count::ResetsSent);
+            }
+        }
+        self.owed = Owed::Nothing;
+        Ok(())
+    }
+
+    /// Sends a pure ACK.
+    #[inline(never)]
+    pub fn send_ack(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<(), Blocked> {
+        if self.owed == Owed::HandshakeAck {
+            self.send_owed(cx, link)?;
+        }
+        let mut plan = self.plan(OPTION_SPACE);
+        if self.ecn.forbids_sack() {
+            plan.sack_blocks = 0;
+        }
+        let seq = self.sender.path().nxt;
+        self.emit_control(
+            cx,
+            link,
+            Outgoing { seq, len: 0, flags: Flags::NONE, cargo: Cargo::Other, plan },
+        )
+    }
+
+    /// The options that are due and fit both in the header and in `spare` bytes of the segment.
+    #[inline(always)]
+    fn plan(&self, spare: usize) -> Plan {
+        let sack_blocks = self
+            .receiver
+            .held()
+            .filter(|_| self.sender.path().sack)
+            .map_or(0, |held| held.sack_blocks());
+        let wanted = Plan { sack_blocks, accecn_len: self.ecn.option_len() };
+        wanted.within(spare.min(OPTION_SPACE - usize::from(self.stamper.option_len())))
+    }
+
+    #[inline]
+    pub(crate) fn unsent(&self) -> u64 {
+        self.queue.len().saturating_sub(self.sender.path().flight_size())
+    }
+
+    #[inline(always)]
+    fn send_data(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<Progress, Blocked> {
+        let edge = self.sender.path().una + self.peer_window.size();
+        for _ in 0..QUANTUM {
+            if let Some(lost) = self.sender.next_retransmission(cx, edge) {
+                self.retransmit(cx, link, lost)?;
+            } else if let Some(segment) = self.next_new_segment(cx, edge) {
+                let fin = segment.flags.has(Flags::FIN);
+                let len = segment.len + u64::from(fin);
+                self.emit(cx, link, segment)?;
+                self.sender.on_sent(cx, len);
+                self.liveness.on_data_sent();
+                self.owed = Owed::Nothing;
+                if fin {
+                    self.fin = Fin::Sent;
+                }
+            } else if let Some(range) = self.sender.substitute(cx, edge) {
+                self.retransmit(cx, link, range)?;
+            } else {
+                return Ok(Progress::Done);
+            }
+        }
+        Ok(Progress::More)
+    }
+
+    /// The sender's silly window avoidance and Nagle's algorithm (RFC 9293 §3.8.6.2.1).
+    #[inline(always)]
+    fn next_new_segment(&mut self, cx: &mut Context, edge: Seq) -> Option<Outgoing> {
+        let unsent = self.unsent();
+        if unsent == 0 && self.fin != Fin::Queued {
+            return None;
+        }
+        let path = self.sender.path();
+        let (seq, plan) = (path.nxt, self.plan(OPTION_SPACE));
+        let full = path.size.get() - plan.len();
+        let len = unsent.min(full).min(edge - seq);
+        let fin = self.fin == Fin::Queued && len == unsent;
+        let worthwhile = len == full || fin || {
+            let may_be_small = self.nagle == Nagle::Off || path.flight_size() == 0;
+            let large_enough = len == unsent
+                || 2 * len >= self.peer_window.largest()
+                || self.owed == Owed::SmallSegment;
+            len > 0 && may_be_small && large_enough
+        };
+        let flags = if fin { Flags::FIN } else { Flags::NONE };
+        let cargo = if len > 0 { Cargo::NewData } else { Cargo::Other };
+        (worthwhile && self.sender.may_send(cx, len + u64::from(fin))).then_some(Outgoing {
+            seq,
+            len,
+            flags,
+            cargo,
+            plan,
+        })
+    }
+
+    /// A retransmission keeps its size where it can. Options that do not fit beside it go in an ACK.
+    #[inline(never)]
+    fn retransmit(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        range: Block,
+    ) -> Result<(), Blocked> {
+        let path = self.sender.path();
+        let (data_end, mss) = (path.una + self.queue.len(), path.size.get());
+        let len = (range.end.min(data_end) - range.start).min(mss);
+        let fin = range.end > data_end && range.start + len == data_end;
+        let spare = (mss - len) as usize;
+        if self.receiver.ack_due() != AckDue::No && self.plan(spare) != self.plan(OPTION_SPACE) {
+            self.send_ack(cx, link)?;
+        }
+        let flags = if fin { Flags::FIN } else { Flags::NONE };
+        let segment =
+            Outgoing { seq: range.start, len, flags, cargo: Cargo::Other, plan: self.plan(spare) };
+        self.emit_control(cx, link, segment)?;
+        self.sender.on_retransmitted(
+            cx,
+            Block { start: range.start, end: range.start + len + u64::from(fin) },
+        );
+        Ok(())
+    }
+
+    /// One copy of [`Connection::emit`] for all but new data.
+    #[inline(never)]
+    fn emit_control(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        segment: Outgoing,
+    ) -> Result<(), Blocked> {
+        self.emit(cx, link, segment)
+    }
+
+    #[inline(always)]
+    fn emit(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        segment: Outgoing,
+    ) -> Result<(), Blocked> {
+        let Outgoing { seq, len, mut flags, cargo, plan } = segment;
+        link.send(
+            self.ecn.codepoint(cx.config, cargo),
+            #[inline(always)]
+            |out| {
+                if let Some(stamps) = self.stamper.outgoing(cx.now) {
+                    out.timestamps(stamps);
+                }
+                if plan.accecn_len > 0 {
+                    self.ecn.write_option(out);
+                }
+                if let Some(held) = self.receiver.held_mut().filter(|_| plan.sack_blocks > 0) {
+                    let blocks = &mut [(0, 0); MAX_SACK_BLOCKS][..plan.sack_blocks];
+                    held.write_sack(blocks);
+                    held.on_sack_sent();
+                    out.sack(blocks);
+                    self.receiver.tidy(cx.pools);
+                }
+                let path = self.sender.path();
+                let offset = seq - path.una;
+                self.queue.write(offset, len as usize, out);
+                if len > 0 && offset + len == self.queue.len() {
+                    flags |= Flags::PSH;
+                }
+                let urgent = (path.una + self.queue.urgent_len()) - seq.max(path.una);
+                if urgent > 0 && seq >= path.una {
+                    flags |= Flags::URG;
+                }
+                if flags.ace() == 0 {
+                    flags |= self.ecn.flags(cargo == Cargo::NewData && path.reduced);
+                }
+                Header {
+                    seq: seq.wire(),
+                    ack: self.receiver.nxt().wire(),
+                    flags: flags | Flags::ACK,
+                    window: self.receiver.advertise(cx.config, path.size.get()),
+                    urgent: urgent.min(u16::MAX.into()) as u16,
+                }
+            },
+        )
+    }
+
+    /// Whether there is data that only the peer's window holds back, with nothing in flight whose ACK
+    /// would bring news of it.
+    #[inline]
+    pub(crate) fn is_window_blocked(&self) -> bool {
+        let (path, window) = (self.sender.path(), self.peer_window.size());
+        path.flight_size() == 0
+            && window < self.queue.len().min(path.size.get())
+            && (window == 0 || 2 * window < self.peer_window.largest())
+            && self.state != State::Closed
+    }
+}

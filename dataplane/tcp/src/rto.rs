@@ -1,0 +1,116 @@
+//! Round-trip estimates and the retransmission timeout (RFC 6298, RFC 8961 §4).
+
+use crate::{Config, Instant, Span};
+
+/// Before any sample.
+const INITIAL: Span = Span::from_secs(1);
+/// Before any sample, once a SYN has timed out (RFC 6298 §5.7).
+const AFTER_LOST_SYN: Span = Span::from_secs(3);
+const LEAST_CAP: Span = Span::from_secs(60);
+/// Estimates are held in units of 2^4 ns, which reach past a minute in 32 bits.
+const UNIT: u32 = 4;
+/// min_RTT is the least sample of this period and the one before. A period is 2^36 ns, about 69 s.
+const MIN_RTT_PERIOD: u32 = 36;
+
+fn span(units: u32) -> Span {
+    Span::from_nanos(u64::from(units) << UNIT)
+}
+
+fn units(span: Span) -> u32 {
+    (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
+}
+
+pub(crate) struct Rtt {
+    /// Zero until the first sample.
+    smoothed: u32,
+    variation: u32,
+    min: u32,
+    min_this_period: u32,
+    period: u8,
+    backoff: u8,
+    syn_was_lost: bool,
+}
+
+impl Rtt {
+    pub const UNKNOWN: Rtt = Rtt {
+        smoothed: 0,
+        variation: 0,
+        min: u32::MAX,
+        min_this_period: u32::MAX,
+        period: 0,
+        backoff: 0,
+        syn_was_lost: false,
+    };
+
+    /// SRTT.
+    #[inline]
+    pub fn smoothed(&self) -> Option<Span> {
+        (self.smoothed != 0).then(|| span(self.smoothed))
+    }
+
+    /// RACK.min_RTT (RFC 8985 §6.2 step 1).
+    #[inline]
+    pub fn min(&self) -> Option<Span> {
+        (self.min != u32::MAX).then(|| span(self.min))
+    }
+
+    /// Takes an unambiguous sample, which also ends any back-off. Of the segments that one ACK
+    /// covers, the `longest` waited for the peer's ACK delay, as a timeout must, and the `shortest`
+    /// shows the path.
+    #[inline]
+    pub fn sample(&mut self, now: Instant, longest: Span, shortest: Span) {
+        let sample = units(longest);
+        if self.smoothed == 0 {
+            (self.smoothed, self.variation) = (sample, sample / 2);
+        } else {
+            let error = self.smoothed.abs_diff(sample);
+            self.variation = self.variation - self.variation / 4 + error / 4;
+            self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
+        }
+        let period = (now.nanos() >> MIN_RTT_PERIOD) as u8;
+        if period != self.period {
+            (self.min, self.min_this_period, self.period) =
+                (self.min_this_period, u32::MAX, period);
+        }
+        self.min_this_period = self.min_this_period.min(units(shortest));
+        self.min = self.min.min(self.min_this_period);
+        self.backoff = 0;
+    }
+
+    /// The timeout before back-off. `rto_min` stands where RFC 6298 §2.3 has the clock granularity,
+    /// rather than under the sum: on a steady path RTTVAR falls to nothing, and a delayed ACK would
+    /// then time out whenever the RTT exceeds the floor.
+    #[inline]
+    pub fn base_timeout(&self, config: &Config) -> Span {
+        match self.smoothed() {
+            Some(smoothed) => smoothed + (span(self.variation) * 4).max(config.rto_min),
+            None if self.syn_was_lost => AFTER_LOST_SYN.max(config.rto_min),
+            None => INITIAL.max(config.rto_min),
+        }
+    }
+
+    /// The base timeout after `times` doublings, capped.
+    #[inline]
+    pub fn doubled(&self, config: &Config, times: u8) -> Span {
+        (self.base_timeout(config) * (1 << times.min(63))).min(config.rto_max.max(LEAST_CAP))
+    }
+
+    /// RTO.
+    #[inline]
+    pub fn timeout(&self, config: &Config) -> Span {
+        self.doubled(config, self.backoff)
+    }
+
+    pub fn back_off(&mut self) {
+        self.backoff = self.backoff.saturating_add(1);
+    }
+
+    pub fn clear_backoff(&mut self) {
+        self.backoff = 0;
+    }
+
+    /// Ends a handshake whose SYN was sent more than once, and so gave no sample.
+    pub fn on_ambiguous_handshake(&mut self) {
+        (self.syn_was_lost, self.backoff) = (self.backoff > 0, 0);
+    }
+}

@@ -1,0 +1,287 @@
+//! The send sequence space, and what is known of the path.
+//!
+//! With at most one segment in flight and nothing amiss, `sent_at` is that segment's whole transmit
+//! record. Anything more takes a [`Flight`] from the pool.
+
+use tidemark_wire::options::Options;
+
+use crate::congestion::Window;
+use crate::ecn::{Delivery, Marks};
+use crate::flight::{Expired, Flight};
+use crate::path_mtu::SegmentSize;
+use crate::rto::Rtt;
+use crate::seq::{Block, Seq};
+use crate::timestamps::Tick;
+use crate::{Config, Context, Count, EcnMode, Instant, Pools, Span, tlp};
+
+/// A flight that has learnt something is kept through idle times up to this long.
+const FLIGHT_LINGER: Span = Span::from_secs(1);
+
+/// The acknowledgment in a segment. Its number is at or past SND.UNA.
+pub(crate) struct Ack<'a> {
+    pub number: Seq,
+    /// Whether the segment has no data and repeats the number and the window (RFC 5681 §2).
+    pub repeats: bool,
+    pub echoed: Option<Tick>,
+    pub options: &'a Options<'a>,
+}
+
+/// The variables that outlive any one flight.
+pub(crate) struct Path {
+    pub una: Seq,
+    pub nxt: Seq,
+    pub window: Window,
+    pub rtt: Rtt,
+    pub size: SegmentSize,
+    pub sack: bool,
+    pub feedback: EcnMode,
+    pub reordering_seen: bool,
+    /// Whether the window has been reduced since new data was last sent (RFC 3168 §6.1.2).
+    pub reduced: bool,
+}
+
+impl Path {
+    /// FlightSize.
+    #[inline]
+    pub fn flight_size(&self) -> u64 {
+        self.nxt - self.una
+    }
+
+    #[inline]
+    fn initial_window(&self, config: &Config) -> u64 {
+        // RFC 6928 §2 counts segments of at most 1,460 bytes, and allows two of any size.
+        let (segments, mss) = (u64::from(config.initial_window.max(1)), self.size.get());
+        (segments * mss.min(1460)).max(segments.min(2) * mss)
+    }
+}
+
+pub(crate) struct Sender {
+    path: Path,
+    /// When sequence space was last sent for the first time, or a SYN or window probe was.
+    sent_at: Instant,
+    flight: Option<Box<Flight>>,
+}
+
+impl Sender {
+    /// A sender whose SYN has the number `iss`.
+    #[inline]
+    pub fn new(iss: Seq, now: Instant) -> Sender {
+        let path = Path {
+            una: iss,
+            nxt: iss + 1,
+            window: Window { cwnd: 0, ssthresh: u64::MAX },
+            rtt: Rtt::UNKNOWN,
+            size: SegmentSize::new(0),
+            sack: false,
+            feedback: EcnMode::Off,
+            reordering_seen: false,
+            reduced: false,
+        };
+        Sender { path, sent_at: now, flight: None }
+    }
+
+    #[inline]
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    #[inline]
+    pub fn sent_at(&self) -> Instant {
+        self.sent_at
+    }
+
+    #[inline]
+    pub fn negotiate(&mut self, mss: u16, sack: bool, feedback: EcnMode) {
+        (self.path.size, self.path.sack, self.path.feedback) =
+            (SegmentSize::new(mss), sack, feedback);
+    }
+
+    #[inline]
+    pub fn on_syn_sent(&mut self, now: Instant) {
+        self.sent_at = now;
+    }
+
+    pub fn on_syn_timeout(&mut self) {
+        self.path.rtt.back_off();
+    }
+
+    /// Our SYN, sent `copies` times, is acknowledged. After a lost or marked SYN the window starts at
+    /// one segment (RFC 5681 §3.1).
+    #[inline]
+    pub fn on_syn_acked(&mut self, cx: &Context, copies: u8, marks: Marks) {
+        let path = &mut self.path;
+        path.una = path.nxt;
+        if copies == 1 {
+            path.rtt.sample(cx.now, cx.now - self.sent_at, cx.now - self.sent_at);
+        } else {
+            path.rtt.on_ambiguous_handshake();
+        }
+        let congested = copies > 1 || marks.congested;
+        path.window.cwnd = if congested { path.size.get() } else { path.initial_window(cx.config) };
+    }
+
+    #[inline]
+    fn flight(&mut self, cx: &mut Context) -> (&mut Flight, &mut Path) {
+        let flight = self.flight.get_or_insert_with(|| {
+            let mut flight = cx.pools.flights.take();
+            flight.start(cx, &self.path, self.sent_at);
+            flight
+        });
+        (flight, &mut self.path)
+    }
+
+    /// Takes an acknowledgment. `decode` turns what it delivers into the ECN feedback that it carries.
+    #[inline(always)]
+    pub fn on_ack(
+        &mut self,
+        cx: &mut Context,
+        ack: &Ack,
+        decode: impl FnOnce(&mut Context, Delivery) -> Marks,
+    ) {
+        let acked = ack.number - self.path.una;
+        let plain = ack.number == self.path.nxt || (acked == 0 && self.path.sack);
+        if self.flight.is_none() && plain && !ack.options.has_sack() {
+            if acked > 0 {
+                self.path.rtt.sample(cx.now, cx.now - self.sent_at, cx.now - self.sent_at);
+                self.path.una = ack.number;
+            }
+            if decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) }).congested {
+                let (flight, path) = self.flight(cx);
+                flight.on_marks(cx, path);
+            }
+            return;
+        }
+        let (flight, path) = self.flight(cx);
+        let reading = flight.read_ack(cx, path, ack);
+        let marks = decode(cx, reading.delivery);
+        flight.react(cx, path, ack, &reading, marks);
+        if path.una == path.nxt && !flight.is_worth_keeping() {
+            self.release(cx.pools);
+        }
+    }
+
+    /// A shut window has opened, so the silence that backed the timer off was not congestion.
+    pub fn on_window_opened(&mut self) {
+        self.path.rtt.clear_backoff();
+    }
+
+    /// The peer answers, though its window is shut: that may go on for ever (RFC 9293 MUST-37).
+    pub fn on_window_shut(&mut self, now: Instant) {
+        if let Some(flight) = &mut self.flight {
+            flight.on_peer_alive(now);
+        }
+    }
+
+    pub fn on_window_probe(&mut self, cx: &Context) {
+        self.restart_if_idle(cx);
+        self.sent_at = cx.now;
+    }
+
+    /// RFC 5681 §4.1.
+    #[inline]
+    fn restart_if_idle(&mut self, cx: &Context) {
+        let path = &mut self.path;
+        let idle = cx.now - self.sent_at;
+        if idle > cx.config.rto_min && idle > path.rtt.base_timeout(cx.config) {
+            path.window.cwnd = path.window.cwnd.min(path.initial_window(cx.config));
+        }
+    }
+
+    /// Whether congestion control lets `len` bytes of new sequence space go now.
+    #[inline]
+    pub fn may_send(&mut self, cx: &mut Context, len: u64) -> bool {
+        if self.path.una == self.path.nxt {
+            self.restart_if_idle(cx);
+            if self.flight.is_none() {
+                return true;
+            }
+        }
+        let (flight, path) = self.flight(cx);
+        flight.may_send(cx, path, len)
+    }
+
+    /// Records new sequence space that [`Sender::may_send`] allowed.
+    #[inline]
+    pub fn on_sent(&mut self, cx: &mut Context, len: u64) {
+        self.path.nxt += len;
+        self.path.reduced = false;
+        self.sent_at = cx.now;
+        if let Some(flight) = &mut self.flight {
+            flight.on_sent(cx, &self.path, len);
+        }
+    }
+
+    /// The lost segment to retransmit now, if it starts before `edge` or is the first.
+    #[inline]
+    pub fn next_retransmission(&mut self, cx: &Context, edge: Seq) -> Option<Block> {
+        self.flight.as_mut()?.next_retransmission(cx, &self.path, edge)
+    }
+
+    /// What to retransmit in place of new data that was wanted and could not be sent.
+    #[inline]
+    pub fn substitute(&mut self, cx: &Context, edge: Seq) -> Option<Block> {
+        self.flight.as_mut()?.substitute(cx, &self.path, edge)
+    }
+
+    pub fn on_retransmitted(&mut self, cx: &mut Context, range: Block) {
+        let (flight, path) = self.flight(cx);
+        flight.on_retransmitted(cx, path, range);
+    }
+
+    /// Lowers the segment size, and resends what was too large. That loss is not congestion.
+    pub fn on_too_big(&mut self, cx: &mut Context, mss: u16) {
+        if self.path.size.reduce_to(mss) {
+            cx.stats.count(Count::PathMtuReductions);
+            let (flight, path) = self.flight(cx);
+            flight.on_size_reduced(cx.now, path);
+        }
+    }
+
+    /// Timeouts in a row.
+    pub fn timeouts(&self) -> u8 {
+        self.flight.as_ref().map_or(0, |flight| flight.timeouts())
+    }
+
+    #[inline]
+    pub fn deadline(&self, config: &Config) -> Instant {
+        let path = &self.path;
+        match &self.flight {
+            None if path.una == path.nxt => Instant::NEVER,
+            None => {
+                let timeout = path.rtt.timeout(config);
+                let probe = tlp::probe_timeout(config, &path.rtt, 0, 0);
+                self.sent_at + if path.sack { probe.min(timeout) } else { timeout }
+            }
+            Some(flight) if path.una == path.nxt => {
+                flight.pacer_deadline().min(self.linger_until(config))
+            }
+            Some(flight) => flight.deadline(config, path),
+        }
+    }
+
+    fn linger_until(&self, config: &Config) -> Instant {
+        self.sent_at + FLIGHT_LINGER.max(self.path.rtt.base_timeout(config) * 2)
+    }
+
+    pub fn on_timer(&mut self, cx: &mut Context) -> Expired {
+        if cx.now < self.deadline(cx.config) {
+            return Expired::Nothing;
+        }
+        if self.path.una == self.path.nxt && cx.now >= self.linger_until(cx.config) {
+            // Only the pacer could enforce a window of less than a segment.
+            self.path.window.cwnd = self.path.window.cwnd.max(self.path.size.get());
+            self.release(cx.pools);
+            return Expired::Nothing;
+        }
+        let (flight, path) = self.flight(cx);
+        flight.on_timer(cx, path)
+    }
+
+    #[inline]
+    pub fn release(&mut self, pools: &mut Pools) {
+        if let Some(flight) = self.flight.take() {
+            self.path.reordering_seen = flight.reordering_seen();
+            pools.flights.put(flight);
+        }
+    }
+}

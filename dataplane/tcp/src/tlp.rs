@@ -1,0 +1,69 @@
+//! Tail loss probes (RFC 8985 §7).
+
+use crate::rto::Rtt;
+use crate::sender::Ack;
+use crate::seq::Seq;
+use crate::{Config, Span};
+
+/// What a probe carried.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Carried {
+    NewData,
+    Retransmission,
+}
+
+#[derive(Default)]
+pub(crate) struct Tlp {
+    /// TLP.end_seq and TLP.is_retrans.
+    outstanding: Option<(Seq, Carried)>,
+    awaiting_sample: bool,
+}
+
+/// §7.2, before the cap at the RTO. The floor is ours: with an RTT of microseconds, two of them are
+/// less than any pause of the peer's, and each pause would draw a probe from every connection.
+#[inline]
+pub(crate) fn probe_timeout(config: &Config, rtt: &Rtt, flight_size: u64, mss: u64) -> Span {
+    let Some(smoothed) = rtt.smoothed() else { return Span::from_secs(1) };
+    let ack_delay = if flight_size <= mss { config.peer_ack_delay } else { Span::ZERO };
+    (smoothed * 2 + ack_delay).max(config.pto_min)
+}
+
+impl Tlp {
+    /// §7.1.
+    pub fn reset(&mut self) {
+        self.outstanding = None;
+    }
+
+    /// §7.3: one probe at a time, and an RTT sample between any two.
+    pub fn may_probe(&self, rtt: &Rtt) -> bool {
+        self.outstanding.is_none() && !self.awaiting_sample && rtt.smoothed().is_some()
+    }
+
+    /// Whether a retransmitted probe still awaits its verdict.
+    pub fn is_undecided(&self) -> bool {
+        self.outstanding.is_some()
+    }
+
+    pub fn on_probe_sent(&mut self, nxt: Seq, carried: Carried) {
+        (self.outstanding, self.awaiting_sample) = (Some((nxt, carried)), true);
+    }
+
+    #[inline]
+    pub fn on_rtt_sample(&mut self) {
+        self.awaiting_sample = false;
+    }
+
+    /// §7.4.2. Returns whether the probe repaired a loss, which calls for a congestion response.
+    #[inline]
+    pub fn on_ack(&mut self, ack: &Ack, dsack_end: Option<Seq>) -> bool {
+        let Some((end, carried)) = self.outstanding.filter(|(end, _)| ack.number >= *end) else {
+            return false;
+        };
+        let needless = carried == Carried::NewData || dsack_end == Some(end);
+        let repaired = !needless && ack.number > end;
+        if needless || repaired || (ack.repeats && !ack.options.has_sack()) {
+            self.outstanding = None;
+        }
+        repaired
+    }
+}
