@@ -1,0 +1,194 @@
+//! An application's handle on one connection, and the adapter that gives TCP's calls to the application.
+
+use std::net::SocketAddr;
+
+use tidemark_tcp::{Connection, Context, Info, Origin, User};
+
+use crate::interface::Interface;
+use crate::slots::Meta;
+use crate::{App, ConnId, Instant, Nagle, Profile};
+
+/// All of a connection's slot but its TCP.
+pub(crate) struct Shell<'a, T> {
+    pub index: u32,
+    pub meta: &'a mut Meta,
+    pub data: &'a mut T,
+    pub interface: &'a Interface,
+}
+
+impl<T> Shell<'_, T> {
+    #[inline(always)]
+    pub fn conn<'b>(&'b mut self, tcp: &'b mut Connection, cx: &'b mut Context) -> Conn<'b, T> {
+        let shell = Shell {
+            index: self.index,
+            meta: self.meta,
+            data: self.data,
+            interface: self.interface,
+        };
+        Conn { tcp, cx: cx.reborrow(), shell }
+    }
+}
+
+/// One connection, for the length of a call.
+pub struct Conn<'a, T> {
+    tcp: &'a mut Connection,
+    cx: Context<'a>,
+    shell: Shell<'a, T>,
+}
+
+impl<T> Conn<'_, T> {
+    /// A name for it that [`crate::Host::with`] takes later.
+    #[inline]
+    pub fn id(&self) -> ConnId {
+        self.shell.meta.id(self.shell.index)
+    }
+
+    /// The time at the start of this loop pass.
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.cx.now
+    }
+
+    /// The application's own state for it.
+    #[inline]
+    pub fn data(&mut self) -> &mut T {
+        self.shell.data
+    }
+
+    /// Our end.
+    pub fn local(&self) -> SocketAddr {
+        SocketAddr::new(self.shell.interface.local(&self.shell.meta.key).into(), self.local_port())
+    }
+
+    /// The peer's end.
+    pub fn remote(&self) -> SocketAddr {
+        SocketAddr::new(self.shell.meta.key.remote.into(), self.shell.meta.key.remote_port)
+    }
+
+    /// Our port.
+    #[inline]
+    pub fn local_port(&self) -> u16 {
+        self.shell.meta.key.local_port
+    }
+
+    /// Its TCP settings.
+    #[inline]
+    pub fn profile(&self) -> Profile {
+        self.shell.meta.profile
+    }
+
+    /// Sends a copy of as much of `bytes` as there is room for, and returns how much that was.
+    #[inline]
+    pub fn send(&mut self, bytes: &[u8]) -> usize {
+        self.tcp.send(&mut self.cx, bytes)
+    }
+
+    /// Sends `bytes` by reference: all, or none. With nothing else queued, this touches no buffer.
+    #[inline]
+    pub fn send_static(&mut self, bytes: &'static [u8]) -> bool {
+        self.tcp.send_static(&mut self.cx, bytes)
+    }
+
+    /// Sends, by reference, `len` bytes of `period` repeated, from `period[start]` on: all, or none.
+    /// A period of many segments is the fastest.
+    #[inline]
+    pub fn send_cycle(&mut self, period: &'static [u8], start: usize, len: u64) -> bool {
+        self.tcp.send_cycle(&mut self.cx, period, start, len)
+    }
+
+    /// How many more bytes are worth queueing now. Sends by reference may exceed it.
+    #[inline]
+    pub fn room(&self) -> u64 {
+        self.tcp.room()
+    }
+
+    /// Unacknowledged and unsent bytes.
+    #[inline]
+    pub fn queued(&self) -> u64 {
+        self.tcp.queued()
+    }
+
+    /// Asks for one call of [`App::writable`], when half the room is free.
+    #[inline]
+    pub fn notify_writable(&mut self) {
+        self.tcp.notify_writable();
+    }
+
+    /// Has unread data offered to [`App::data`] again.
+    #[inline]
+    pub fn resume(&mut self) {
+        self.tcp.resume();
+    }
+
+    /// Closes our half after all that is queued. Receiving goes on.
+    #[inline]
+    pub fn close(&mut self) {
+        self.tcp.close();
+    }
+
+    /// Discards all that is queued and resets the peer.
+    pub fn abort(&mut self) {
+        self.tcp.abort();
+    }
+
+    /// Sets its one timer. [`Instant::NEVER`] cancels it, and moving it later costs nothing.
+    #[inline]
+    pub fn set_timer(&mut self, at: Instant) {
+        self.shell.meta.app_timer = at;
+    }
+
+    /// Turns Nagle's algorithm on or off.
+    pub fn set_nagle(&mut self, nagle: Nagle) {
+        self.tcp.set_nagle(nagle);
+    }
+
+    /// Makes all that has been queued urgent.
+    pub fn mark_urgent(&mut self) {
+        self.tcp.mark_urgent(&mut self.cx);
+    }
+
+    /// How many bytes remain to be consumed up to the end of the peer's urgent data.
+    pub fn urgent_remaining(&self) -> u64 {
+        self.tcp.urgent_remaining()
+    }
+
+    /// Its state, windows and round-trip times.
+    #[inline]
+    pub fn info(&self) -> Info {
+        self.tcp.info(self.cx.config)
+    }
+}
+
+/// The application, as TCP's user of one connection.
+pub(crate) struct Caller<'a, A: App> {
+    pub app: &'a mut A,
+    pub shell: Shell<'a, A::Data>,
+}
+
+impl<A: App> User for Caller<'_, A> {
+    #[inline]
+    fn established(&mut self, tcp: &mut Connection, cx: &mut Context) {
+        match tcp.origin() {
+            Origin::Active => self.app.connect(&mut self.shell.conn(tcp, cx)),
+            Origin::Passive => self.app.accept(&mut self.shell.conn(tcp, cx)),
+        }
+    }
+
+    #[inline(always)]
+    fn data(&mut self, tcp: &mut Connection, cx: &mut Context, bytes: &[u8]) -> usize {
+        self.app.data(&mut self.shell.conn(tcp, cx), bytes)
+    }
+
+    #[inline]
+    fn finished(&mut self, tcp: &mut Connection, cx: &mut Context) {
+        self.app.finished(&mut self.shell.conn(tcp, cx));
+    }
+
+    fn urgent(&mut self, tcp: &mut Connection, cx: &mut Context) {
+        self.app.urgent(&mut self.shell.conn(tcp, cx));
+    }
+
+    fn writable(&mut self, tcp: &mut Connection, cx: &mut Context) {
+        self.app.writable(&mut self.shell.conn(tcp, cx));
+    }
+}

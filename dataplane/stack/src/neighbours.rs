@@ -1,0 +1,180 @@
+//! The link addresses of next hops, for ARP (RFC 826) and neighbour discovery (RFC 4861 §7) alike.
+//!
+//! A connection keeps its own copy of its next hop's address, so sending needs no lookup here. When any
+//! address changes, `epoch` moves, and each connection looks its own up again.
+
+use std::collections::{HashMap, VecDeque};
+
+use crate::{ConnId, Instant, Ip, Mac, Span};
+
+/// REACHABLE_TIME, RETRANS_TIMER and MAX_MULTICAST_SOLICIT (RFC 4861 §10).
+const REACHABLE: Span = Span::from_secs(30);
+const RETRY: Span = Span::from_secs(1);
+const QUESTIONS: u8 = 3;
+/// The most questions open at once that peers, rather than our own opens, gave rise to.
+const UNSOUGHT_QUESTIONS: usize = 256;
+
+/// How much a claim proves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Weight {
+    /// It answers a question, so the neighbour is reachable.
+    Answer,
+    /// It came with a question for us, so we are likely to need it.
+    Question,
+    /// It was overheard, and only corrects what is known.
+    Hearsay,
+}
+
+/// A statement that `ip` has the link address `mac`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Claim {
+    pub ip: Ip,
+    /// `None` confirms whatever is known.
+    pub mac: Option<Mac>,
+    pub weight: Weight,
+    /// Whether it replaces a different address (RFC 4861 §7.2.5).
+    pub overrides: bool,
+}
+
+#[derive(Default)]
+struct Entry {
+    mac: Option<Mac>,
+    stale_at: Instant,
+    /// While it is being asked for: when to ask next, and how often that has been done.
+    asking: Option<(Instant, u8)>,
+    waiters: Vec<ConnId>,
+}
+
+/// What has come due.
+pub(crate) enum Due {
+    Ask(Ip),
+    /// Nobody answered, and these connections were waiting.
+    GiveUp(Vec<ConnId>),
+}
+
+pub(crate) struct Neighbours {
+    entries: HashMap<Ip, Entry>,
+    /// The last one found, and when it goes stale. Most runs have one next hop.
+    recent: (Ip, Mac, Instant),
+    first_questions: VecDeque<(Instant, Ip)>,
+    later_questions: VecDeque<(Instant, Ip)>,
+    limit: usize,
+    next_sweep: Instant,
+    epoch: u16,
+}
+
+impl Neighbours {
+    pub fn new(limit: usize) -> Neighbours {
+        Neighbours {
+            entries: HashMap::new(),
+            recent: Default::default(),
+            first_questions: VecDeque::new(),
+            later_questions: VecDeque::new(),
+            limit,
+            next_sweep: Instant::ZERO,
+            epoch: 0,
+        }
+    }
+
+    #[inline]
+    pub fn epoch(&self) -> u16 {
+        self.epoch
+    }
+
+    pub fn known(&self, ip: Ip) -> Option<Mac> {
+        self.entries.get(&ip)?.mac
+    }
+
+    /// The address for a new connection. A stale one is used, and checked meanwhile (RFC 4861 §7.3.3).
+    #[inline]
+    pub fn resolve(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
+        if self.recent.0 == ip && now < self.recent.2 {
+            return Some(self.recent.1);
+        }
+        let entry = self.entries.get(&ip)?;
+        let (mac, stale_at) = (entry.mac?, entry.stale_at);
+        self.recent = (ip, mac, stale_at);
+        if now >= stale_at {
+            self.ask(ip, now);
+        }
+        Some(mac)
+    }
+
+    /// Asks for `ip`, unless that is already being done.
+    pub fn ask(&mut self, ip: Ip, now: Instant) {
+        let entry = self.entries.entry(ip).or_default();
+        if entry.asking.is_none() {
+            entry.asking = Some((now, 0));
+            self.first_questions.push_back((now, ip));
+        }
+    }
+
+    /// Asks for `ip` because of something that a peer did, within bounds that a flood cannot pass.
+    pub fn ask_unsought(&mut self, ip: Ip, now: Instant) {
+        let open = self.first_questions.len() + self.later_questions.len();
+        if open < UNSOUGHT_QUESTIONS && self.has_room(now) {
+            self.ask(ip, now);
+        }
+    }
+
+    /// Asks for `ip` on behalf of a connection that cannot send until it is known.
+    pub fn wait_for(&mut self, ip: Ip, now: Instant, waiter: ConnId) {
+        self.ask(ip, now);
+        self.entries.entry(ip).or_default().waiters.push(waiter);
+    }
+
+    /// Stale entries go when their room is needed.
+    fn has_room(&mut self, now: Instant) -> bool {
+        if self.entries.len() >= self.limit && now >= self.next_sweep {
+            self.next_sweep = now + RETRY;
+            self.entries.retain(|_, entry| entry.asking.is_some() || now < entry.stale_at);
+        }
+        self.entries.len() < self.limit
+    }
+
+    /// Returns the connections that were waiting for it.
+    pub fn learn(&mut self, claim: Claim, now: Instant) -> Vec<ConnId> {
+        if claim.weight == Weight::Question && claim.mac.is_some() && self.has_room(now) {
+            self.entries.entry(claim.ip).or_default();
+        }
+        let Some(entry) = self.entries.get_mut(&claim.ip) else { return Vec::new() };
+        let mac = claim.mac.or(entry.mac);
+        let changes = mac != entry.mac;
+        if mac.is_none() || (changes && entry.mac.is_some() && !claim.overrides) {
+            return Vec::new();
+        }
+        if claim.weight == Weight::Answer {
+            (entry.stale_at, entry.asking) = (now + REACHABLE, None);
+        } else if changes {
+            entry.stale_at = now;
+        }
+        entry.mac = mac;
+        self.recent = Default::default();
+        self.epoch = self.epoch.wrapping_add(changes.into());
+        std::mem::take(&mut entry.waiters)
+    }
+
+    #[inline]
+    pub fn next_due(&self) -> Instant {
+        let front =
+            |queue: &VecDeque<(Instant, Ip)>| queue.front().map_or(Instant::NEVER, |(at, _)| *at);
+        front(&self.first_questions).min(front(&self.later_questions))
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<Due> {
+        while self.next_due() <= now {
+            let (at, ip) =
+                self.first_questions.pop_front().or_else(|| self.later_questions.pop_front())?;
+            let Some(entry) = self.entries.get_mut(&ip) else { continue };
+            let Some((_, asked)) = entry.asking.filter(|(due, _)| *due == at) else { continue };
+            if asked == QUESTIONS {
+                self.recent = Default::default();
+                return self.entries.remove(&ip).map(|entry| Due::GiveUp(entry.waiters));
+            }
+            entry.asking = Some((now + RETRY, asked + 1));
+            self.later_questions.push_back((now + RETRY, ip));
+            return Some(Due::Ask(ip));
+        }
+        None
+    }
+}

@@ -1,0 +1,223 @@
+//! A connection's turn: its timers, its output, and its end.
+
+use tidemark_tcp::{Advice, Blocked, Origin, Progress};
+
+use crate::conn::Caller;
+use crate::egress::{Outlet, Urgency};
+use crate::prefetch::prefetch;
+use crate::slots::Status;
+use crate::table::Place;
+use crate::time_wait::Waiter;
+use crate::{App, BURST, CloseReason, Count, Device, Instant, Span, Worker};
+
+/// Bounds on one pass, so that input is never kept waiting for long.
+const TIMERS_PER_PASS: usize = 2 * BURST;
+const TURNS_PER_PASS: usize = 4 * BURST;
+/// Turns that use their whole quantum weigh this much.
+const LONG_TURN: usize = 2 * BURST;
+/// How far ahead in the output queue slots are fetched.
+const LOOK_AHEAD: usize = 6;
+/// How often a connection that was refused a buffer tries again.
+const STARVED_RETRY: Span = Span::from_millis(5);
+/// An open that is aborted after this long without an answer has failed, rather than been cut short.
+const UNANSWERED: Span = Span::from_millis(200);
+
+impl<D: Device, A: App> Worker<D, A> {
+    /// Returns whether any ended.
+    #[inline]
+    pub(crate) fn run_timers(&mut self) -> bool {
+        let host = &mut self.host;
+        host.time_waits.expire(host.now, &mut host.table);
+        host.wheel.advance(host.now);
+        if self.aborting.is_some() {
+            self.abort_some();
+        }
+        let mut any = false;
+        for _ in 0..TIMERS_PER_PASS {
+            let Some(index) = self.host.wheel.peek() else { break };
+            self.on_timer(index);
+            any = true;
+        }
+        any
+    }
+
+    #[inline(never)]
+    fn on_timer(&mut self, index: u32) {
+        self.host.wheel.remove(index);
+        if let Some(next) = self.host.wheel.peek() {
+            prefetch(&self.host.slots.all[next as usize]);
+        }
+        let (tcp, mut cx, mut shell) = self.host.open_slot(index);
+        shell.meta.armed = Instant::NEVER;
+        let now = cx.now;
+        let tcp_is_due = tcp.deadline(cx.config) <= now || tcp.is_starved();
+        if !tcp_is_due && shell.meta.app_timer > now {
+            return self.arm(index);
+        }
+        let advice = if tcp_is_due { tcp.on_timer(&mut cx) } else { Advice::None };
+        if shell.meta.app_timer <= now {
+            shell.meta.app_timer = Instant::NEVER;
+            self.app.timer(&mut shell.conn(tcp, &mut cx));
+        }
+        let remote = shell.meta.key.remote;
+        if let Some(next_hop) =
+            self.host.interface.next_hop(remote).filter(|_| advice == Advice::CheckNextHop)
+        {
+            self.host.neighbours.ask_unsought(next_hop, now);
+        }
+        self.host.touch(index);
+    }
+
+    /// Makes sure that the wheel calls no later than the connection's deadline.
+    #[inline(always)]
+    fn arm(&mut self, index: u32) {
+        let (tcp, cx, shell) = self.host.open_slot(index);
+        let mut deadline = tcp.deadline(cx.config).min(shell.meta.app_timer);
+        if tcp.is_starved() {
+            deadline = deadline.min(cx.now + STARVED_RETRY);
+        }
+        if deadline < shell.meta.armed {
+            shell.meta.armed = deadline;
+            self.host.wheel.insert(index, deadline);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn run_output(&mut self) {
+        // One that is queued again waits for the next pass.
+        let mut turns = self.host.ready.len();
+        let mut spent = 0;
+        while turns > 0 && spent < TURNS_PER_PASS && !self.egress.is_full() {
+            let Some(index) = self.host.ready.pop_front() else { break };
+            if turns > 2 * BURST
+                && let Some(ahead) = self.host.ready.get(LOOK_AHEAD)
+            {
+                prefetch(&self.host.slots.all[*ahead as usize]);
+            }
+            self.host.slots.all[index as usize].meta.queued = false;
+            turns -= 1;
+            spent += match self.take_turn(index) {
+                Ok(Progress::Done) => 1,
+                Ok(Progress::More) => LONG_TURN,
+                Err(Blocked) => TURNS_PER_PASS,
+            };
+        }
+    }
+
+    /// Lets a connection call its application and send. If it has more to do, it goes to the back.
+    #[inline(never)]
+    fn take_turn(&mut self, index: u32) -> Result<Progress, Blocked> {
+        let meta = &self.host.slots.all[index as usize].meta;
+        if meta.status != Status::Live || meta.epoch != self.host.neighbours.epoch() {
+            if meta.status == Status::Free {
+                return Ok(Progress::Done);
+            }
+            self.refresh(index);
+        }
+        let (tcp, mut cx, shell) = self.host.open_slot(index);
+        let mut caller = Caller { app: &mut self.app, shell };
+        if tcp.has_notices(cx.config) {
+            tcp.notify(&mut cx, &mut caller);
+            self.app_wakes_at = Instant::ZERO;
+        }
+        let mut progress = Ok(Progress::Done);
+        if caller.shell.meta.status != Status::Unresolved {
+            let mut outlet = Outlet::of(&mut self.egress, &caller.shell, cx.now, Urgency::CanWait);
+            progress = tcp.transmit(&mut cx, &mut outlet);
+        }
+        if let Some(reason) = tcp.outcome() {
+            self.retire(index, reason);
+            return progress;
+        }
+        if progress != Ok(Progress::Done) || tcp.has_notices(cx.config) {
+            self.host.touch(index);
+        }
+        self.arm(index);
+        progress
+    }
+
+    /// Notes a completed handshake, and any change of the next hop's address.
+    #[inline]
+    fn refresh(&mut self, index: u32) {
+        let host = &mut self.host;
+        let slot = &mut host.slots.all[index as usize];
+        if slot.meta.status == Status::HalfOpen && slot.tcp.was_established() {
+            slot.meta.status = Status::Live;
+            self.half_open_room += 1;
+        }
+        if slot.meta.epoch != host.neighbours.epoch() {
+            slot.meta.epoch = host.neighbours.epoch();
+            if let Some(mac) = host
+                .interface
+                .next_hop(slot.meta.key.remote)
+                .and_then(|ip| host.neighbours.known(ip))
+            {
+                slot.meta.next_hop = mac;
+                if slot.meta.status == Status::Unresolved {
+                    slot.meta.status = Status::Live;
+                }
+            }
+        }
+    }
+
+    /// Gives a connection that has just ended its last turn now, or queues it if the port is full.
+    pub(crate) fn finish(&mut self, index: u32) {
+        let _ = self.take_turn(index);
+    }
+
+    #[inline(never)]
+    fn retire(&mut self, index: u32, reason: CloseReason) {
+        let known = self.host.slots.all[index as usize].is_known();
+        let (tcp, mut cx, mut shell) = self.host.open_slot(index);
+        let failed = !matches!(reason, CloseReason::Finished | CloseReason::Aborted);
+        cx.stats.add(Count::Closed, tcp.was_established().into());
+        cx.stats.add(
+            Count::Failed,
+            (failed && (tcp.was_established() || tcp.origin() == Origin::Active)).into(),
+        );
+        if known {
+            self.app.closed(&mut shell.conn(tcp, &mut cx), reason);
+            self.app_wakes_at = Instant::ZERO;
+            *shell.data = A::Data::default();
+        }
+        self.half_open_room += u32::from(shell.meta.status == Status::HalfOpen);
+        let (key, remnant, length) = (shell.meta.key, tcp.time_wait(cx.now), cx.config.time_wait);
+        tcp.release(cx.pools);
+
+        let host = &mut self.host;
+        let (hash, place) = (host.table.hash(&key), Place::Slot(index));
+        match remnant {
+            Some(tcp) => host.time_waits.push(
+                host.now,
+                Waiter { key, hash, tcp, length },
+                place,
+                &mut host.table,
+                &mut host.stats,
+            ),
+            None => host.table.remove(hash, place),
+        }
+        host.wheel.remove(index);
+        host.slots.remove(index);
+    }
+
+    fn abort_some(&mut self) {
+        let host = &mut self.host;
+        let Some(from) = self.aborting.filter(|_| host.ready.len() < TURNS_PER_PASS) else {
+            return;
+        };
+        let to = (from as usize + TURNS_PER_PASS).min(host.slots.all.len()) as u32;
+        self.aborting = (to < host.slots.all.len() as u32).then_some(to);
+        for index in from..to {
+            let slot = &mut host.slots.all[index as usize];
+            let unanswered =
+                slot.tcp.state().is_opening() && slot.tcp.unanswered_for(host.now) >= UNANSWERED;
+            match slot.meta.status {
+                Status::Free => continue,
+                Status::Unresolved if unanswered => slot.tcp.fail(CloseReason::NoNeighbour),
+                _ if unanswered => slot.tcp.fail(slot.tcp.timeout_reason()),
+                _ => slot.tcp.abort(),
+            }
+            host.touch(index);
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! How a worker is set up.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use crate::{AddressRange, Ip, tcp};
+
+/// The most connections, and the most in TIME-WAIT, for one worker.
+const MOST_ENTRIES: u32 = 1 << 30;
+
+/// Settings that cannot work, with what to do about it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SettingsError(pub(crate) String);
+
+pub(crate) fn require(
+    holds: bool,
+    otherwise: impl FnOnce() -> String,
+) -> Result<(), SettingsError> {
+    if holds { Ok(()) } else { Err(SettingsError(otherwise())) }
+}
+
+/// An index into [`Settings::profiles`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Profile(pub u8);
+
+/// The bounds of one worker. What passes them is refused and counted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Connections, opening and closing ones included.
+    pub connections: u32,
+    /// Connections in TIME-WAIT. Past this, the oldest is forgotten early.
+    pub time_wait: u32,
+    /// Connections that a peer has begun and not completed.
+    pub half_open: u32,
+    /// Link addresses learnt from others.
+    pub neighbours: u32,
+    /// Bytes of send and receive buffer, for all connections together.
+    pub buffer_bytes: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Limits {
+        Limits {
+            connections: 1 << 18,
+            time_wait: 1 << 16,
+            half_open: 1 << 16,
+            neighbours: 1 << 14,
+            buffer_bytes: 1 << 30,
+        }
+    }
+}
+
+/// What the workers of one port share. Start from [`Settings::new`] and assign to what should differ.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// Our addresses: at most one range of each family.
+    pub addresses: Vec<AddressRange>,
+    /// Routers for what is not on the link: at most one of each family.
+    pub gateways: Vec<IpAddr>,
+    /// The VLAN to send and receive on.
+    pub vlan: Option<u16>,
+    /// The TCP settings that connections and listeners choose from.
+    pub profiles: Vec<tcp::Config>,
+    /// The ports that active opens use.
+    pub source_ports: RangeInclusive<u16>,
+    /// The bounds of each worker.
+    pub limits: Limits,
+    /// The key for sequence numbers, timestamps, ports and the table's hash. Fix it only to repeat a run.
+    pub secret: u128,
+}
+
+impl Settings {
+    /// Defaults, with a random secret.
+    pub fn new(address: AddressRange) -> Settings {
+        // The standard library keys each `RandomState` from the operating system's generator.
+        let random = |salt: u8| u128::from(RandomState::new().hash_one(salt));
+        Settings {
+            addresses: vec![address],
+            gateways: Vec::new(),
+            vlan: None,
+            profiles: vec![tcp::Config::default()],
+            source_ports: 1024..=65535,
+            limits: Limits::default(),
+            secret: random(0) << 64 | random(1),
+        }
+    }
+
+    /// Checks all that does not depend on the port.
+    pub fn validate(&self) -> Result<(), SettingsError> {
+        require(!self.addresses.is_empty(), || {
+            "there is no local address; give one, such as 198.18.0.2/24".into()
+        })?;
+        for (family, is_v4) in [("IPv4", true), ("IPv6", false)] {
+            let ranges =
+                self.addresses.iter().filter(|range| range.first().is_ipv4() == is_v4).count();
+            require(ranges <= 1, || {
+                format!(
+                    "there are {ranges} {family} addresses; give one, or one range FIRST-LAST/PREFIX"
+                )
+            })?;
+            let gateways =
+                self.gateways.iter().filter(|gateway| gateway.is_ipv4() == is_v4).count();
+            require(gateways <= 1, || format!("there are {gateways} {family} gateways; give one"))?;
+        }
+        for &gateway in &self.gateways {
+            let link_local = matches!(gateway, IpAddr::V6(v6) if v6.is_unicast_link_local());
+            let reaches = |range: &AddressRange| {
+                range.is_on_link(gateway) || (link_local && range.first().is_ipv6())
+            };
+            require(Ip::from(gateway).is_unicast() && self.addresses.iter().any(reaches), || {
+                format!(
+                    "gateway {gateway} is not on the link of any local address; give one inside its prefix"
+                )
+            })?;
+            require(!self.addresses.iter().any(|range| range.contains(gateway)), || {
+                format!("gateway {gateway} is one of the local addresses; give the router's")
+            })?;
+        }
+        if let Some(id) = self.vlan {
+            require((1..=4094).contains(&id), || {
+                format!("VLAN {id} does not exist; give one from 1 to 4094")
+            })?;
+        }
+        let profiles = self.profiles.len();
+        require((1..=256).contains(&profiles), || {
+            format!("there are {profiles} sets of TCP settings; give 1 to 256")
+        })?;
+        for config in &self.profiles {
+            require(config.receive_buffer > 0 && config.send_buffer > 0, || {
+                "a TCP buffer of 0 bytes can carry nothing; give a size".into()
+            })?;
+            require(config.rto_min > crate::Span::ZERO, || {
+                "the least retransmission timeout must be above zero".into()
+            })?;
+            require(
+                config.keep_alive.is_none_or(|it| it.idle.min(it.interval) > crate::Span::ZERO),
+                || "keep-alive times must be above zero".into(),
+            )?;
+        }
+        let ports = &self.source_ports;
+        require(!ports.is_empty() && *ports.start() > 0, || {
+            format!(
+                "source ports {}-{} are no range of ports; give one such as 1024-65535",
+                ports.start(),
+                ports.end()
+            )
+        })?;
+        let Limits { connections, time_wait, half_open, .. } = self.limits;
+        require(connections > 0 && half_open > 0, || {
+            "a limit of 0 connections lets nothing connect; raise it".into()
+        })?;
+        require(connections.max(time_wait) <= MOST_ENTRIES, || {
+            format!("one worker holds at most {MOST_ENTRIES} connections; use more workers")
+        })
+    }
+}

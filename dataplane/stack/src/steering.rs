@@ -1,0 +1,172 @@
+//! Which worker owns a connection, and the queues that carry frames and news between workers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use arrayvec::ArrayVec;
+use crossbeam::queue::ArrayQueue;
+use tidemark_wire::toeplitz::{DEFAULT_KEY, MIN_KEY_LEN, Toeplitz};
+
+use crate::neighbours::Claim;
+use crate::settings::require;
+use crate::{Count, Discard, Frame, Ip, SettingsError, Stats};
+
+const SOFTWARE_TABLE: usize = 512;
+/// The most frames that may wait for one worker, so that a slow one cannot drain the port's pool.
+const INBOX_FRAMES: usize = 2048;
+const INBOX_CLAIMS: usize = 1024;
+pub(crate) const BATCH: usize = 32;
+
+/// The map from a received segment to a worker: the Toeplitz hash, then a redirection table.
+#[derive(Clone, Debug)]
+pub struct Steering {
+    toeplitz: Toeplitz,
+    table: Vec<u16>,
+}
+
+impl Steering {
+    /// For a port without RSS: the usual key, and an even table.
+    pub fn software(workers: usize) -> Steering {
+        let workers = workers.max(1);
+        let table = (0..SOFTWARE_TABLE.next_multiple_of(workers))
+            .map(|entry| (entry % workers) as u16)
+            .collect();
+        Steering::new(&DEFAULT_KEY, table).expect("the default key is long enough")
+    }
+
+    /// The port's own key and redirection table.
+    pub fn new(key: &[u8], table: Vec<u16>) -> Result<Steering, SettingsError> {
+        require(!table.is_empty(), || "the port's RSS redirection table is empty".into())?;
+        let too_short = || {
+            SettingsError(format!(
+                "the port's RSS key has {} bytes, and {MIN_KEY_LEN} are needed",
+                key.len()
+            ))
+        };
+        Ok(Steering { toeplitz: Toeplitz::new(key).ok_or_else(too_short)?, table })
+    }
+
+    /// The queue for a segment sent from `source` to `destination`.
+    #[inline]
+    pub fn queue(&self, source: (Ip, u16), destination: (Ip, u16)) -> usize {
+        self.table[self.toeplitz.hash(source, destination) as usize % self.table.len()].into()
+    }
+}
+
+/// One worker's share of the connections.
+#[derive(Clone)]
+pub(crate) struct Share {
+    pub index: usize,
+    pub workers: usize,
+    /// `None` for a worker that is alone.
+    steering: Option<Arc<Steering>>,
+}
+
+impl Share {
+    /// The worker that owns a connection, if it is another.
+    #[inline]
+    pub fn other_owner(&self, remote: (Ip, u16), local: (Ip, u16)) -> Option<usize> {
+        let owner = self.steering.as_ref()?.queue(remote, local) % self.workers;
+        (owner != self.index).then_some(owner)
+    }
+}
+
+struct Inbox<F> {
+    batches: ArrayQueue<ArrayVec<F, BATCH>>,
+    frames: AtomicUsize,
+    claims: ArrayQueue<Claim>,
+}
+
+/// One worker's place among the workers of a port.
+pub struct Seat<F> {
+    pub(crate) share: Share,
+    inboxes: Arc<[Inbox<F>]>,
+    outgoing: Vec<ArrayVec<F, BATCH>>,
+}
+
+impl<F: Frame> Seat<F> {
+    /// For a port with one worker.
+    pub fn alone() -> Seat<F> {
+        Seat {
+            share: Share { index: 0, workers: 1, steering: None },
+            inboxes: Arc::new([]),
+            outgoing: Vec::new(),
+        }
+    }
+
+    /// A seat for each of a port's workers, in the order of their queues.
+    pub fn group(steering: Steering, workers: usize) -> Vec<Seat<F>> {
+        if workers == 1 {
+            return vec![Seat::alone()];
+        }
+        let inbox = |_| Inbox {
+            batches: ArrayQueue::new(INBOX_FRAMES),
+            frames: AtomicUsize::new(0),
+            claims: ArrayQueue::new(INBOX_CLAIMS),
+        };
+        let (inboxes, steering): (Arc<[_]>, _) =
+            ((0..workers).map(inbox).collect(), Arc::new(steering));
+        let seat = |index| Seat {
+            share: Share { index, workers, steering: Some(steering.clone()) },
+            inboxes: inboxes.clone(),
+            outgoing: (0..workers).map(|_| ArrayVec::new()).collect(),
+        };
+        (0..workers).map(seat).collect()
+    }
+
+    /// Adds a frame to the batch for its owner.
+    pub(crate) fn forward(&mut self, owner: usize, frame: F, stats: &mut Stats) {
+        if self.outgoing[owner].is_full() {
+            self.flush(stats);
+        }
+        self.outgoing[owner].push(frame);
+    }
+
+    pub(crate) fn flush(&mut self, stats: &mut Stats) {
+        for (batch, inbox) in
+            self.outgoing.iter_mut().zip(self.inboxes.iter()).filter(|(batch, _)| !batch.is_empty())
+        {
+            let (len, batch) = (batch.len(), batch.take());
+            if inbox.frames.fetch_add(len, Ordering::Relaxed) + len <= INBOX_FRAMES
+                && inbox.batches.push(batch).is_ok()
+            {
+                stats.add(Count::HandedOver, len as u64);
+            } else {
+                inbox.frames.fetch_sub(len, Ordering::Relaxed);
+                (0..len).for_each(|_| stats.discard(Discard::HandoverFull));
+            }
+        }
+    }
+
+    /// Appends one batch that another worker received, and returns whether there was one.
+    #[inline]
+    pub(crate) fn collect(&self, frames: &mut Vec<F>) -> bool {
+        let Some(inbox) = self.inboxes.get(self.share.index) else { return false };
+        let Some(batch) = inbox.batches.pop() else { return false };
+        inbox.frames.fetch_sub(batch.len(), Ordering::Relaxed);
+        frames.extend(batch);
+        true
+    }
+
+    /// Tells the other workers. One that misses it asks the link itself.
+    pub(crate) fn announce(&self, claim: Claim, stats: &mut Stats) {
+        for (_, inbox) in
+            self.inboxes.iter().enumerate().filter(|(index, _)| *index != self.share.index)
+        {
+            if inbox.claims.push(claim).is_err() {
+                stats.discard(Discard::HandoverFull);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn next_claim(&self) -> Option<Claim> {
+        self.inboxes.get(self.share.index)?.claims.pop()
+    }
+
+    pub(crate) fn has_mail(&self) -> bool {
+        self.inboxes
+            .get(self.share.index)
+            .is_some_and(|inbox| !inbox.batches.is_empty() || !inbox.claims.is_empty())
+    }
+}

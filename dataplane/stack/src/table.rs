@@ -1,0 +1,179 @@
+//! The index from a connection's addresses to where it is kept.
+//!
+//! It is open addressing with linear probing. An entry holds the key's hash rather than the key, so
+//! a probe reads one cache line, and only a likely match reads the connection.
+
+use crate::Ip;
+use crate::prefetch::prefetch;
+
+/// A connection's identity. Our address is known from its last 32 bits and the peer's family.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub(crate) struct Key {
+    pub remote: Ip,
+    pub local: u32,
+    pub local_port: u16,
+    pub remote_port: u16,
+}
+
+impl Key {
+    #[inline]
+    pub fn words(&self) -> [u64; 3] {
+        let (upper, lower) = self.remote.halves();
+        [
+            upper,
+            lower,
+            u64::from(self.local)
+                | u64::from(self.local_port) << 32
+                | u64::from(self.remote_port) << 48,
+        ]
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Hash(u32);
+
+/// Where a connection is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Slot(u32),
+    TimeWait(u32),
+}
+
+const TIME_WAIT_BIT: u32 = 1 << 31;
+const EMPTY: u64 = 0;
+
+fn entry(hash: Hash, place: Place) -> u64 {
+    let low = match place {
+        Place::Slot(index) => index + 1,
+        Place::TimeWait(ticket) => ticket | TIME_WAIT_BIT,
+    };
+    u64::from(hash.0) << 32 | u64::from(low)
+}
+
+fn hash_of(entry: u64) -> Hash {
+    Hash((entry >> 32) as u32)
+}
+
+fn place_of(entry: u64) -> Place {
+    match entry as u32 {
+        low if low & TIME_WAIT_BIT == 0 => Place::Slot(low - 1),
+        low => Place::TimeWait(low & !TIME_WAIT_BIT),
+    }
+}
+
+pub(crate) struct Table {
+    entries: Vec<u64>,
+    keys: [u64; 4],
+}
+
+impl Table {
+    /// A table that `capacity` entries fill to two thirds. Without `keys`, nobody can choose ports that
+    /// collide.
+    pub fn new(capacity: usize, keys: [u64; 4]) -> Table {
+        Table { entries: vec![EMPTY; capacity + capacity / 2 + 8], keys }
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &Key) -> Hash {
+        let mix = |a: u64, b: u64| {
+            let product = u128::from(a) * u128::from(b);
+            (product >> 64) as u64 ^ product as u64
+        };
+        let [upper, lower, rest] = key.words();
+        Hash(
+            (mix(
+                mix(lower ^ self.keys[0], rest ^ self.keys[1]) ^ self.keys[2],
+                upper ^ self.keys[3],
+            ) >> 32) as u32,
+        )
+    }
+
+    #[inline]
+    fn home(&self, hash: Hash) -> usize {
+        ((u64::from(hash.0) * self.entries.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn next(&self, index: usize) -> usize {
+        if index + 1 == self.entries.len() { 0 } else { index + 1 }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: Hash) {
+        prefetch(&self.entries[self.home(hash)]);
+    }
+
+    /// The first entry from `hash`'s home on that is empty or that `stop` picks.
+    #[inline]
+    fn probe(&self, hash: Hash, stop: impl Fn(u64) -> bool) -> usize {
+        let mut index = self.home(hash);
+        while self.entries[index] != EMPTY && !stop(self.entries[index]) {
+            index = self.next(index);
+        }
+        index
+    }
+
+    /// The place with this hash that `holds_key` confirms.
+    #[inline]
+    pub fn find(&self, hash: Hash, holds_key: impl Fn(Place) -> bool) -> Option<Place> {
+        let found = self.entries
+            [self.probe(hash, |entry| hash_of(entry) == hash && holds_key(place_of(entry)))];
+        (found != EMPTY).then(|| place_of(found))
+    }
+
+    #[inline]
+    pub fn insert(&mut self, hash: Hash, place: Place) {
+        let index = self.probe(hash, |_| false);
+        self.entries[index] = entry(hash, place);
+    }
+
+    #[inline]
+    pub fn relocate(&mut self, hash: Hash, from: Place, to: Place) {
+        let index = self.probe(hash, |found| found == entry(hash, from));
+        self.entries[index] = entry(hash, to);
+    }
+
+    /// Later entries shift back into the gap, so there are no tombstones to slow a long run down.
+    #[inline]
+    pub fn remove(&mut self, hash: Hash, place: Place) {
+        let mut gap = self.probe(hash, |found| found == entry(hash, place));
+        let mut index = self.next(gap);
+        while self.entries[index] != EMPTY {
+            let home = self.home(hash_of(self.entries[index]));
+            if index.wrapping_sub(home) >= index.wrapping_sub(gap) {
+                self.entries[gap] = self.entries[index];
+                gap = index;
+            }
+            index = self.next(index);
+        }
+        self.entries[gap] = EMPTY;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn every_entry_is_found_until_it_is_removed(hashes in prop::collection::vec(any::<u32>(), 1..40), order in any::<u64>()) {
+            let mut table = Table::new(hashes.len(), [0; 4]);
+            // Crowding the hashes at both ends makes runs that wrap around.
+            let crowded = hashes.iter().map(|hash| Hash((hash >> 2).wrapping_sub(1 << 29)));
+            let mut live: Vec<_> = crowded.zip(0..).map(|(hash, i)| (hash, Place::Slot(i))).collect();
+            for (hash, place) in &live {
+                table.insert(*hash, *place);
+            }
+            while !live.is_empty() {
+                let (hash, place) = live.swap_remove(order as usize % live.len());
+                table.remove(hash, place);
+                prop_assert_eq!(table.find(hash, |found| found == place), None);
+                for (hash, place) in &live {
+                    prop_assert_eq!(table.find(*hash, |found| found == *place), Some(*place));
+                }
+            }
+        }
+    }
+}
