@@ -59,7 +59,9 @@ fn main() {
     for directory in &dpdk.link_paths {
         println!("cargo::rustc-link-search=native={}", directory.display());
     }
-    for library in LIBRARIES {
+    // The log left the EAL for a library of its own in 23.11.
+    let log = dpdk.libs.iter().map(String::as_str).filter(|library| *library == "rte_log");
+    for library in LIBRARIES.into_iter().chain(log) {
         println!("cargo::rustc-link-lib={library}");
     }
 

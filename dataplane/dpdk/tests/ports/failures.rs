@@ -48,8 +48,14 @@ fn too_little_memory_says_how_much_is_needed() {
 }
 
 #[test]
-fn an_unknown_driver_is_named() {
-    alone(|| refused(config("vdev:net_bogus0", 1), "", "port vdev:net_bogus0 cannot be opened"));
+fn an_unknown_driver_is_refused_in_dpdks_own_words() {
+    alone(|| {
+        refused(
+            config("vdev:net_bogus0", 1),
+            "",
+            "cannot be opened (failed to parse device \"net_bogus0\")",
+        )
+    });
 }
 
 #[test]
