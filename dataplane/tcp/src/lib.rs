@@ -42,6 +42,9 @@ mod timestamps;
 mod tlp;
 mod undo;
 
+#[cfg(test)]
+mod tests;
+
 pub use close::{Reply, TimeWait, TimeWaitVerdict};
 pub use config::{Config, Congestion, EcnMode, KeepAlive};
 pub use connection::{Connection, Info, Nagle};

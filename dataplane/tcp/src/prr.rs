@@ -19,7 +19,9 @@ impl Prr {
         self.delivered += delivered;
         self.quota = if pipe > ssthresh {
             let share = u128::from(self.delivered) * u128::from(ssthresh);
-            (share.div_ceil(self.flight_at_start.into()) as u64).saturating_sub(self.out)
+            // CEIL is to a whole segment, as in the examples of §3.1.
+            let due = (share.div_ceil(self.flight_at_start.into()) as u64).saturating_sub(self.out);
+            due.next_multiple_of(mss)
         } else {
             let limit = self.delivered.saturating_sub(self.out).max(delivered) + mss;
             (ssthresh - pipe).min(limit)

@@ -1,6 +1,6 @@
 //! RACK: loss detection by time (RFC 8985 §6).
 
-use crate::rto::Rtt;
+use crate::rto::{INITIAL_RTO, Rtt};
 use crate::scoreboard::{Attempt, Lane, Scoreboard, Sent};
 use crate::seq::Seq;
 use crate::timestamps::Tick;
@@ -57,7 +57,7 @@ pub(crate) struct Detected {
 
 impl Rack {
     pub fn new(rtt: &Rtt, reordering_seen: bool) -> Rack {
-        Rack { rtt: rtt.smoothed().unwrap_or_default(), reordering_seen, ..Rack::default() }
+        Rack { rtt: rtt.smoothed().unwrap_or(INITIAL_RTO), reordering_seen, ..Rack::default() }
     }
 
     pub fn reordering_seen(&self) -> bool {

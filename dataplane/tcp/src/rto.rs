@@ -3,7 +3,7 @@
 use crate::{Config, Instant, Span};
 
 /// Before any sample.
-const INITIAL: Span = Span::from_secs(1);
+pub(crate) const INITIAL_RTO: Span = Span::from_secs(1);
 /// Before any sample, once a SYN has timed out (RFC 6298 §5.7).
 const AFTER_LOST_SYN: Span = Span::from_secs(3);
 const LEAST_CAP: Span = Span::from_secs(60);
@@ -85,7 +85,7 @@ impl Rtt {
         match self.smoothed() {
             Some(smoothed) => smoothed + (span(self.variation) * 4).max(config.rto_min),
             None if self.syn_was_lost => AFTER_LOST_SYN.max(config.rto_min),
-            None => INITIAL.max(config.rto_min),
+            None => INITIAL_RTO.max(config.rto_min),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Tail loss probes (RFC 8985 §7).
 
-use crate::rto::Rtt;
+use crate::rto::{INITIAL_RTO, Rtt};
 use crate::sender::Ack;
 use crate::seq::Seq;
 use crate::{Config, Span};
@@ -23,7 +23,7 @@ pub(crate) struct Tlp {
 /// less than any pause of the peer's, and each pause would draw a probe from every connection.
 #[inline]
 pub(crate) fn probe_timeout(config: &Config, rtt: &Rtt, flight_size: u64, mss: u64) -> Span {
-    let Some(smoothed) = rtt.smoothed() else { return Span::from_secs(1) };
+    let Some(smoothed) = rtt.smoothed() else { return INITIAL_RTO };
     let ack_delay = if flight_size <= mss { config.peer_ack_delay } else { Span::ZERO };
     (smoothed * 2 + ack_delay).max(config.pto_min)
 }

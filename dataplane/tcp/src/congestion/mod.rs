@@ -45,7 +45,7 @@ impl Window {
 /// What one ACK tells an algorithm.
 pub(crate) struct Sample {
     pub now: Instant,
-    /// Bytes newly delivered, cumulatively or by SACK.
+    /// Bytes newly acknowledged.
     pub delivered: u64,
     /// Bytes newly reported as marked CE.
     pub marked: u64,

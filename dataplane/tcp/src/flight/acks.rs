@@ -142,7 +142,7 @@ impl Flight {
             self.undo.forbid();
             self.reduce(cx, path, Signal::Loss, flight_before);
         }
-        let was_fast_recovery = self.phase == Phase::FastRecovery;
+        let phase_before = self.phase;
         if self.phase != Phase::Open && path.una >= self.recovery_point {
             self.end_recovery();
         }
@@ -163,12 +163,13 @@ impl Flight {
 
         if self.phase == Phase::FastRecovery {
             self.prr.on_ack(delivered, self.pipe(path), path.window.ssthresh, mss);
-        } else if !was_fast_recovery && (delivered > 0 || marks.bytes > 0) {
-            let in_recovery = self.phase == Phase::RtoRecovery;
+        } else if phase_before != Phase::FastRecovery && (reading.acked > 0 || marks.bytes > 0) {
+            let in_recovery = phase_before == Phase::RtoRecovery;
             let sample = Sample {
                 now: cx.now,
-                // Without SACK, a duplicate is no proof of delivery, and must not grow the window.
-                delivered: if path.sack || reading.acked > 0 { delivered } else { 0 },
+                // Duplicates must not grow the window (RFC 5681 §3.2), and after a timeout, neither
+                // must the jump over data that arrived long ago.
+                delivered: if in_recovery { delivered.min(reading.acked) } else { reading.acked },
                 marked: marks.bytes,
                 rtt: reading.rtt,
                 srtt: path.rtt.smoothed().unwrap_or_default(),

@@ -1,0 +1,12 @@
+//! Tests that read like packet traces. `trace` describes their language.
+
+mod accecn;
+mod classic_ecn;
+mod prediction;
+mod receiving;
+mod recovery;
+mod robustness;
+mod sending;
+mod states;
+mod trace;
+mod wrapping;

@@ -1,0 +1,125 @@
+//! Header prediction changes nothing but speed, and no sequence of segments breaks a connection.
+
+use proptest::prelude::*;
+
+use super::trace::{Trace, plain};
+use crate::{Config, Congestion, EcnMode, Instant, Span};
+
+/// One step. Numbers are relative to what the connection expects next, so that most segments count.
+#[derive(Clone, Debug)]
+enum Step {
+    Segment {
+        flags: &'static str,
+        seq: i64,
+        len: i64,
+        ack: i64,
+        sack: Option<(i64, i64)>,
+        stamp: i64,
+        rest: String,
+    },
+    Call(&'static [&'static str]),
+    Flush,
+    Wait(u64),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let flags = prop_oneof![60 => Just("."), 1 => prop::sample::select(&["F.", "U.", "S", "S.", "R", "F"][..])];
+    let near = || prop_oneof![4 => Just(0i64), 2 => (-2..6i64).prop_map(|n| n * 1000), 1 => -3000..6000i64];
+    let rest = (
+        0..8u8,
+        prop::sample::select(&["not", "ect0", "ect1", "ce"][..]),
+        prop::sample::select(&[0, 300, 65535, 65535][..]),
+        0..3u32,
+    )
+        .prop_map(|(ace, ip, win, ce)| {
+            format!(
+                "ace={ace:03b} ip={ip} win={win} urg=20{}",
+                ["", " e0,ce=9,0", " e0,ce=9,5000"][ce as usize]
+            )
+        });
+    let sack = prop::option::weighted(0.3, (near(), near()));
+    let segment =
+        (flags, near(), prop_oneof![Just(0i64), 0..1200i64], near(), sack, -1..4i64, rest)
+            .prop_map(|(flags, seq, len, ack, sack, stamp, rest)| Step::Segment {
+                flags,
+                seq,
+                len,
+                ack,
+                sack,
+                stamp,
+                rest,
+            });
+    const CALLS: &[&[&str]] = &[
+        &["send", "10"],
+        &["send", "1000"],
+        &["send", "9000"],
+        &["urgent", "5"],
+        &["stall"],
+        &["read"],
+    ];
+    prop_oneof![
+        40 => segment,
+        16 => prop::sample::select(CALLS).prop_map(Step::Call),
+        1 => Just(Step::Call(&["close"])),
+        20 => Just(Step::Flush),
+        8 => prop_oneof![0..50u64, 0..2000u64].prop_map(Step::Wait),
+    ]
+}
+
+fn apply(trace: &mut Trace, step: &Step, clock: i64) {
+    match step {
+        Step::Segment { flags, seq, len, ack, sack, stamp, rest } => {
+            let (nxt, una) = trace
+                .with(|tcp, _, _, _| (tcp.receiver.nxt().wire(), tcp.sender.path().una.wire()));
+            let (seq, una) =
+                ((i64::from(nxt - trace.isn.1) + seq).max(1), i64::from(una - trace.isn.0));
+            let sack = sack.map_or(String::new(), |(left, len)| {
+                format!("sack={}:{}", una + left, una + left + len)
+            });
+            let line = format!(
+                "<< {flags} {seq}:{} ack={} ts={},{clock} {sack} {rest}",
+                seq + len,
+                una + ack,
+                clock + stamp
+            );
+            trace.act(&line.split_whitespace().collect::<Vec<_>>());
+        }
+        Step::Call(words) => trace.act(words),
+        Step::Flush => trace.flush(),
+        Step::Wait(millis) => {
+            trace.flush();
+            trace.advance(trace.now + Span::from_millis(*millis));
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_fast_path_equals_the_slow_one(
+        steps in prop::collection::vec(step(), 0..200),
+        options in prop::sample::select(&["", "sackok", "sackok ts=1,0", "sackok ts=1,0 ace=010", "ace=010", "sackok ace=001"][..]),
+        congestion in prop::sample::select(&[Congestion::Reno, Congestion::Cubic, Congestion::Dctcp, Congestion::Prague][..]),
+        receive_buffer in prop::sample::select(&[2500u64, 1 << 20][..]),
+    ) {
+        let open = || Trace::open(Config { ecn: EcnMode::Accurate, congestion, receive_buffer, ..plain() }, options);
+        let (mut fast, mut slow) = (open(), open());
+        slow.unpredicted = true;
+        for (clock, step) in (0..).zip(&steps) {
+            apply(&mut fast, step, clock);
+            apply(&mut slow, step, clock);
+            prop_assert_eq!(&fast.wire.sent, &slow.wire.sent);
+            prop_assert_eq!(format!("{:?}", fast.info()), format!("{:?}", slow.info()));
+            prop_assert_eq!((&fast.stats, fast.user.received, &fast.user.events), (&slow.stats, slow.user.received, &slow.user.events));
+            for (ecn, bytes) in std::mem::take(&mut fast.wire.sent) {
+                fast.describe(ecn, &bytes);
+            }
+            slow.wire.sent.clear();
+            let info = fast.info();
+            prop_assert!(info.flight == 0 || info.state.has_ended() || info.next_deadline != Instant::NEVER);
+        }
+        fast.with(|tcp, cx, _, _| tcp.release(cx.pools));
+        prop_assert_eq!(fast.pools.buffer_bytes(), 0);
+    }
+}
