@@ -85,7 +85,7 @@ impl Rack {
         if sent.attempt == Attempt::First {
             evidence.reordered |= sent.range.end < self.fack;
         } else if echoed.is_some_and(|tick| tick.is_before(Tick::at(sent.at)))
-            || rtt.min().is_some_and(|min| now - sent.at < min)
+            || rtt.min().is_none_or(|min| now - sent.at < min)
         {
             return;
         }

@@ -1,0 +1,7 @@
+//! One worker, or a few, against frames written by hand.
+
+mod bench;
+mod connections;
+mod link;
+mod pressure;
+mod workers;

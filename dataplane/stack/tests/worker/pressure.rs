@@ -1,0 +1,88 @@
+//! A full port, a full table and a spent budget.
+
+use tidemark_stack::*;
+
+use crate::bench::*;
+
+#[test]
+fn a_full_port_delays_segments_and_loses_none() {
+    let mut bench = Bench::acquainted(&settings());
+    (0..1000).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
+    let mut syns = 0;
+    for _ in 0..10 {
+        bench.worker.device_mut().room = 100;
+        syns += bench.wait(Span::from_millis(90)).len();
+    }
+    let stats = bench.worker.stats();
+    assert_eq!((syns, stats.total_drops(), stats[Count::Retransmits]), (1000, 0, 0));
+    // Only the first hundred have been out for a second, and the burst that waited at the port.
+    bench.worker.device_mut().room = usize::MAX;
+    assert!((100..=132).contains(&bench.wait(Span::from_millis(150)).len()));
+}
+
+#[test]
+fn a_port_that_takes_nothing_does_not_hang_its_connections() {
+    let mut bench = Bench::acquainted(&settings());
+    bench.accept(to_echo(5000));
+    bench.worker.device_mut().room = 0;
+    let id = bench.worker.app().opened[0];
+    bench.act(id, |conn| assert_eq!(conn.send(b"lost"), 4));
+    bench.wait(Span::from_secs(1));
+    assert!(bench.worker.stats()[Discard::TxStalled] > 0);
+    bench.worker.device_mut().room = usize::MAX;
+    assert_eq!(bench.wait(Span::from_secs(1))[0].tcp().payload, b"lost");
+}
+
+#[test]
+fn a_full_table_refuses_new_connections_and_recovers() {
+    let mut small = settings();
+    (small.limits.connections, small.limits.half_open) = (3, 1);
+    let mut bench = Bench::acquainted(&small);
+    let next = bench.accept(to_echo(1));
+    bench.ask(segment(to_echo(2), SYN, 0, 0, b""));
+    bench.refuse(segment(to_echo(3), SYN, 0, 0, b""), Discard::TableFull);
+    bench.connect("198.18.0.1:80").unwrap();
+    assert_eq!(bench.connect("198.18.0.1:80"), Err(ConnectError::TableFull));
+    bench.wait(Span::from_secs(64));
+    bench.accept(to_echo(3));
+    assert_eq!(bench.ask(segment(to_echo(1), ACK, 1, next, b"whole")).tcp().payload, b"whole");
+}
+
+#[test]
+fn a_connection_that_was_refused_a_buffer_goes_on_when_one_is_free() {
+    let mut poor = settings();
+    poor.limits.buffer_bytes = 1024 + 256;
+    let mut bench = Bench::acquainted(&poor);
+    let (first, second) = (bench.accept(to_echo(1)), bench.accept(to_echo(2)));
+    bench.ask(segment(to_echo(1), ACK, 1, first, &[1; 1000]));
+    // The echo's copy takes the last 256 bytes, so what it leaves unread cannot be kept.
+    let partial = bench.ask(segment(to_echo(2), ACK, 1, second, &[2; 400]));
+    assert_eq!((partial.tcp().payload.len(), partial.tcp().header.ack), (200, 201));
+    bench.give(segment(to_echo(1), ACK, 1001, first.wrapping_add(1000), b""));
+    let rest = bench.ask(segment(to_echo(2), ACK, 1, second, &[2; 400]));
+    assert_eq!((rest.tcp().payload.len(), rest.tcp().header.ack), (200, 401));
+}
+
+#[test]
+fn resets_to_strangers_are_limited() {
+    let mut bench = Bench::acquainted(&settings());
+    bench
+        .worker
+        .device_mut()
+        .incoming
+        .extend((0..6000).map(|n| segment(to_echo(n), ACK, 0, 0, b"")));
+    assert!((5000..5010).contains(&bench.wait(Span::ZERO).len()));
+}
+
+#[test]
+fn a_flood_of_sources_asks_the_link_a_bounded_number_of_questions() {
+    let mut wide = settings();
+    wide.addresses[0] = "198.18.0.2/15".parse().unwrap();
+    let mut bench = Bench::new(&wide);
+    let syn =
+        |n| segment(Ends((Ip::v4(ip("198.19.0.1").low() + n), 5000), to_echo(0).1), SYN, 0, 0, b"");
+    bench.worker.device_mut().incoming.extend((0..1500).map(syn));
+    let sent = bench.wait(Span::from_millis(10));
+    let questions = sent.iter().filter(|it| it.link().ethertype == wire::ethernet::ARP).count();
+    assert_eq!((questions, sent.len() - questions), (256, 1500));
+}
