@@ -32,6 +32,7 @@ static const uint16_t TM_HEADROOM = RTE_PKTMBUF_HEADROOM;
 static const uint32_t TM_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS;
 static const uint32_t TM_L3_LEN_SHIFT = RTE_MBUF_L3_LEN_OFS;
 static const uint32_t TM_L4_LEN_SHIFT = RTE_MBUF_L4_LEN_OFS;
+static const uint32_t TM_TSO_SEGSZ_SHIFT = RTE_MBUF_TSO_SEGSZ_OFS;
 
 static const uint64_t TM_F_BORROWED = RTE_MBUF_F_INDIRECT | RTE_MBUF_F_EXTERNAL;
 static const uint64_t TM_F_RX_IP_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;
@@ -39,6 +40,8 @@ static const uint64_t TM_F_RX_IP_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 static const uint64_t TM_F_RX_L4_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
 static const uint64_t TM_F_RX_L4_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
 static const uint64_t TM_F_TX_TCP_V4 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV4;
+static const uint64_t TM_F_TX_TSO_V4 = RTE_MBUF_F_TX_TCP_SEG | RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM;
+static const uint64_t TM_F_TX_TSO_V6 = RTE_MBUF_F_TX_TCP_SEG | RTE_MBUF_F_TX_IPV6;
 static const uint64_t TM_F_TX_TCP_V6 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV6;
 
 static const uint64_t TM_RX_OFFLOAD_CHECKSUMS =

@@ -4,7 +4,7 @@ use std::ptr::NonNull;
 use std::slice;
 
 use dpdk_sys as sys;
-use tidemark_stack::{Checksums, Frame, Offload};
+use tidemark_stack::{Checksums, Frame, Layout, Offload};
 
 const IPV4_HEADER: u8 = 20;
 
@@ -99,6 +99,16 @@ impl Mbuf {
         }
     }
 
+    /// Tells the driver where the headers lie, and for an aggregate, the size of its segments.
+    #[inline(always)]
+    fn describe(&mut self, layout: Layout, stride: u16) {
+        let lengths = u64::from(layout.link_len) << sys::TM_L2_LEN_SHIFT
+            | u64::from(layout.ip_len) << sys::TM_L3_LEN_SHIFT
+            | u64::from(layout.tcp_len as u8) << sys::TM_L4_LEN_SHIFT
+            | u64::from(stride) << sys::TM_TSO_SEGSZ_SHIFT;
+        self.set(TX_OFFLOAD, lengths);
+    }
+
     /// Whether the frame is IPv6, which has no header checksum for a NIC to approve.
     fn is_ipv6(&self) -> bool {
         let after_addresses = self.bytes().get(12..);
@@ -139,11 +149,12 @@ impl Frame for Mbuf {
         let request = match offload {
             Offload::None => 0,
             Offload::TcpChecksum(layout) => {
-                let lengths = u64::from(layout.link_len) << sys::TM_L2_LEN_SHIFT
-                    | u64::from(layout.ip_len) << sys::TM_L3_LEN_SHIFT
-                    | u64::from(layout.tcp_len as u8) << sys::TM_L4_LEN_SHIFT;
-                self.set(TX_OFFLOAD, lengths);
+                self.describe(layout, 0);
                 if layout.ip_len == IPV4_HEADER { sys::TM_F_TX_TCP_V4 } else { sys::TM_F_TX_TCP_V6 }
+            }
+            Offload::Segments { layout, stride } => {
+                self.describe(layout, stride);
+                if layout.ip_len == IPV4_HEADER { sys::TM_F_TX_TSO_V4 } else { sys::TM_F_TX_TSO_V6 }
             }
         };
         self.set(OL_FLAGS, self.get(OL_FLAGS) & sys::TM_F_BORROWED | request);

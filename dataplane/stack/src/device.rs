@@ -2,7 +2,7 @@
 
 use tidemark_wire::Mac;
 
-use crate::Instant;
+use crate::{Aggregation, Instant};
 
 /// The most frames that one call to [`Device::receive`] may return.
 pub const BURST: usize = 64;
@@ -36,6 +36,14 @@ pub enum Offload {
     /// Finish the TCP checksum. Its field holds the pseudo-header's sum, and the IPv4 header's
     /// checksum is already right.
     TcpChecksum(Layout),
+    /// Cut it into segments with `stride` bytes of payload, and finish all their checksums. The TCP
+    /// checksum field holds the pseudo-header's sum for a length of zero.
+    Segments {
+        /// Where its headers lie.
+        layout: Layout,
+        /// The payload of each segment.
+        stride: u16,
+    },
 }
 
 /// What a port is and can do.
@@ -48,12 +56,14 @@ pub struct Capabilities {
     pub mtu: u16,
     /// Whether it takes [`Offload::TcpChecksum`].
     pub tcp_checksum: bool,
+    /// Whether it takes [`Offload::Segments`], in frames from [`Device::allocate_large`].
+    pub aggregation: Option<Aggregation>,
 }
 
 impl Capabilities {
     /// A port with no offloads.
     pub fn new(mac: Mac, mtu: u16) -> Capabilities {
-        Capabilities { mac, mtu, tcp_checksum: false }
+        Capabilities { mac, mtu, tcp_checksum: false, aggregation: None }
     }
 }
 
@@ -65,6 +75,11 @@ pub trait Frame: Send {
     /// The port's verdict on a received frame.
     fn checksums(&self) -> Checksums {
         Checksums::Unverified
+    }
+
+    /// If the port merged several segments into this frame and says so: the payload of each.
+    fn stride(&self) -> Option<u16> {
+        None
     }
 
     /// The whole buffer of a frame from [`Device::allocate`]: at least the MTU and 18 bytes more.
@@ -93,6 +108,11 @@ pub trait Device {
 
     /// A frame to fill, or `None` while no buffer is free.
     fn allocate(&mut self) -> Option<Self::Frame>;
+
+    /// A frame with room for the longest aggregate and 128 bytes of headers, or `None` while none is free.
+    fn allocate_large(&mut self) -> Option<Self::Frame> {
+        None
+    }
 
     /// Sends frames from the front of `frames` and removes them. Those that the port has no room
     /// for stay, in order, and are offered again.

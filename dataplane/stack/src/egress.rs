@@ -1,6 +1,6 @@
 //! The way out: building frames in place, and handing them to the port in bursts.
 
-use tidemark_tcp::{Blocked, Link};
+use tidemark_tcp::{Aggregation, Blocked, Link};
 use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, Writer};
 
@@ -18,6 +18,9 @@ const HELD: usize = 4 * BURST;
 /// that connections time out as they would on a dead link.
 const STALL: Span = Span::from_millis(500);
 
+/// What is left of the largest IP packet after the largest headers.
+const LONGEST_AGGREGATE: u16 = u16::MAX - 128;
+
 /// Whether a frame can be put off while the port is full.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
@@ -32,18 +35,24 @@ pub(crate) struct Egress<D: Device> {
     /// While the port is full: when it last took anything.
     full_since: Option<Instant>,
     sent: u64,
+    aggregates: u64,
     offloads_checksum: bool,
+    aggregation: Option<Aggregation>,
 }
 
 impl<D: Device> Egress<D> {
     pub fn new(device: D) -> Egress<D> {
-        let offloads_checksum = device.capabilities().tcp_checksum;
+        let port = device.capabilities();
         Egress {
             device,
             frames: Vec::with_capacity(HELD),
             full_since: None,
             sent: 0,
-            offloads_checksum,
+            aggregates: 0,
+            offloads_checksum: port.tcp_checksum,
+            aggregation: port
+                .aggregation
+                .map(|it| Aggregation { longest: it.longest.min(LONGEST_AGGREGATE), ..it }),
         }
     }
 
@@ -75,15 +84,18 @@ impl<D: Device> Egress<D> {
             }
         }
         stats.add(Count::PacketsTx, self.sent);
+        stats.add(Count::Aggregates, std::mem::take(&mut self.aggregates));
         std::mem::take(&mut self.sent) > 0
     }
 
-    /// Sends the frame that `fill` writes. `fill` returns its length, and what the port must do to it.
+    /// Sends the frame that `fill` writes in a buffer from `allocate`. `fill` returns its length, and
+    /// what the port must do to it.
     #[inline(always)]
     pub fn send(
         &mut self,
         now: Instant,
         urgency: Urgency,
+        allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
         fill: impl FnOnce(&mut [u8]) -> (usize, Offload),
     ) -> Result<(), Blocked> {
         if self.frames.len() >= BATCH && !self.is_full() {
@@ -92,7 +104,7 @@ impl<D: Device> Egress<D> {
         if self.is_full() && (urgency == Urgency::CanWait || self.frames.len() == HELD) {
             return Err(Blocked);
         }
-        let mut frame = self.device.allocate().ok_or(Blocked)?;
+        let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
         let (len, offload) = fill(frame.buffer());
         frame.seal(len, offload);
         self.frames.push(frame);
@@ -129,13 +141,20 @@ impl<'a, D: Device> Outlet<'a, D> {
     }
 }
 
-impl<D: Device> Link for Outlet<'_, D> {
+impl<D: Device> Outlet<'_, D> {
+    /// Builds a segment, or with a `stride`, an aggregate.
     #[inline(always)]
-    fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked> {
+    fn build(
+        &mut self,
+        ecn: Ecn,
+        stride: Option<u16>,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
         let (key, offloads_checksum) = (self.key, self.egress.offloads_checksum);
         self.egress.send(
             self.now,
             self.urgency,
+            |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
             #[inline(always)]
             |buffer| {
                 let source = self.interface.local(key);
@@ -155,21 +174,46 @@ impl<D: Device> Link for Outlet<'_, D> {
                 let header = fill(&mut writer);
                 let written = writer.finish((key.local_port, key.remote_port), &header);
                 ip.write(ip_bytes, written.len);
-                let pseudo = ip.pseudo_sum(written.len);
-                let (checksum, offload) = if offloads_checksum {
-                    let layout = Layout {
-                        link_len: link_len as u8,
-                        ip_len: ip_len as u8,
-                        tcp_len: written.header_len as u16,
-                    };
-                    (pseudo.fold(), Offload::TcpChecksum(layout))
-                } else {
-                    ((pseudo + written.sum).checksum(), Offload::None)
+                let layout = Layout {
+                    link_len: link_len as u8,
+                    ip_len: ip_len as u8,
+                    tcp_len: written.header_len as u16,
+                };
+                let (checksum, offload) = match stride {
+                    Some(stride) => (ip.pseudo_sum(0).fold(), Offload::Segments { layout, stride }),
+                    None if offloads_checksum => {
+                        (ip.pseudo_sum(written.len).fold(), Offload::TcpChecksum(layout))
+                    }
+                    None => ((ip.pseudo_sum(written.len) + written.sum).checksum(), Offload::None),
                 };
                 tcp_bytes[CHECKSUM_OFFSET..CHECKSUM_OFFSET + 2]
                     .copy_from_slice(&checksum.to_be_bytes());
                 (link_len + ip_len + written.len, offload)
             },
         )
+    }
+}
+
+impl<D: Device> Link for Outlet<'_, D> {
+    #[inline(always)]
+    fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked> {
+        self.build(ecn, None, fill)
+    }
+
+    #[inline]
+    fn aggregation(&self) -> Option<Aggregation> {
+        self.egress.aggregation
+    }
+
+    #[inline(never)]
+    fn send_aggregate(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
+        self.build(ecn, Some(stride), fill)?;
+        self.egress.aggregates += 1;
+        Ok(())
     }
 }

@@ -276,6 +276,18 @@ impl<T> Host<T> {
         meta.id(index)
     }
 
+    #[inline]
+    pub(crate) fn opening(&self, key: &Key) -> Opening {
+        let (iss, timestamp_offset) = self.secret.numbers(key, self.now);
+        let family = self.interface.family(key.remote);
+        Opening {
+            iss,
+            timestamp_offset,
+            link_mss: family.mss(self.interface.mtu.into()),
+            default_mss: family.mss(0),
+        }
+    }
+
     /// Puts a new connection in a slot, of which one must be free, and queues it for output.
     #[inline(always)]
     pub(crate) fn occupy(
@@ -285,18 +297,11 @@ impl<T> Host<T> {
         data: T,
         create: impl FnOnce(&Context, Opening) -> Connection,
     ) -> u32 {
-        let (mut iss, timestamp_offset) = self.secret.numbers(&key, self.now);
+        let mut opening = self.opening(&key);
         if let Some(ticket) = ticket {
-            iss = self.time_waits.take(ticket).tcp.next_iss(iss);
+            opening.iss = self.time_waits.take(ticket).tcp.next_iss(opening.iss);
             self.stats.count(Count::TimeWaitReused);
         }
-        let family = self.interface.family(key.remote);
-        let opening = Opening {
-            iss,
-            timestamp_offset,
-            link_mss: family.mss(self.interface.mtu.into()),
-            default_mss: family.mss(0),
-        };
         let config = &self.profiles[usize::from(profile.0)];
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         let index = self.slots.insert(key, profile, create(&cx, opening), data);

@@ -6,7 +6,7 @@ use tidemark_wire::tcp::{self, Segment};
 use tidemark_wire::{Verify, ethernet};
 
 use crate::interface::Interface;
-use crate::table::Key;
+use crate::table::{Hash, Key, Table};
 use crate::{Checksums, Discard, Frame, Mac};
 
 /// A TCP segment for one of our addresses, not yet verified.
@@ -18,15 +18,41 @@ pub(crate) struct Arrival<'a> {
     pseudo: Option<Sum>,
     pub sender: Mac,
     pub ecn: Ecn,
+    /// For a marked frame: the payload of each segment that the port merged into it.
+    pub stride: Option<u16>,
+    /// Its place in the burst.
+    pub position: u8,
+    pub hash: Hash,
+    /// The slot that the table named before the segments ahead of this one were processed.
+    pub likely: Option<u32>,
 }
 
 impl<'a> Arrival<'a> {
     #[inline(always)]
     pub fn segment(&self) -> Result<Segment<'a>, Discard> {
-        if self.pseudo.is_some_and(|pseudo| !(pseudo + Sum::of(self.bytes)).is_valid()) {
+        if !self.is_intact() {
             return Err(Discard::BadChecksum);
         }
         Ok(Segment::parse(self.bytes)?)
+    }
+
+    #[inline(always)]
+    fn is_intact(&self) -> bool {
+        self.pseudo.is_none_or(|pseudo| (pseudo + Sum::of(self.bytes)).is_valid())
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Its data, if it has any, starts at `seq`, and has the same header of `header_len` bytes as `first`.
+    #[inline]
+    pub fn payload_after(&self, first: &Arrival, header_len: usize, seq: u32) -> Option<&'a [u8]> {
+        let (header, payload) = self.bytes.split_at_checked(header_len)?;
+        let repeats =
+            self.key == first.key && tcp::repeats(&first.bytes[..header_len], header, seq);
+        (repeats && !payload.is_empty() && self.is_intact()).then_some(payload)
     }
 }
 
@@ -44,7 +70,9 @@ pub(crate) enum Incoming<'a> {
 #[inline(always)]
 pub(crate) fn classify<'a>(
     interface: &Interface,
+    table: &Table,
     frame: &'a impl Frame,
+    position: u8,
 ) -> Result<Incoming<'a>, Discard> {
     let (link, packet) = ethernet::Header::parse(frame.bytes())?;
     let to_us = link.destination == interface.mac;
@@ -72,16 +100,17 @@ pub(crate) fn classify<'a>(
         return Err(Discard::OtherAddress);
     }
     let (remote_port, local_port) = tcp::ports(payload)?;
+    let key =
+        Key { remote: header.source, local: header.destination.low(), local_port, remote_port };
     Ok(Incoming::Tcp(Arrival {
-        key: Key {
-            remote: header.source,
-            local: header.destination.low(),
-            local_port,
-            remote_port,
-        },
+        key,
         bytes: payload,
         pseudo: (verify == Verify::InSoftware).then(|| header.pseudo_sum(payload.len())),
         sender: link.source,
         ecn: header.ecn,
+        stride: if header.ecn == Ecn::Ce { frame.stride() } else { None },
+        position,
+        hash: table.hash(&key),
+        likely: None,
     }))
 }

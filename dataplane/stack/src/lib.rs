@@ -8,6 +8,7 @@
 mod app;
 mod conn;
 mod control;
+mod cookies;
 mod device;
 mod egress;
 mod host;
@@ -21,6 +22,7 @@ mod service;
 mod settings;
 mod slots;
 mod steering;
+mod strangers;
 mod table;
 mod time_wait;
 mod tuples;
@@ -35,6 +37,8 @@ pub use interface::AddressRange;
 pub use settings::{Limits, Profile, Settings, SettingsError};
 pub use slots::ConnId;
 pub use steering::{Seat, Steering};
-pub use tidemark_tcp::{self as tcp, CloseReason, Count, Discard, Instant, Nagle, Span, Stats};
+pub use tidemark_tcp::{
+    self as tcp, Aggregation, CloseReason, Count, Discard, Instant, Nagle, Span, Stats,
+};
 pub use tidemark_wire::{self as wire, Ip, Mac};
 pub use worker::{Activity, Worker};

@@ -33,7 +33,8 @@ pub struct Limits {
     pub connections: u32,
     /// Connections in TIME-WAIT. Past this, the oldest is forgotten early.
     pub time_wait: u32,
-    /// Connections that a peer has begun and not completed.
+    /// Connections that a peer has begun and not completed, and never more than half of all. Past
+    /// this, SYNs are answered with cookies.
     pub half_open: u32,
     /// Link addresses learnt from others.
     pub neighbours: u32,
@@ -67,6 +68,8 @@ pub struct Settings {
     pub profiles: Vec<tcp::Config>,
     /// The ports that active opens use.
     pub source_ports: RangeInclusive<u16>,
+    /// Whether a burst's consecutive segments with the same header are taken together.
+    pub coalescing: bool,
     /// The bounds of each worker.
     pub limits: Limits,
     /// The key for sequence numbers, timestamps, ports and the table's hash. Fix it only to repeat a run.
@@ -84,6 +87,7 @@ impl Settings {
             vlan: None,
             profiles: vec![tcp::Config::default()],
             source_ports: 1024..=65535,
+            coalescing: true,
             limits: Limits::default(),
             secret: random(0) << 64 | random(1),
         }

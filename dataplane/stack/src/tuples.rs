@@ -4,7 +4,7 @@
 use std::hash::Hasher;
 use std::ops::RangeInclusive;
 
-use siphasher::sip128::{Hasher128, SipHasher13};
+use siphasher::sip::SipHasher13;
 
 use crate::table::Key;
 use crate::{AddressRange, Instant, Ip};
@@ -21,21 +21,21 @@ impl Secret {
     }
 
     #[inline]
-    fn digest(&self, words: [u64; 3]) -> (u64, u64) {
+    pub fn digest<const N: usize>(&self, words: [u64; N]) -> u64 {
         let mut hasher = self.0;
         words.into_iter().for_each(|word| hasher.write_u64(word));
-        hasher.finish128().as_u64()
+        hasher.finish()
     }
 
     /// An independent value for each `purpose`. No connection has this key, whose peer is multicast.
     pub fn derive(&self, purpose: u64) -> u64 {
-        self.digest([u64::MAX, u64::MAX, purpose]).0
+        self.digest([u64::MAX, u64::MAX, purpose])
     }
 
     /// The ISN, on a clock that ticks every 4 µs, and the timestamp offset.
     #[inline]
     pub fn numbers(&self, key: &Key, now: Instant) -> (u32, u32) {
-        let (digest, _) = self.digest(key.words());
+        let digest = self.digest(key.words());
         ((digest as u32).wrapping_add((now.nanos() >> 12) as u32), (digest >> 32) as u32)
     }
 }

@@ -2,12 +2,14 @@
 
 use arrayvec::ArrayVec;
 
+use crate::cookies::Cookies;
 use crate::egress::Egress;
 use crate::ingress::{Incoming, classify};
 use crate::prefetch::prefetch;
 use crate::rate_limit::RateLimit;
 use crate::steering::BATCH;
 use crate::table::Place;
+use crate::tuples::Secret;
 use crate::{
     App, BURST, Count, Device, Host, Instant, Occupancy, Seat, Settings, SettingsError, Span, Stats,
 };
@@ -38,6 +40,8 @@ pub struct Worker<D: Device, A: App> {
     pub(crate) seat: Seat<D::Frame>,
     pub(crate) resets: RateLimit,
     pub(crate) icmp: RateLimit,
+    pub(crate) cookies: Cookies,
+    pub(crate) coalescing: bool,
     /// How many more connections peers may leave half-open.
     pub(crate) half_open_room: u32,
     /// The next slot for [`Worker::abort_all`] to visit.
@@ -68,7 +72,9 @@ impl<D: Device, A: App> Worker<D, A> {
             seat,
             resets: RateLimit::per_second(RESETS_PER_SECOND),
             icmp: RateLimit::per_second(ICMP_PER_SECOND),
-            half_open_room: settings.limits.half_open,
+            cookies: Cookies::new(&Secret::new(settings.secret)),
+            coalescing: settings.coalescing,
+            half_open_room: settings.limits.half_open.min(settings.limits.connections.div_ceil(2)),
             aborting: None,
             app_wakes_at: now,
             polled_at: now,
@@ -114,11 +120,10 @@ impl<D: Device, A: App> Worker<D, A> {
         {
             let mut arrivals = ArrayVec::<_, BURST>::new();
             for (position, frame) in (0..).zip(frames.iter()) {
-                match classify(&self.host.interface, frame) {
+                match classify(&self.host.interface, &self.host.table, frame, position) {
                     Ok(Incoming::Tcp(arrival)) => {
-                        let hash = self.host.table.hash(&arrival.key);
-                        self.host.table.prefetch(hash);
-                        arrivals.push((position, arrival, hash, None));
+                        self.host.table.prefetch(arrival.hash);
+                        arrivals.push(arrival);
                     }
                     Ok(Incoming::Control(control)) => {
                         strays.extend(self.on_control(&control).map(|owner| (position, owner)))
@@ -126,16 +131,19 @@ impl<D: Device, A: App> Worker<D, A> {
                     Err(why) => self.host.stats.discard(why),
                 }
             }
-            for (_, _, hash, likely) in &mut arrivals {
-                if let Some(Place::Slot(index)) = self.host.table.find(*hash, |_| true) {
+            for arrival in &mut arrivals {
+                if let Some(Place::Slot(index)) = self.host.table.find(arrival.hash, |_| true) {
                     prefetch(&self.host.slots.all[index as usize]);
-                    *likely = Some(index);
+                    arrival.likely = Some(index);
                 }
             }
-            for (position, arrival, hash, likely) in &arrivals {
-                if let Some(owner) = self.on_arrival(arrival, *hash, *likely) {
-                    strays.push((*position, owner));
-                }
+            let mut rest = &arrivals[..];
+            while let [arrival, following @ ..] = rest {
+                let coalesced = self.on_arrival(arrival, following).unwrap_or_else(|owner| {
+                    strays.push((arrival.position, owner));
+                    0
+                });
+                rest = &following[coalesced..];
             }
         }
         if !strays.is_empty() {

@@ -43,9 +43,34 @@ pub trait User {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blocked;
 
+/// What a link that cuts aggregates into segments can do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Aggregation {
+    /// The most payload in one aggregate.
+    pub longest: u16,
+    /// Whether every segment gets the aggregate's CWR flag. If not, no aggregate has it set.
+    pub keeps_cwr: bool,
+}
+
 /// The layer below.
 pub trait Link {
     /// Sends one segment under the codepoint `ecn`. `fill` writes its options and data and gives its
     /// header; it is not called if the link is blocked.
     fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked>;
+
+    /// Whether it takes aggregates.
+    fn aggregation(&self) -> Option<Aggregation> {
+        None
+    }
+
+    /// As [`Link::send`], for data that the link cuts into segments of `stride` bytes.
+    #[allow(unused_variables)]
+    fn send_aggregate(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
+        Err(Blocked)
+    }
 }

@@ -17,8 +17,8 @@ use crate::seq::Seq;
 use crate::timers::Liveness;
 use crate::timestamps::Stamper;
 use crate::{
-    Blocked, CloseReason, Connection, Context, Count, Discard, EcnMode, Link, Nagle, Origin, State,
-    User,
+    Blocked, CloseReason, Connection, Context, Count, Discard, EcnMode, Link, Nagle, Offer, Origin,
+    State, User,
 };
 
 /// What the layer below decides for a new connection.
@@ -49,6 +49,11 @@ impl Handshake {
     #[inline]
     pub fn origin(&self) -> Origin {
         self.origin
+    }
+
+    #[inline]
+    pub fn link_mss(&self) -> usize {
+        self.link_mss.into()
     }
 
     #[inline]
@@ -118,6 +123,15 @@ impl Connection {
     pub fn accept(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
         let mut connection = Connection::new(cx, opening, Origin::Passive);
         connection.on_first_syn(cx, syn, arrived);
+        connection
+    }
+
+    /// A passive open whose SYN-ACK was a cookie. Give it `ack`, the segment that brought the cookie
+    /// back, next.
+    pub fn from_cookie(cx: &Context, opening: Opening, offer: Offer, ack: &Segment) -> Connection {
+        let mut connection = Connection::accept(cx, opening, &offer.syn_before(ack), Ecn::NotEct);
+        connection.ecn.syn_ack(cx.config, 0);
+        connection.owed = Owed::Nothing;
         connection
     }
 
@@ -194,7 +208,9 @@ impl Connection {
     #[inline]
     pub(crate) fn acknowledges_syn(&self, header: &Header) -> Result<bool, Stop> {
         match header.flags.has(Flags::ACK) {
-            true if header.ack != self.sender.path().nxt.wire() || !self.handshake.has_sent() => {
+            true if header.ack != self.sender.path().nxt.wire()
+                || (self.owed == Owed::Syn && !self.handshake.has_sent()) =>
+            {
                 Err(Stop::Reset(Discard::BadAck))
             }
             has_ack => Ok(has_ack),

@@ -22,6 +22,17 @@ pub(crate) enum Stop {
     Reset(Discard),
 }
 
+/// How a segment was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Taken {
+    /// By header prediction, so [`Connection::on_continuation`] may take the next.
+    Predicted,
+    /// By the full checks, whatever they found.
+    Checked,
+    /// It belongs to no connection of ours, and this reset should answer it.
+    Refused(Reply),
+}
+
 /// Limits the answers to bad segments (RFC 5961 §7). Each connection has its own, since a shared
 /// count would tell an attacker which guesses hit a connection.
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,7 +69,7 @@ impl Connection {
     }
 
     /// Processes a segment that arrived with the codepoint `arrived`. What it calls for is sent by the
-    /// next [`Connection::transmit`], except a reset that belongs to no connection, which is returned.
+    /// next [`Connection::transmit`].
     #[inline(always)]
     pub fn on_segment(
         &mut self,
@@ -66,20 +77,16 @@ impl Connection {
         segment: &Segment,
         arrived: Ecn,
         user: &mut impl User,
-    ) -> Option<Reply> {
+    ) -> Taken {
         let (seq, path) = (self.receiver.nxt(), self.sender.path());
         let ack = path.una.nearest(segment.header.ack);
-        let predicted = self.state == State::Established
+        let predicted = self.is_next(segment, arrived)
             && segment.header.flags
                 & (Flags::SYN | Flags::FIN | Flags::RST | Flags::URG | Flags::ACK)
                 == Flags::ACK
-            && segment.header.seq == seq.wire()
             && path.una <= ack
             && ack <= path.nxt
-            && segment.payload.len() as u64 <= self.receiver.window()
-            && self.receiver.held().is_none()
-            && !self.stamper.is_old(segment.options.timestamps)
-            && !self.ecn.would_wrap(arrived);
+            && !self.stamper.is_old(segment.options.timestamps);
         if !predicted {
             return self.on_unpredicted(cx, segment, arrived, user);
         }
@@ -89,7 +96,41 @@ impl Connection {
         {
             cx.stats.discard(why);
         }
-        None
+        Taken::Predicted
+    }
+
+    /// Takes a segment whose header, its sequence number aside, repeats that of the one just
+    /// [`Taken::Predicted`], and so has nothing to say but its data and its codepoint. Returns `false`,
+    /// having done nothing, if it needs [`Connection::on_segment`] after all.
+    #[inline]
+    pub fn on_continuation(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        user: &mut impl User,
+    ) -> bool {
+        let seq = self.receiver.nxt();
+        if !self.is_next(segment, arrived) || self.needs_ack_before(cx, arrived) {
+            return false;
+        }
+        self.peer_window.update(seq, segment.header.window, 0);
+        let due = self.ecn.on_packet(cx, segment, arrived, self.receiver.ack_due());
+        self.receiver.owe_ack(due);
+        if let Err(why) = self.deliver_in_order(cx, segment.payload, user) {
+            cx.stats.discard(why);
+        }
+        true
+    }
+
+    /// Whether a segment's data can go straight to the user.
+    #[inline(always)]
+    fn is_next(&self, segment: &Segment, arrived: Ecn) -> bool {
+        self.state == State::Established
+            && segment.header.seq == self.receiver.nxt().wire()
+            && segment.payload.len() as u64 <= self.receiver.window()
+            && self.receiver.held().is_none()
+            && !self.ecn.would_wrap(arrived)
     }
 
     #[inline(never)]
@@ -99,20 +140,22 @@ impl Connection {
         segment: &Segment,
         arrived: Ecn,
         user: &mut impl User,
-    ) -> Option<Reply> {
+    ) -> Taken {
         let outcome = match self.state {
             State::Closed => Err(Stop::Drop(Discard::NoConnection)),
             State::SynSent => self.on_segment_in_syn_sent(cx, segment, arrived, user),
             _ => self.run_checks(cx, segment, arrived, user),
         };
-        let stop = outcome.err()?;
+        let Err(stop) = outcome else { return Taken::Checked };
         let (Stop::Drop(why) | Stop::Challenge(why) | Stop::Reset(why)) = stop;
         cx.stats.discard(why);
         if matches!(stop, Stop::Challenge(_)) && self.challenges.allows(cx.now) {
             cx.stats.count(Count::ChallengeAcks);
             self.receiver.owe_ack(AckDue::Soon);
         }
-        Reply::reset(segment).filter(|_| matches!(stop, Stop::Reset(_)))
+        Reply::reset(segment)
+            .filter(|_| matches!(stop, Stop::Reset(_)))
+            .map_or(Taken::Checked, Taken::Refused)
     }
 
     #[inline(always)]

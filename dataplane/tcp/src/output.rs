@@ -11,7 +11,7 @@ use crate::seq::{Block, Seq};
 use crate::{Blocked, Connection, Context, Count, EcnMode, Link, Nagle, State};
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
-const QUANTUM: usize = 64;
+const QUANTUM: u64 = 64;
 
 /// A control segment that is due.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -151,14 +151,20 @@ impl Connection {
     #[inline(always)]
     fn send_data(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<Progress, Blocked> {
         let edge = self.sender.path().una + self.peer_window.size();
-        for _ in 0..QUANTUM {
-            if let Some(lost) = self.sender.next_retransmission(cx, edge) {
+        let mut left = QUANTUM;
+        while left > 0 {
+            left -= 1;
+            if self.unsent() > 2 * self.sender.path().size.get()
+                && let sent @ 1.. = self.send_run(cx, link, edge, left + 1)?
+            {
+                left -= sent - 1;
+            } else if let Some(lost) = self.sender.next_retransmission(cx, edge) {
                 self.retransmit(cx, link, lost)?;
             } else if let Some(segment) = self.next_new_segment(cx, edge) {
                 let fin = segment.flags.has(Flags::FIN);
                 let len = segment.len + u64::from(fin);
                 self.emit(cx, link, segment)?;
-                self.sender.on_sent(cx, len);
+                self.sender.on_sent(cx, len, len);
                 self.liveness.on_data_sent();
                 self.owed = Owed::Nothing;
                 if fin {

@@ -20,6 +20,16 @@ impl Pacer {
     }
 
     #[inline]
+    pub fn is_released(&self, now: Instant) -> bool {
+        self.release_at <= now
+    }
+
+    /// The bytes that may go together at a rate of `window` bytes in each `rtt`.
+    pub fn burst(window: u64, rtt: Span) -> u64 {
+        window.saturating_mul(BURST.nanos()) / rtt.nanos().max(1)
+    }
+
+    #[inline]
     pub fn deadline(&self) -> Instant {
         if self.waiting { self.release_at } else { Instant::NEVER }
     }

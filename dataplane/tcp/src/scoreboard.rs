@@ -120,24 +120,21 @@ impl Scoreboard {
         self.sacked_segments
     }
 
-    /// Records the first transmission of one segment.
+    /// Records the first transmission of `range`, which is one or more whole segments of `stride` bytes.
     #[inline]
-    pub fn push(&mut self, range: Block, now: Instant) {
+    pub fn push(&mut self, range: Block, stride: u64, now: Instant) {
+        let segments = if range.len() == stride { 1 } else { (range.len() / stride) as u32 };
         match self.runs.back_mut() {
             Some(run)
                 if run.sent_at == now
-                    && range.len() <= u64::from(run.stride)
+                    && (stride == u64::from(run.stride)
+                        || range.len() < u64::from(run.stride) && segments == 1)
                     && run.range.len() == u64::from(run.stride) * u64::from(run.segments) =>
             {
                 run.range.end = range.end;
-                run.segments += 1;
+                run.segments += segments;
             }
-            _ => self.runs.push_back(Run {
-                range,
-                sent_at: now,
-                stride: range.len() as u32,
-                segments: 1,
-            }),
+            _ => self.runs.push_back(Run { range, sent_at: now, stride: stride as u32, segments }),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::path_mtu::SegmentSize;
 use crate::rto::Rtt;
 use crate::seq::{Block, Seq};
 use crate::timestamps::Tick;
-use crate::{Config, Context, Count, EcnMode, Instant, Pools, Span, tlp};
+use crate::{Aggregation, Config, Context, Count, EcnMode, Instant, Pools, Span, tlp};
 
 /// A flight that has learnt something is kept through idle times up to this long.
 const FLIGHT_LINGER: Span = Span::from_secs(1);
@@ -105,7 +105,8 @@ impl Sender {
         self.path.rtt.back_off();
     }
 
-    /// Our SYN, sent `copies` times, is acknowledged. After a lost or marked SYN the window starts at
+    /// Our SYN, sent `copies` times, is acknowledged: none, if it was a cookie and so was not timed.
+    /// After a lost or marked SYN the window starts at
     /// one segment (RFC 5681 §3.1).
     #[inline]
     pub fn on_syn_acked(&mut self, cx: &Context, copies: u8, marks: Marks) {
@@ -200,14 +201,24 @@ impl Sender {
         flight.may_send(cx, path, len)
     }
 
-    /// Records new sequence space that [`Sender::may_send`] allowed.
+    /// How many bytes of new data may go at once, in an aggregate or else back to back.
     #[inline]
-    pub fn on_sent(&mut self, cx: &mut Context, len: u64) {
+    pub fn run_allowance(&mut self, cx: &mut Context, aggregation: Option<Aggregation>) -> u64 {
+        if self.path.una == self.path.nxt {
+            self.restart_if_idle(cx);
+        }
+        let (flight, path) = self.flight(cx);
+        flight.run_allowance(cx, path, aggregation)
+    }
+
+    /// Records `len` bytes of new sequence space, sent in segments of `stride`.
+    #[inline]
+    pub fn on_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
         self.path.nxt += len;
         self.path.reduced = false;
         self.sent_at = cx.now;
         if let Some(flight) = &mut self.flight {
-            flight.on_sent(cx, &self.path, len);
+            flight.on_sent(cx, &self.path, len, stride);
         }
     }
 

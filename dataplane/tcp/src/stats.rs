@@ -44,6 +44,10 @@ counters! {
         PacketsTx = "packets.tx",
         /// Frames passed to the worker that owns their connection.
         HandedOver = "packets.handed_over",
+        /// Aggregates that the port took to cut into segments. Each counts once in `packets.tx`.
+        Aggregates = "packets.aggregates",
+        /// Received segments that were taken together with the one before them.
+        Coalesced = "packets.coalesced",
         /// Payload bytes received in order, each once.
         BytesRx = "bytes.rx",
         /// Payload bytes that the peer acknowledged.
@@ -92,6 +96,10 @@ counters! {
         TimeWaitReused = "tcp.time_wait_reused",
         /// TIME-WAITs cut short because their table was full.
         TimeWaitEvicted = "tcp.time_wait_evicted",
+        /// SYNs answered with a cookie, because too many connections were half-open.
+        CookiesSent = "tcp.cookies_sent",
+        /// Connections opened by a cookie that came back.
+        CookiesAccepted = "tcp.cookies_accepted",
         /// Connections that agreed on AccECN.
         EcnAccurate = "ecn.connections.accecn",
         /// Connections that agreed on classic ECN.
@@ -158,6 +166,8 @@ counters! {
         NoConnection = "drops.no_connection",
         /// A SYN with no room in the connection table.
         TableFull = "drops.table_full",
+        /// An ACK to a listening port, while cookies are out, that holds none.
+        BadCookie = "drops.bad_cookie",
         /// Outside the receive window, or a duplicate.
         OutOfWindow = "drops.out_of_window",
         /// An old timestamp (RFC 7323 §5).

@@ -87,6 +87,10 @@ impl Connection {
     ) -> Result<(), Discard> {
         self.advance_receiver(cx, self.receiver.nxt() + data.len() as u64);
         self.receiver.on_data(cx.config);
+        if data.len() > self.handshake.link_mss() {
+            // The port merged several segments into this one.
+            self.receiver.owe_ack(AckDue::Soon);
+        }
         let consumed = user.data(self, cx, data).min(data.len());
         cx.stats.add(Count::BytesRx, consumed as u64);
         if consumed == data.len() || self.state == State::Closed {

@@ -46,6 +46,12 @@ impl Flags {
         self.0 & other.0 != 0
     }
 
+    /// These, less the bits of `other`.
+    #[inline]
+    pub const fn without(self, other: Flags) -> Flags {
+        Flags(self.0 & !other.0)
+    }
+
     /// AE, CWR and ECE as one number (RFC 9768 §3.2.2).
     #[inline]
     pub const fn ace(self) -> u8 {
@@ -115,6 +121,23 @@ pub fn ports(bytes: &[u8]) -> Result<(u16, u16), Malformed> {
 /// The sequence number in the eight bytes that an ICMP error must quote.
 pub fn quoted_seq(bytes: &[u8]) -> Result<u32, Malformed> {
     bytes.get(..8).map(|bytes| be32(bytes, 4)).ok_or(Malformed::Truncated)
+}
+
+/// Whether the header `next`, options included, has the sequence number `seq` and otherwise says what
+/// `first` does. PSH and the checksum may differ.
+#[inline]
+pub fn repeats(first: &[u8], next: &[u8], seq: u32) -> bool {
+    let (Some((a, a_options)), Some((b, b_options))) =
+        (first.split_first_chunk::<HEADER_LEN>(), next.split_first_chunk::<HEADER_LEN>())
+    else {
+        return false;
+    };
+    let push = u32::from(Flags::PSH.0) << 16;
+    let mut words = a_options.as_chunks::<4>().0.iter().zip(b_options.as_chunks::<4>().0);
+    be32(b, 4) == seq
+        && be32(a, 8) == be32(b, 8)
+        && be32(a, 12) | push == be32(b, 12) | push
+        && words.all(|(a, b)| a == b)
 }
 
 /// A segment, read.

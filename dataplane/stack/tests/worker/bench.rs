@@ -25,11 +25,18 @@ pub struct Port {
     /// How many more frames it takes.
     pub room: usize,
     pub offloads: bool,
+    pub aggregation: Option<Aggregation>,
 }
 
 impl Default for Port {
     fn default() -> Port {
-        Port { incoming: VecDeque::new(), sent: VecDeque::new(), room: usize::MAX, offloads: false }
+        Port {
+            incoming: VecDeque::new(),
+            sent: VecDeque::new(),
+            room: usize::MAX,
+            offloads: false,
+            aggregation: None,
+        }
     }
 }
 
@@ -38,7 +45,7 @@ impl Device for Port {
 
     fn capabilities(&self) -> Capabilities {
         let mut capabilities = Capabilities::new(OUR_MAC, 1500);
-        capabilities.tcp_checksum = self.offloads;
+        (capabilities.tcp_checksum, capabilities.aggregation) = (self.offloads, self.aggregation);
         capabilities
     }
 
@@ -48,6 +55,10 @@ impl Device for Port {
 
     fn allocate(&mut self) -> Option<Vec<u8>> {
         Some(vec![0xaa; 1518])
+    }
+
+    fn allocate_large(&mut self) -> Option<Vec<u8>> {
+        Some(vec![0xaa; 1 << 16])
     }
 
     fn transmit(&mut self, _: Instant, frames: &mut Vec<Vec<u8>>) {
@@ -109,13 +120,12 @@ pub fn to_echo(port: u16) -> Ends {
 }
 
 fn frame(ethertype: u16, fill: impl FnOnce(&mut [u8]) -> usize) -> Vec<u8> {
-    let mut bytes = vec![0; 2000];
+    let mut bytes = vec![0; 1 << 16];
     let at = ethernet::Header { destination: OUR_MAC, source: PEER_MAC, vlan: None, ethertype }
         .write(&mut bytes);
     let len = at + fill(&mut bytes[at..]);
     // Short frames arrive padded.
-    bytes.truncate(len.max(60));
-    bytes
+    bytes[..len.max(60)].to_vec()
 }
 
 pub fn packet(
@@ -124,7 +134,17 @@ pub fn packet(
     protocol: u8,
     fill: impl FnOnce(&ip::Header, &mut [u8]) -> usize,
 ) -> Vec<u8> {
-    let header = ip::Header { source, destination, protocol, ecn: Ecn::NotEct, hop_limit: 255 };
+    marked_packet(source, destination, protocol, Ecn::NotEct, fill)
+}
+
+fn marked_packet(
+    source: Ip,
+    destination: Ip,
+    protocol: u8,
+    ecn: Ecn,
+    fill: impl FnOnce(&ip::Header, &mut [u8]) -> usize,
+) -> Vec<u8> {
+    let header = ip::Header { source, destination, protocol, ecn, hop_limit: 255 };
     frame(header.ethertype(), |out| {
         let len = fill(&header, &mut out[ip::header_len(source)..]);
         header.write(out, len) + len
@@ -153,15 +173,26 @@ pub fn arp(operation: arp::Operation, sender: (Mac, &str), target: &str) -> Vec<
 }
 
 /// A segment with an MSS of 1,460 if it is a SYN, and no other option.
-pub fn segment(Ends(from, to): Ends, flags: Flags, seq: u32, ack: u32, data: &[u8]) -> Vec<u8> {
-    packet(from.0, to.0, ip::TCP, |ip, out| {
-        let mut writer = Writer::new(out);
+pub fn segment(ends: Ends, flags: Flags, seq: u32, ack: u32, data: &[u8]) -> Vec<u8> {
+    written(ends, Ecn::NotEct, Header { seq, ack, flags, window: 65535, urgent: 0 }, |out| {
         if flags.has(SYN) {
-            writer.mss(1460);
+            out.mss(1460);
         }
-        writer.data(data);
-        let written =
-            writer.finish((from.1, to.1), &Header { seq, ack, flags, window: 65535, urgent: 0 });
+        out.data(data);
+    })
+}
+
+/// A segment whose options and data `fill` writes.
+pub fn written(
+    Ends(from, to): Ends,
+    ecn: Ecn,
+    header: Header,
+    fill: impl FnOnce(&mut Writer),
+) -> Vec<u8> {
+    marked_packet(from.0, to.0, ip::TCP, ecn, |ip, out| {
+        let mut writer = Writer::new(out);
+        fill(&mut writer);
+        let written = writer.finish((from.1, to.1), &header);
         out[16..18]
             .copy_from_slice(&(ip.pseudo_sum(written.len) + written.sum).checksum().to_be_bytes());
         written.len

@@ -2,6 +2,8 @@
 
 mod bench;
 mod connections;
+mod cookies;
 mod link;
+mod offloads;
 mod pressure;
 mod workers;

@@ -36,12 +36,13 @@ fn a_port_that_takes_nothing_does_not_hang_its_connections() {
 #[test]
 fn a_full_table_refuses_new_connections_and_recovers() {
     let mut small = settings();
-    (small.limits.connections, small.limits.half_open) = (3, 1);
+    small.limits.connections = 3;
     let mut bench = Bench::acquainted(&small);
     let next = bench.accept(to_echo(1));
     bench.ask(segment(to_echo(2), SYN, 0, 0, b""));
-    bench.refuse(segment(to_echo(3), SYN, 0, 0, b""), Discard::TableFull);
     bench.connect("198.18.0.1:80").unwrap();
+    bench.wait(Span::ZERO);
+    bench.refuse(segment(to_echo(3), SYN, 0, 0, b""), Discard::TableFull);
     assert_eq!(bench.connect("198.18.0.1:80"), Err(ConnectError::TableFull));
     bench.wait(Span::from_secs(64));
     bench.accept(to_echo(3));

@@ -74,6 +74,11 @@ impl Counters {
     #[inline]
     pub fn report(&mut self) -> u8 {
         self.unreported = 0;
+        self.ace()
+    }
+
+    #[inline]
+    pub fn ace(&self) -> u8 {
         self.packets & 7
     }
 

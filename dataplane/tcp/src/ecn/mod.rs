@@ -396,6 +396,16 @@ impl Signalling {
         }
     }
 
+    /// The three flags for a segment that repeats the last ACK.
+    #[inline]
+    pub fn current_flags(&self) -> Flags {
+        if self.mode == EcnMode::Accurate {
+            Flags::from_ace(self.counters.ace())
+        } else {
+            self.echo.flags()
+        }
+    }
+
     #[inline]
     pub fn forbids_sack(&self) -> bool {
         self.ack_of_acks

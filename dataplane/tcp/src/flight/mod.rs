@@ -18,7 +18,7 @@ use crate::sender::Path;
 use crate::seq::{Block, Seq};
 use crate::tlp::{Carried, Tlp};
 use crate::undo::{Frto, Saved, Undo};
-use crate::{Context, Count, Instant};
+use crate::{Aggregation, Context, Count, Instant};
 use timeouts::Clocks;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -72,7 +72,7 @@ impl Flight {
         let mut board = std::mem::take(&mut self.board);
         board.clear();
         if path.flight_size() > 0 {
-            board.push(Block { start: path.una, end: path.nxt }, sent_at);
+            board.push(Block { start: path.una, end: path.nxt }, path.flight_size(), sent_at);
         }
         *self = Flight {
             board,
@@ -129,6 +129,33 @@ impl Flight {
         }
     }
 
+    /// Under pacing, an aggregate holds one burst's worth of the rate, and without aggregates each
+    /// segment is paced on its own.
+    #[inline]
+    pub fn run_allowance(
+        &mut self,
+        cx: &Context,
+        path: &Path,
+        aggregation: Option<Aggregation>,
+    ) -> u64 {
+        let calm = self.phase == Phase::Open
+            && self.exempt == Exempt::None
+            && self.board.lost_bytes() == 0;
+        if !calm || !self.pacer.is_released(cx.now) {
+            return 0;
+        }
+        let mss = path.size.get();
+        let room = self.controller.flight_limit(&path.window, mss).saturating_sub(self.pipe(path));
+        let burst = match self.controller.pacing_window(cx.config, &path.window, mss) {
+            None => u64::MAX,
+            Some(window) if aggregation.is_some() => {
+                Pacer::burst(window, path.rtt.smoothed().unwrap_or_default())
+            }
+            Some(_) => 0,
+        };
+        room.min(burst).min(aggregation.map_or(u64::MAX, |it| it.longest.into()))
+    }
+
     #[inline]
     fn on_any_sent(&mut self, cx: &Context, path: &Path, len: u64) {
         if self.phase == Phase::FastRecovery {
@@ -143,8 +170,8 @@ impl Flight {
 
     /// Records the last `len` bytes before SND.NXT as sent.
     #[inline]
-    pub fn on_sent(&mut self, cx: &mut Context, path: &Path, len: u64) {
-        self.board.push(Block { start: path.nxt - len, end: path.nxt }, cx.now);
+    pub fn on_sent(&mut self, cx: &mut Context, path: &Path, len: u64, stride: u64) {
+        self.board.push(Block { start: path.nxt - len, end: path.nxt }, stride, cx.now);
         if path.flight_size() == len {
             self.clocks.on_progress(cx.now);
         }

@@ -145,12 +145,12 @@ fn a_short_send_is_followed_by_writable() {
 #[test]
 fn pacing_spreads_a_window_over_the_round_trip() {
     // Twice ten segments in 100 ms is one in 5 ms, and the first may be 0.25 ms late.
-    Trace::open(Config { pacing: true, ..plain() }, "sackok").run(&format!(
-        "send 4000 \n {} +4.75ms {} +5ms {}",
-        segments(0, 2),
-        segments(2, 3),
-        segments(3, 4)
-    ));
+    Trace::open(Config { pacing: true, ..plain() }, "sackok").run(
+        "send 3000
+                 > . 1:1001 ack=1
+         +4.75ms > . 1001:2001 ack=1
+         +5ms    > . 2001:3001 ack=1",
+    );
 }
 
 #[test]

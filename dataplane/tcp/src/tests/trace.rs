@@ -361,7 +361,7 @@ impl Trace {
             } else {
                 tcp.on_segment(cx, &segment, ecn, user)
             };
-            if let Some(reply) = reply {
+            if let Taken::Refused(reply) = reply {
                 let _ = wire.send(Ecn::NotEct, |out| reply.write(out));
             }
         });
