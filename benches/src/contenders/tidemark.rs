@@ -17,6 +17,7 @@ const HTTP: [&str; 4] = [
     r#"load.header=["User-Agent: tidemark", "Accept: text/html"]"#,
 ];
 const STREAMS: u32 = 8;
+const WINDOW_MS: usize = 200;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Work {
@@ -73,6 +74,8 @@ pub(super) fn session(
     server.until("ready")?;
 
     let many = connections > 60_000;
+    // The first windows are skipped here: a warm-up would be left out of the totals that are confirmed.
+    let (warm_up, measured) = (if many { 5 } else { 1 }, bench.seconds as usize * 1000 / WINDOW_MS);
     let mut load = end(
         "load",
         bench.cores[1],
@@ -83,14 +86,9 @@ pub(super) fn session(
         "--connections",
         &connections.to_string(),
         "--duration",
-        &format!("{}s", bench.seconds),
+        &format!("{}ms", (warm_up + measured) * WINDOW_MS),
     ]);
-    load.args([
-        "--set",
-        "interval=200ms",
-        "--set",
-        if many { "warmup=1s" } else { "warmup=200ms" },
-    ]);
+    load.args(["--set", &format!("interval={WINDOW_MS}ms")]);
     match work {
         Work::Http { .. } => load.args(HTTP),
         Work::Stream => &mut load,
@@ -110,7 +108,7 @@ pub(super) fn session(
     }
     let (client, server, in_flight) = match work {
         Work::Stream => {
-            (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(16 << 20))
+            (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(4 << 20))
         }
         Work::Http { .. } => {
             (number(&loaded, "/requests/completed")?, number(&served, "/requests/completed")?, 1.0)
@@ -121,13 +119,10 @@ pub(super) fn session(
 
     let origin = number(&loaded, "/started_unix_s")?;
     let mut windows = Vec::new();
-    for point in
-        loaded["series"].as_array().into_iter().flatten().filter(|point| point["warmup"] == false)
-    {
+    for point in loaded["series"].as_array().into_iter().flatten().skip(warm_up).take(measured) {
         let (end, length) = (origin + number(point, "/time_s")?, number(point, "/duration_s")?);
         windows.push(Window { start: end - length, end, value: number(point, measure)? });
     }
-    // What follows the measured time is the closing of connections.
-    windows.truncate(5 * bench.seconds as usize);
+
     Ok(windows)
 }
