@@ -123,14 +123,16 @@ impl Arguments {
         // then be files too.
         let shares = uses_driver(ports, "net_memif")
             || ports.iter().any(|port| matches!(port.spec, PortSpec::Memif(_)));
-        let mount = host::hugetlbfs(root);
+        let (mount, free) = (host::hugetlbfs(root), host::free_hugepage_bytes(root, None));
         let chosen = MEMORY.iter().any(|option| extra.has(option));
         let obstacle = if extra.has("--no-huge") || chosen {
             None
         } else if !nics.is_empty() {
             require_hugepages(root, &nics).map(|()| None)?
-        } else if !permitted || host::free_hugepage_bytes(root, None) < need {
-            Some(format!("{} MB of them are not free", need >> 20))
+        } else if free < need {
+            Some(format!("{} MB are free, and {} MB would be needed", free >> 20, need >> 20))
+        } else if !permitted {
+            Some("this process may not map them".into())
         } else {
             (shares && mount.is_none())
                 .then(|| "memif needs a hugetlbfs mount that this user may write".into())
