@@ -48,7 +48,9 @@ static const uint64_t TM_RX_OFFLOAD_CHECKSUMS =
 	RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
 static const uint64_t TM_RX_OFFLOAD_RSS_HASH = RTE_ETH_RX_OFFLOAD_RSS_HASH;
 static const uint64_t TM_TX_OFFLOAD_TCP_CHECKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
-static const uint64_t TM_RSS_TCP = RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV6_TCP;
+/* Some NICs hash TCP over IPv6 only under the last flag, even with no extension header. */
+static const uint64_t TM_RSS_TCP =
+	RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV6_TCP | RTE_ETH_RSS_IPV6_TCP_EX;
 
 static const size_t TM_RETA_GROUP = RTE_ETH_RETA_GROUP_SIZE;
 static const size_t TM_MAX_LCORES = RTE_MAX_LCORE;
