@@ -134,6 +134,12 @@ impl Counters {
         self.iter().filter(|(what, n)| *n > 0 && what.name().starts_with("connects.errors."))
     }
 
+    /// Counts a failed request and its cause.
+    pub(crate) fn fail(&mut self, cause: Counter) {
+        self[Counter::Failed] += 1;
+        self[cause] += 1;
+    }
+
     /// What was counted after the copy `earlier` was made.
     pub fn since(&self, earlier: &Counters) -> Counters {
         Counters(std::array::from_fn(|i| self.0[i].saturating_sub(earlier.0[i])))

@@ -7,7 +7,7 @@ use tidemark_stack::Span;
 use super::{HttpRequest, SpecError, require};
 
 /// The largest request or fixed transfer.
-const MAX_BYTES: u64 = 1 << 60;
+const MAX_BYTES: u64 = 1_000_000_000_000_000;
 /// The highest rate: one request in each nanosecond.
 const MAX_RATE: f64 = 1e9;
 
@@ -251,7 +251,7 @@ impl LoadSpec {
                 require!(
                     (1..=MAX_BYTES).contains(&size),
                     "size",
-                    "{name} cannot move {size} bytes; use 1 to 2^60"
+                    "{name} cannot move {size} bytes; use 1 to 10^15"
                 );
                 Ok(())
             }

@@ -1,0 +1,60 @@
+//! HTTP/1.1 messages (RFC 9112), read from a stream that may be split at any byte. No I/O.
+
+mod body;
+mod head;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use head::{Framing, Head, Request, parse_head_response, parse_request, parse_response};
+pub(crate) use reader::{Event, Heads, Reader};
+
+/// The longest head, and the longest run of chunk extensions or trailers.
+const MAX_HEAD: usize = 16 << 10;
+/// The most header fields in a head.
+const MAX_FIELDS: usize = 128;
+/// The most bytes of unfinished heads that one service or workload holds on one worker.
+const MAX_HELD: usize = 32 << 20;
+/// The longest body or chunk.
+const MAX_BODY: u64 = 1_000_000_000_000_000;
+
+/// Why a message was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// It breaks the grammar, or its length is ambiguous.
+    Syntax,
+    /// Its head or trailers pass a limit.
+    HeadTooLarge,
+    /// Its body or a chunk passes the limit.
+    BodyTooLarge,
+    /// It asks for a tunnel or another protocol.
+    Unsupported,
+    /// Too many other heads are unfinished.
+    Overloaded,
+}
+
+/// The N of a path `/bytes/N`, with or without a query.
+pub(crate) fn pattern_length(path: &str) -> Option<u64> {
+    let digits = origin_form(path).strip_prefix("/bytes/")?.split('?').next()?;
+    decimal(digits.as_bytes()).ok()
+}
+
+/// A request target without the scheme and authority that a proxy's client sends (§3.2.2).
+fn origin_form(target: &str) -> &str {
+    let Some(rest) = target.strip_prefix("http://") else { return target };
+    rest.find('/').map_or("/", |slash| &rest[slash..])
+}
+
+fn decimal(digits: &[u8]) -> Result<u64, Refusal> {
+    if digits.is_empty() {
+        return Err(Refusal::Syntax);
+    }
+    digits.iter().try_fold(0, |value, &digit| push_digit(value, digit, 10))
+}
+
+/// Appends one digit to a length.
+fn push_digit(length: u64, digit: u8, radix: u32) -> Result<u64, Refusal> {
+    let digit = char::from(digit).to_digit(radix).ok_or(Refusal::Syntax)?;
+    let length = length * u64::from(radix) + u64::from(digit);
+    if length <= MAX_BODY { Ok(length) } else { Err(Refusal::BodyTooLarge) }
+}

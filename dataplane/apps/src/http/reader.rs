@@ -1,0 +1,154 @@
+//! Turns a connection's bytes into heads, content and ends of messages.
+
+use super::body::Body;
+use super::head::{Head, Parsed};
+use super::{MAX_HEAD, MAX_HELD, Refusal};
+
+/// The buffer that a reader keeps between split heads.
+const KEPT_CAPACITY: usize = 512;
+
+/// What one worker's readers share: the parser, the last head that it parsed, and a budget.
+pub(crate) struct Heads<T> {
+    parser: fn(&[u8]) -> Parsed<T>,
+    last_bytes: Vec<u8>,
+    last: Option<Head<T>>,
+    /// The bytes of unfinished heads in all readers.
+    held: usize,
+}
+
+impl<T: Copy> Heads<T> {
+    pub(crate) fn new(parser: fn(&[u8]) -> Parsed<T>) -> Heads<T> {
+        Heads { parser, last_bytes: Vec::new(), last: None, held: 0 }
+    }
+
+    /// If `bytes` starts with the head last parsed: that head, and what follows it.
+    #[inline]
+    pub(crate) fn recall<'a>(&self, bytes: &'a [u8]) -> Option<(&Head<T>, &'a [u8])> {
+        Some((self.last.as_ref()?, bytes.strip_prefix(&self.last_bytes[..])?))
+    }
+
+    fn parse(&mut self, bytes: &[u8]) -> Parsed<T> {
+        if let Some((head, _)) = self.recall(bytes) {
+            return Ok(Some((self.last_bytes.len(), *head)));
+        }
+        let parsed = (self.parser)(bytes)?;
+        if let Some((len, head)) = parsed {
+            bytes[..len].clone_into(&mut self.last_bytes);
+            self.last = Some(head);
+        }
+        Ok(parsed)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Event<'a, T> {
+    Head(Head<T>),
+    Content(&'a [u8]),
+    /// The message is whole.
+    End,
+    /// The input is used up.
+    Pending,
+}
+
+/// One connection's place in a message.
+///
+/// It copies an unfinished head, and does not leave it unread in the stack: there it would hide
+/// the peer's FIN, and could fill a small window.
+#[derive(Default)]
+pub(crate) struct Reader {
+    partial: Vec<u8>,
+    body: Option<Body>,
+}
+
+impl Reader {
+    /// Whether it is between messages.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.partial.is_empty() && self.body.is_none()
+    }
+
+    /// The bytes that it holds of an unfinished head.
+    pub(crate) fn held(&self) -> usize {
+        self.partial.len()
+    }
+
+    /// Whether the peer's close would complete the message.
+    pub(crate) fn ends_at_close(&self) -> bool {
+        self.body.as_ref().is_some_and(Body::ends_at_close)
+    }
+
+    /// Forgets the message, and returns its share of the budget.
+    pub(crate) fn reset<T>(&mut self, heads: &mut Heads<T>) {
+        heads.held -= self.partial.len();
+        self.partial.clear();
+        self.partial.shrink_to(KEPT_CAPACITY);
+        self.body = None;
+    }
+
+    /// Takes the next event from the front of `input`. After an error it must be reset.
+    pub(crate) fn next<'a, T: Copy>(
+        &mut self,
+        heads: &mut Heads<T>,
+        input: &mut &'a [u8],
+    ) -> Result<Event<'a, T>, Refusal> {
+        let Some(body) = &mut self.body else {
+            let Some(head) = self.head(heads, input)? else { return Ok(Event::Pending) };
+            self.body = Some(Body::new(head.framing));
+            return Ok(Event::Head(head));
+        };
+        let content = body.read(input)?;
+        Ok(if !content.is_empty() {
+            Event::Content(content)
+        } else if body.is_complete() {
+            self.body = None;
+            Event::End
+        } else {
+            Event::Pending
+        })
+    }
+
+    fn head<T: Copy>(
+        &mut self,
+        heads: &mut Heads<T>,
+        input: &mut &[u8],
+    ) -> Result<Option<Head<T>>, Refusal> {
+        let earlier = self.partial.len();
+        if earlier == 0 {
+            // §2.2: empty lines before a message are ignored.
+            while let [b'\r' | b'\n', rest @ ..] = input {
+                *input = rest;
+            }
+        }
+        if input.is_empty() {
+            return Ok(None);
+        }
+        let piece = &input[..input.len().min(MAX_HEAD - earlier)];
+        let parsed = if earlier == 0 { heads.parse(piece)? } else { None };
+        let parsed = if parsed.is_some() { parsed } else { self.append(heads, piece)? };
+        match parsed {
+            Some((len, head)) => {
+                *input = &input[len.saturating_sub(earlier)..];
+                self.reset(heads);
+                Ok(Some(head))
+            }
+            None if self.partial.len() == MAX_HEAD => Err(Refusal::HeadTooLarge),
+            None if heads.held > MAX_HELD => Err(Refusal::Overloaded),
+            None => {
+                *input = &[];
+                Ok(None)
+            }
+        }
+    }
+
+    /// Parses again only once an empty line has come, so that a trickle costs linear time.
+    fn append<T: Copy>(&mut self, heads: &mut Heads<T>, piece: &[u8]) -> Parsed<T> {
+        let from = self.partial.len().saturating_sub(2);
+        self.partial.extend_from_slice(piece);
+        heads.held += piece.len();
+        let mut lines = self.partial[from..].split_inclusive(|&byte| byte == b'\n').skip(1);
+        if lines.any(|line| matches!(line, b"\n" | b"\r\n")) {
+            heads.parse(&self.partial)
+        } else {
+            Ok(None)
+        }
+    }
+}

@@ -1,0 +1,216 @@
+use proptest::prelude::*;
+
+use super::head::Parsed;
+use super::*;
+
+type Messages<T> = Vec<(Head<T>, Vec<u8>)>;
+
+/// The whole messages in `pieces`, with their content. The peer closes after the last piece.
+fn read<'a, T: Copy>(
+    parser: fn(&[u8]) -> Parsed<T>,
+    pieces: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<Messages<T>, Refusal> {
+    let (mut heads, mut reader) = (Heads::new(parser), Reader::default());
+    let (mut messages, mut head, mut content) = (Vec::new(), None, Vec::new());
+    for mut piece in pieces {
+        loop {
+            match reader.next(&mut heads, &mut piece)? {
+                Event::Head(new) => head = Some(new),
+                Event::Content(bytes) => content.extend_from_slice(bytes),
+                Event::End => messages.push((head.take().unwrap(), std::mem::take(&mut content))),
+                Event::Pending => break,
+            }
+        }
+        assert!(piece.is_empty());
+    }
+    if reader.ends_at_close() {
+        messages.push((head.unwrap(), content));
+    }
+    Ok(messages)
+}
+
+/// Reads `text` whole, byte by byte and cut in two at many places, and finds them all alike.
+fn read_any_way<T: Copy + PartialEq + std::fmt::Debug>(
+    parser: fn(&[u8]) -> Parsed<T>,
+    text: &str,
+) -> Result<Messages<T>, Refusal> {
+    let bytes = text.as_bytes();
+    let whole = read(parser, [bytes]);
+    assert_eq!(read(parser, bytes.chunks(1)), whole, "{text:?}");
+    for cut in (0..bytes.len()).step_by(1 + bytes.len() / 300) {
+        assert_eq!(read(parser, [&bytes[..cut], &bytes[cut..]]), whole, "{text:?} at {cut}");
+    }
+    whole
+}
+
+#[test]
+fn a_response_ends_where_rfc_9112_section_6_3_says() {
+    for (text, status, close, content) in [
+        ("HTTP/1.1 200 OK\r\ncontent-LENGTH: 2\r\n\r\nhi", 200, false, "hi"),
+        ("HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\nX: a\r\n b\r\n\r\nhi", 200, false, "hi"),
+        ("HTTP/1.1 200\nContent-Length: 2\nConnection: x, Close\n\nhi", 200, true, "hi"),
+        ("HTTP/1.1 204 No Content\r\n\r\n", 204, false, ""),
+        ("HTTP/1.1 304 Not Modified\r\nContent-Length: 5\r\n\r\n", 304, false, ""),
+        ("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n", 103, false, ""),
+        ("HTTP/1.1 200 OK\r\n\r\nto the end", 200, true, "to the end"),
+        (
+            "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\nContent-Length: 1\r\n\r\nabc",
+            200,
+            true,
+            "abc",
+        ),
+        ("HTTP/1.0 200 OK\r\nContent-Length: 0\r\n\r\n", 200, true, ""),
+        ("HTTP/1.0 200 OK\r\nConnection: Keep-Alive\r\nContent-Length: 0\r\n\r\n", 200, false, ""),
+        (
+            "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n\
+             2 ;a=b\r\nhi\r\n00A\r\n0123456789\r\n0\r\nSum: 1\r\n\r\n",
+            200,
+            false,
+            "hi0123456789",
+        ),
+    ] {
+        let messages = read_any_way(parse_response, text).unwrap();
+        let [(head, body)] = &messages[..] else { panic!("{text:?} gave {messages:?}") };
+        assert_eq!(
+            (head.line, head.close, &body[..]),
+            (status, close, content.as_bytes()),
+            "{text:?}"
+        );
+    }
+}
+
+#[test]
+fn the_response_to_head_has_no_body() {
+    let text = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nHTTP/1.1 200 OK\r\n\r\n";
+    let messages = read_any_way(parse_head_response, text).unwrap();
+    assert_eq!(messages.len(), 2);
+    assert!(messages.iter().all(|(head, body)| !head.close && body.is_empty()));
+}
+
+#[test]
+fn requests_that_are_ambiguous_or_pass_a_limit_are_refused() {
+    let post = |rest: &str| format!("POST / HTTP/1.1\r\n{rest}");
+    let chunked = |rest: &str| post(&format!("Transfer-Encoding: chunked\r\n\r\n{rest}"));
+    for (text, refusal) in [
+        (post("Content-Length: 1\r\nContent-Length: 2\r\n\r\n"), Refusal::Syntax),
+        (post("Content-Length: +1\r\n\r\n"), Refusal::Syntax),
+        (post("Content-Length:\r\n\r\n"), Refusal::Syntax),
+        (post("Content-Length : 1\r\n\r\n"), Refusal::Syntax),
+        (post("Content-Length: 18446744073709551617\r\n\r\n"), Refusal::BodyTooLarge),
+        (post("Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n"), Refusal::Syntax),
+        (post("Transfer-Encoding: chunked, gzip\r\n\r\n"), Refusal::Syntax),
+        (post(&("A: b\r\n".repeat(MAX_FIELDS + 1) + "\r\n")), Refusal::HeadTooLarge),
+        (post(&format!("A: {}", "b".repeat(MAX_HEAD))), Refusal::HeadTooLarge),
+        (chunked("10000000000000001\r\n"), Refusal::BodyTooLarge),
+        (chunked("\r\n"), Refusal::Syntax),
+        (chunked("1 1\r\n"), Refusal::Syntax),
+        (chunked("1;a\nb\r\n"), Refusal::Syntax),
+        (chunked("1\r\nab"), Refusal::Syntax),
+        (chunked(&"0".repeat(MAX_HEAD + 1)), Refusal::HeadTooLarge),
+        (chunked(&format!("0\r\n{}", "A: b\r\n".repeat(MAX_HEAD))), Refusal::HeadTooLarge),
+        ("CONNECT a:443 HTTP/1.1\r\n\r\n".to_owned(), Refusal::Unsupported),
+        ("PRI * HTTP/2.0\r\n\r\n".to_owned(), Refusal::Syntax),
+    ] {
+        assert_eq!(read_any_way(parse_request, &text), Err(refusal), "{text:.80?}");
+    }
+}
+
+#[test]
+fn a_head_of_exactly_the_limit_is_taken() {
+    let text = format!("GET /{} HTTP/1.1\r\n\r\n", "a".repeat(MAX_HEAD - 18));
+    assert_eq!(text.len(), MAX_HEAD);
+    assert_eq!(read_any_way(parse_request, &text).unwrap().len(), 1);
+}
+
+#[test]
+fn unfinished_heads_share_a_budget_that_a_reset_gives_back() {
+    let text = format!("GET /{}", "a".repeat(8192 - 5));
+    let mut heads = Heads::new(parse_request);
+    let mut readers: Vec<Reader> = (0..MAX_HELD / 8192).map(|_| Reader::default()).collect();
+    for reader in &mut readers {
+        assert_eq!(reader.next(&mut heads, &mut text.as_bytes()), Ok(Event::Pending));
+    }
+    let mut last = Reader::default();
+    assert_eq!(last.next(&mut heads, &mut text.as_bytes()), Err(Refusal::Overloaded));
+    last.reset(&mut heads);
+    readers[0].reset(&mut heads);
+    assert_eq!(last.next(&mut heads, &mut text.as_bytes()), Ok(Event::Pending));
+}
+
+fn cut<'a>(mut bytes: &'a [u8], sizes: &[usize]) -> Vec<&'a [u8]> {
+    let pieces = sizes.iter().cycle().map_while(|&size| {
+        let piece = bytes.split_off(..size.min(bytes.len()));
+        piece.filter(|piece| !piece.is_empty())
+    });
+    pieces.collect()
+}
+
+/// The fields and body of a message, and the content that they carry.
+fn framed() -> impl Strategy<Value = (Vec<u8>, Vec<u8>)> {
+    let chunks = prop::collection::vec(prop::collection::vec(any::<u8>(), 1..40), 0..4);
+    (chunks, any::<bool>(), "(X-[a-z]{1,5}: [ -~]{0,9}\r\n){0,2}").prop_map(
+        |(chunks, chunked, fields)| {
+            let content = chunks.concat();
+            let mut wire = fields.clone().into_bytes();
+            if chunked {
+                wire.extend(b"Transfer-Encoding: chunked\r\n\r\n");
+                for chunk in &chunks {
+                    wire.extend(
+                        [format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat(),
+                    );
+                }
+                wire.extend(format!("0\r\n{fields}\r\n").bytes());
+            } else {
+                wire.extend(format!("Content-Length: {}\r\n\r\n", content.len()).bytes());
+                wire.extend(&content);
+            }
+            (wire, content)
+        },
+    )
+}
+
+fn stream(line: &str, messages: &[(Vec<u8>, Vec<u8>)]) -> Vec<u8> {
+    messages.iter().flat_map(|(wire, _)| [line.as_bytes(), wire].concat()).collect()
+}
+
+fn contents<T>(messages: Messages<T>) -> Vec<Vec<u8>> {
+    messages.into_iter().map(|(_, content)| content).collect()
+}
+
+const REQUEST_LINE: &str = "\r\nPUT /bytes/3 HTTP/1.1\r\n";
+const STATUS_LINE: &str = "HTTP/1.1 200 OK\r\n";
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(2000))]
+
+    #[test]
+    fn pipelined_messages_come_back_whole_however_they_are_split(
+        messages in prop::collection::vec(framed(), 1..5),
+        sizes in prop::collection::vec(1..90usize, 1..6),
+    ) {
+        let expected: Vec<Vec<u8>> = messages.iter().map(|(_, content)| content.clone()).collect();
+        let (requests, responses) = (stream(REQUEST_LINE, &messages), stream(STATUS_LINE, &messages));
+        prop_assert_eq!(&contents(read(parse_request, cut(&requests, &sizes)).unwrap()), &expected);
+        prop_assert_eq!(&contents(read(parse_response, cut(&responses, &sizes)).unwrap()), &expected);
+    }
+
+    #[test]
+    fn a_damaged_stream_reads_the_same_however_it_is_split(
+        messages in prop::collection::vec(framed(), 1..4),
+        damage in prop::collection::vec(
+            (any::<prop::sample::Index>(), prop_oneof![any::<u8>(), prop::sample::select(&b"\r\n :0f"[..])]),
+            1..4,
+        ),
+        sizes in prop::collection::vec(1..30usize, 1..6),
+    ) {
+        let damaged = |line| {
+            let mut bytes = stream(line, &messages);
+            damage.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
+            // A split head is judged only once it ends.
+            [&bytes[..], b"\r\n\r\n\r\n"].concat()
+        };
+        let (requests, responses) = (damaged(REQUEST_LINE), damaged(STATUS_LINE));
+        prop_assert_eq!(read(parse_request, cut(&requests, &sizes)), read(parse_request, [&requests[..]]));
+        prop_assert_eq!(read(parse_response, cut(&responses, &sizes)), read(parse_response, [&responses[..]]));
+    }
+}

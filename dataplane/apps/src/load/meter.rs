@@ -1,0 +1,48 @@
+//! Records times with as few histogram updates as will do.
+
+use tidemark_stack::{Conn, Instant, Span};
+
+use crate::{Latency, Results};
+
+/// The least time between two samples of the RTT.
+const RTT_INTERVAL: Span = Span::from_micros(100);
+
+#[derive(Default)]
+pub(super) struct Meter {
+    /// The clock is read once in a pass, so requests that left together and came back together
+    /// took the same time. Such a run is recorded in one step.
+    run_time: Span,
+    run_length: u64,
+    next_rtt_sample: Instant,
+}
+
+impl Meter {
+    /// Notes a response whose first and last bytes came together.
+    #[inline]
+    pub(super) fn whole_response(&mut self, time: Span, results: &mut Results) {
+        if time != self.run_time {
+            self.flush(results);
+            self.run_time = time;
+        }
+        self.run_length += 1;
+    }
+
+    #[inline]
+    pub(super) fn flush(&mut self, results: &mut Results) {
+        if self.run_length > 0 {
+            results.record(Latency::Response, self.run_time.nanos(), self.run_length);
+            results.record(Latency::FirstByte, self.run_time.nanos(), self.run_length);
+            self.run_length = 0;
+        }
+    }
+
+    #[inline]
+    pub(super) fn sample_rtt<T>(&mut self, conn: &Conn<T>, results: &mut Results) {
+        if conn.now() >= self.next_rtt_sample {
+            self.next_rtt_sample = conn.now() + RTT_INTERVAL;
+            if let Some(rtt) = conn.info().srtt {
+                results.record(Latency::Rtt, rtt.nanos(), 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Decides when to open a connection, and to which target.
+
+use std::net::SocketAddr;
+
+use tidemark_stack::{Instant, Span};
+
+use super::share::Share;
+
+const FIRST_BACK_OFF: Span = Span::from_millis(1);
+const LONGEST_BACK_OFF: Span = Span::from_secs(1);
+
+struct Target {
+    address: SocketAddr,
+    back_off: Span,
+    retry_at: Instant,
+}
+
+pub(super) struct Opener {
+    targets: Vec<Target>,
+    cursor: usize,
+    /// The connections that should be opened now.
+    missing: u32,
+    handshakes: u32,
+    max_handshakes: u32,
+}
+
+impl Opener {
+    pub(super) fn new(targets: &[SocketAddr], share: &Share, max_handshakes: u32) -> Opener {
+        let target = |&address| Target { address, back_off: Span::ZERO, retry_at: Instant::ZERO };
+        Opener {
+            targets: targets.iter().map(target).collect(),
+            cursor: share.turn % targets.len(),
+            missing: share.connections,
+            handshakes: 0,
+            max_handshakes,
+        }
+    }
+
+    pub(super) fn missing(&self) -> u32 {
+        self.missing
+    }
+
+    /// The target to connect to now, or else the time to ask again.
+    #[inline]
+    pub(super) fn pick(&self, now: Instant) -> Result<(u16, SocketAddr), Instant> {
+        let mut soonest = Instant::NEVER;
+        if self.missing > 0 && self.handshakes < self.max_handshakes {
+            for index in (self.cursor..self.targets.len()).chain(0..self.cursor) {
+                let target = &self.targets[index];
+                if target.retry_at <= now {
+                    return Ok((index as u16, target.address));
+                }
+                soonest = soonest.min(target.retry_at);
+            }
+        }
+        Err(soonest)
+    }
+
+    /// A handshake with the picked target has begun.
+    #[inline]
+    pub(super) fn began(&mut self, target: u16) {
+        let next = usize::from(target) + 1;
+        self.cursor = if next < self.targets.len() { next } else { 0 };
+        self.missing -= 1;
+        self.handshakes += 1;
+    }
+
+    #[inline]
+    pub(super) fn succeeded(&mut self, target: u16) {
+        let target = &mut self.targets[usize::from(target)];
+        (target.back_off, target.retry_at) = (Span::ZERO, Instant::ZERO);
+        self.handshakes -= 1;
+    }
+
+    pub(super) fn failed(&mut self, target: u16, now: Instant) {
+        self.handshakes -= 1;
+        self.missing += 1;
+        self.back_off(target, now);
+    }
+
+    /// Leaves a target alone for twice as long as last time. Failures of one round count once.
+    pub(super) fn back_off(&mut self, target: u16, now: Instant) {
+        let target = &mut self.targets[usize::from(target)];
+        if target.retry_at <= now {
+            target.back_off = (target.back_off * 2).clamp(FIRST_BACK_OFF, LONGEST_BACK_OFF);
+            target.retry_at = now + target.back_off;
+        }
+    }
+
+    /// Asks for a connection in place of one that has ended.
+    #[inline]
+    pub(super) fn replace(&mut self) {
+        self.missing += 1;
+    }
+}

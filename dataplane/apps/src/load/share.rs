@@ -1,0 +1,75 @@
+//! Divides a load among the entries of its mix, and each entry among the workers.
+
+use crate::LoadSpec;
+use crate::random::draw;
+
+/// One worker's part of one entry.
+#[derive(Debug, PartialEq)]
+pub(super) struct Share {
+    pub(super) entry: u8,
+    pub(super) connections: u32,
+    /// Its fraction of the whole rate.
+    pub(super) rate: f64,
+    /// Its place among the workers that have a part of the entry, so that they take turns.
+    pub(super) turn: usize,
+    /// That place as a fraction of the interval between its own requests.
+    pub(super) phase: f64,
+    pub(super) seed: u64,
+}
+
+/// Numbers the connections entry by entry, and deals them to the workers like cards.
+pub(super) fn divide(spec: &LoadSpec, worker: usize, workers: usize) -> Vec<Share> {
+    let (worker, workers) = (worker as u64, workers as u64);
+    let total = u64::from(spec.connections);
+    let weights: u64 = spec.mix.iter().map(|entry| u64::from(entry.weight)).sum();
+    let paced = spec.mix.iter().filter(|entry| entry.workload.makes_requests());
+    let paced_weights: f64 = paced.map(|entry| f64::from(entry.weight)).sum();
+    let dealt_before = |number: u64| (number + workers - 1 - worker) / workers;
+    let (mut first, mut weight_so_far) = (0, 0);
+    let shares = spec.mix.iter().enumerate().map(|(index, entry)| {
+        weight_so_far += u64::from(entry.weight);
+        let fair = (total as f64 * weight_so_far as f64 / weights as f64).round() as u64;
+        let later_entries = (spec.mix.len() - 1 - index) as u64;
+        let end = fair.clamp(first + 1, total - later_entries);
+        let (mine, all) = (dealt_before(end) - dealt_before(first), end - first);
+        let turn = (worker + workers - first % workers) % workers;
+        first = end;
+        let paced = entry.workload.makes_requests();
+        let entry_rate = if paced { f64::from(entry.weight) / paced_weights } else { 0.0 };
+        Share {
+            entry: index as u8,
+            connections: mine as u32,
+            rate: entry_rate * mine as f64 / all as f64,
+            turn: turn as usize,
+            phase: turn as f64 / workers.min(all) as f64,
+            seed: draw(draw(spec.seed, worker), index as u64),
+        }
+    });
+    shares.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{MixEntry, Workload};
+
+    proptest! {
+        #[test]
+        fn shares_add_up_and_no_entry_is_left_out(
+            weights in prop::collection::vec(1..u32::MAX, 1..6), extra in 0..1000u32, workers in 1..9usize,
+        ) {
+            let workload = Workload::Rr { size: 1 };
+            let connections = weights.len() as u32 + extra;
+            let mut spec = LoadSpec::new("198.18.0.1:7".parse().unwrap(), workload.clone(), connections);
+            spec.mix = weights.iter().map(|&weight| MixEntry { weight, ..MixEntry::new(workload.clone()) }).collect();
+            let all: Vec<Share> = (0..workers).flat_map(|worker| divide(&spec, worker, workers)).collect();
+            prop_assert_eq!(all.iter().map(|share| share.connections).sum::<u32>(), connections);
+            prop_assert!((all.iter().map(|share| share.rate).sum::<f64>() - 1.0).abs() < 1e-9);
+            for entry in 0..weights.len() as u8 {
+                prop_assert!(all.iter().any(|share| share.entry == entry && share.connections > 0));
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The `http` service: keep-alive and pipelining, with back-pressure.
+
+use tidemark_stack::{Conn, Span};
+
+use super::reply::Reply;
+use super::{Peer, Role};
+use crate::http::{Event, Framing, Head, Heads, Reader, Request, parse_request};
+use crate::pool::{Pool, Slot};
+use crate::{Counter, Counters};
+
+/// How long a head may take to arrive, from its first byte.
+const HEAD_TIMEOUT: Span = Span::from_secs(30);
+
+/// The state of a connection that is in the middle of a request or a response.
+#[derive(Default)]
+struct Exchange {
+    reader: Reader,
+    /// The request whose body is being consumed.
+    request: Option<Head<Request>>,
+    /// The response that waits for room. Nothing more is read meanwhile.
+    reply: Option<Reply>,
+    peer_finished: bool,
+}
+
+pub(super) struct HttpService {
+    heads: Heads<Request>,
+    exchanges: Pool<Exchange>,
+}
+
+impl HttpService {
+    pub(super) fn new() -> HttpService {
+        HttpService { heads: Heads::new(parse_request), exchanges: Pool::default() }
+    }
+
+    /// Answers the requests in `bytes`, and returns how many bytes it consumed.
+    #[inline]
+    pub(super) fn data(
+        &mut self,
+        conn: &mut Conn<Peer>,
+        bytes: &[u8],
+        counters: &mut Counters,
+    ) -> usize {
+        let mut rest = bytes;
+        if conn.data().exchange.is_none() {
+            while let Some((request, after)) = self.heads.recall(rest)
+                && request.framing == Framing::Length(0)
+                && answer_in_one_piece(conn, request, counters)
+            {
+                if after.is_empty() {
+                    return bytes.len();
+                }
+                rest = after;
+            }
+        }
+        bytes.len() - self.read(conn, rest, counters)
+    }
+
+    /// The general path. Returns how many bytes it left unread.
+    fn read(&mut self, conn: &mut Conn<Peer>, mut input: &[u8], counters: &mut Counters) -> usize {
+        let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
+        let (exchange, offered) = (self.exchanges.get(slot), input.len());
+        while exchange.flush(conn, counters) {
+            match exchange.reader.next(&mut self.heads, &mut input) {
+                Ok(Event::Head(request)) => {
+                    if request.line.expects_continue && request.framing != Framing::Length(0) {
+                        // With no room it is left out, and the client goes on after its own wait.
+                        conn.send_static(b"HTTP/1.1 100 Continue\r\n\r\n");
+                    }
+                    exchange.request = Some(request);
+                }
+                Ok(Event::Content(_)) => {}
+                Ok(Event::End) => {
+                    if let Some(request) = exchange.request.take()
+                        && !answer_in_one_piece(conn, &request, counters)
+                    {
+                        counters[Counter::Completed] += 1;
+                        exchange.reply = Some(Reply::to(&request));
+                    }
+                }
+                Ok(Event::Pending) => {
+                    if (1..=offered).contains(&exchange.reader.held()) {
+                        conn.set_timer(conn.now() + HEAD_TIMEOUT);
+                    }
+                    break;
+                }
+                Err(refusal) => {
+                    counters.fail(Counter::RequestMalformed);
+                    exchange.reader.reset(&mut self.heads);
+                    exchange.reply = Some(Reply::refusing(refusal));
+                }
+            }
+        }
+        self.settle(conn, slot);
+        if conn.data().role == Role::Closing { 0 } else { input.len() }
+    }
+
+    pub(super) fn writable(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
+        if let Some(slot) = conn.data().exchange {
+            self.exchanges.get(slot).flush(conn, counters);
+            self.settle(conn, slot);
+        }
+    }
+
+    pub(super) fn finished(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
+        let Some(slot) = conn.data().exchange else { return Peer::close(conn) };
+        let exchange = self.exchanges.get(slot);
+        exchange.peer_finished = true;
+        if exchange.reply.is_none() {
+            counters.fail(Counter::RequestClosed);
+            Peer::close(conn);
+            self.release(conn.data());
+        }
+    }
+
+    pub(super) fn timer(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
+        let Some(slot) = conn.data().exchange else { return };
+        let exchange = self.exchanges.get(slot);
+        if exchange.reader.held() > 0 {
+            counters.fail(Counter::RequestTimedOut);
+            exchange.reader.reset(&mut self.heads);
+            exchange.reply = Some(Reply::error("408 Request Timeout"));
+            self.writable(conn, counters);
+        }
+    }
+
+    /// Gives back the state of a connection that no longer needs it.
+    fn settle(&mut self, conn: &mut Conn<Peer>, slot: Slot) {
+        let exchange = self.exchanges.get(slot);
+        if exchange.reply.is_none() && exchange.reader.is_idle() {
+            self.release(conn.data());
+        }
+    }
+
+    pub(super) fn release(&mut self, peer: &mut Peer) {
+        if let Some(slot) = peer.exchange.take() {
+            let exchange = self.exchanges.get(slot);
+            exchange.reader.reset(&mut self.heads);
+            (exchange.request, exchange.reply, exchange.peer_finished) = (None, None, false);
+            self.exchanges.put(slot);
+        }
+    }
+}
+
+impl Exchange {
+    /// Queues the waiting response, if there is one. Returns whether to read on.
+    fn flush(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) -> bool {
+        let Some(reply) = &mut self.reply else { return true };
+        let sent = if conn.room() > 0 { reply.send(conn) } else { None };
+        let Some(length) = sent else {
+            conn.notify_writable();
+            return false;
+        };
+        counters[Counter::BytesQueued] += length;
+        let close = reply.closes() || self.peer_finished;
+        self.reply = None;
+        if close {
+            Peer::close(conn);
+        }
+        !close
+    }
+}
+
+#[inline]
+fn answer_in_one_piece(
+    conn: &mut Conn<Peer>,
+    request: &Head<Request>,
+    counters: &mut Counters,
+) -> bool {
+    let Some(whole) = Reply::prebuilt(request) else { return false };
+    let queued = (conn.queued() == 0 || conn.room() > 0) && conn.send_static(whole);
+    if queued {
+        counters[Counter::Completed] += 1;
+        counters[Counter::BytesQueued] += whole.len() as u64;
+    }
+    queued
+}

@@ -1,0 +1,112 @@
+//! The `http` service's responses.
+
+use std::io::Write;
+use std::sync::OnceLock;
+
+use tidemark_stack::Conn;
+
+use crate::http::{Head, Refusal, Request};
+use crate::payload::PATTERN;
+
+/// The longest pattern body that is kept in one piece with its head. All of them take 2 MiB.
+const PREBUILT: usize = 2048;
+/// Room for the longest head.
+const HEAD_ROOM: usize = 128;
+
+const GREETING: &[u8] = b"tidemark\n";
+const WHOLE_GREETING: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ntidemark\n";
+const CLOSE: &str = "Connection: close\r\n";
+
+#[derive(Clone, Copy, Debug)]
+enum Content {
+    None,
+    Greeting,
+    Pattern,
+}
+
+/// A response, and how much of it is queued.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reply {
+    status: &'static str,
+    connection: &'static str,
+    length: u64,
+    content: Content,
+    head_queued: usize,
+}
+
+impl Reply {
+    pub(super) fn to(request: &Head<Request>) -> Reply {
+        let (status, length, content) = match (request.line.wants_pattern, request.line.length) {
+            (false, _) => ("200 OK", GREETING.len() as u64, Content::Greeting),
+            (true, Some(length)) => ("200 OK", length, Content::Pattern),
+            (true, None) => ("404 Not Found", 0, Content::None),
+        };
+        let connection = match (request.close, request.line.is_http_10) {
+            (true, _) => CLOSE,
+            (false, true) => "Connection: keep-alive\r\n",
+            (false, false) => "",
+        };
+        let content = if request.line.is_head || length == 0 { Content::None } else { content };
+        Reply { status, connection, length, content, head_queued: 0 }
+    }
+
+    /// The whole response in one piece, for the common requests that have one.
+    #[inline]
+    pub(super) fn prebuilt(request: &Head<Request>) -> Option<&'static [u8]> {
+        static WHOLE: [OnceLock<Vec<u8>>; PREBUILT + 1] = [const { OnceLock::new() }; PREBUILT + 1];
+        if request.close || request.line.is_http_10 || request.line.is_head {
+            return None;
+        }
+        if !request.line.wants_pattern {
+            return Some(WHOLE_GREETING);
+        }
+        let length = usize::try_from(request.line.length?).ok()?;
+        let build =
+            || [Reply::to(request).head(&mut [0; HEAD_ROOM]), PATTERN.prefix(length)].concat();
+        Some(WHOLE.get(length)?.get_or_init(build))
+    }
+
+    pub(super) fn refusing(refusal: Refusal) -> Reply {
+        Reply::error(match refusal {
+            Refusal::Syntax => "400 Bad Request",
+            Refusal::BodyTooLarge => "413 Content Too Large",
+            Refusal::HeadTooLarge => "431 Request Header Fields Too Large",
+            Refusal::Unsupported => "501 Not Implemented",
+            Refusal::Overloaded => "503 Service Unavailable",
+        })
+    }
+
+    /// An empty response that ends the connection.
+    pub(super) fn error(status: &'static str) -> Reply {
+        Reply { status, connection: CLOSE, length: 0, content: Content::None, head_queued: 0 }
+    }
+
+    pub(super) fn closes(&self) -> bool {
+        self.connection == CLOSE
+    }
+
+    /// Queues what is not queued yet. Once that is all, returns the response's length.
+    pub(super) fn send<T>(&mut self, conn: &mut Conn<T>) -> Option<u64> {
+        let mut buffer = [0; HEAD_ROOM];
+        let head = self.head(&mut buffer);
+        if self.head_queued < head.len() {
+            self.head_queued += conn.send(&head[self.head_queued..]);
+        }
+        let head_len = (self.head_queued == head.len()).then_some(head.len() as u64)?;
+        let queued = match self.content {
+            Content::None => return Some(head_len),
+            Content::Greeting => conn.send_static(GREETING),
+            Content::Pattern => PATTERN.send(conn, 0, self.length),
+        };
+        queued.then_some(head_len + self.length)
+    }
+
+    fn head<'a>(&self, buffer: &'a mut [u8; HEAD_ROOM]) -> &'a [u8] {
+        let Reply { status, connection, length, .. } = self;
+        let mut rest = &mut buffer[..];
+        write!(rest, "HTTP/1.1 {status}\r\n{connection}Content-Length: {length}\r\n\r\n")
+            .expect("the longest head fits");
+        let len = HEAD_ROOM - rest.len();
+        &buffer[..len]
+    }
+}
