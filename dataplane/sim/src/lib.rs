@@ -6,8 +6,20 @@
 
 #![forbid(unsafe_code)]
 
+mod aqm;
+mod flow;
+mod host;
+mod link;
+mod packet;
+mod port;
+mod report;
+mod simulation;
 mod spec;
 
+pub use flow::{Flow, FlowError};
+pub use port::Port;
+pub use report::{Delays, Report, Tally, jain_index};
+pub use simulation::{Sample, Simulation};
 pub use spec::{
     Aqm, Direction, Link, Loss, Marking, Middlebox, Path, PathError, Reorder, Thinning,
 };

@@ -1,0 +1,104 @@
+//! One simulated host: a worker, and the time at which it next needs a pass.
+
+use std::net::IpAddr;
+
+use tidemark_stack::{
+    AddressRange, App, Count, Instant, Limits, Mac, Seat, Settings, SettingsError, Span, Worker,
+    tcp,
+};
+
+use crate::Port;
+use crate::link::Pipe;
+
+/// After this many passes at one instant, a pass takes time: a worker that always has work left
+/// must not stop the clock.
+const FREE_PASSES: u32 = 1024;
+const PASS_TIME: Span = Span::from_micros(1);
+
+/// What receives the frames of a capture.
+pub(crate) type Sink = Box<dyn FnMut(Instant, &[u8])>;
+
+pub(crate) struct Blueprint<'a> {
+    pub ip: IpAddr,
+    pub tcp: &'a tcp::Config,
+    pub limits: &'a Limits,
+    pub mtu: u16,
+    pub secret: u128,
+    pub start: Instant,
+}
+
+pub(crate) struct Host<A: App> {
+    pub worker: Worker<Port, A>,
+    flow: usize,
+    start: Instant,
+    wake_at: Instant,
+    /// The time of the last pass, and how many passes have not advanced it.
+    passes: (Instant, u32),
+}
+
+impl<A: App> Host<A> {
+    pub fn new(flow: usize, blueprint: Blueprint, app: A) -> Result<Host<A>, SettingsError> {
+        let Blueprint { ip, tcp, limits, mtu, secret, start } = blueprint;
+        let prefix_len = if ip.is_ipv4() { 15 } else { 64 };
+        let range: AddressRange =
+            format!("{ip}/{prefix_len}").parse().expect("an address and a prefix make a range");
+        let mut settings = Settings::new(range);
+        settings.profiles = vec![tcp.clone()];
+        settings.limits.clone_from(limits);
+        settings.secret = secret;
+        let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
+        let port = Port::new(Mac([2, 1, a, b, c, d]), mtu);
+        let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
+        Ok(Host { worker, flow, start, wake_at: start, passes: (start, 0) })
+    }
+
+    /// When the next pass is due, for a timer or for a frame from `inbound`.
+    pub fn due(&self, inbound: &Pipe) -> Instant {
+        self.wake_at.min(inbound.next_delivery(self.flow))
+    }
+
+    /// The worker, for a caller who may give it work.
+    pub fn disturb(&mut self, now: Instant) -> &mut Worker<Port, A> {
+        self.wake_at = now.max(self.start);
+        &mut self.worker
+    }
+
+    /// Makes one pass.
+    pub fn poll(
+        &mut self,
+        now: Instant,
+        inbound: &mut Pipe,
+        outbound: &mut Pipe,
+        mut sink: Option<&mut Sink>,
+    ) {
+        let mut capture = |frame: &[u8]| sink.as_mut().map(|sink| sink(now, frame));
+        if inbound.next_delivery(self.flow) <= now {
+            while let Some(frame) = inbound.take_arrived(now, self.flow) {
+                capture(&frame);
+                self.worker.device_mut().received.push_back(frame);
+            }
+        }
+        self.worker.poll(now);
+        let port = self.worker.device_mut();
+        for frame in port.sent.drain(..) {
+            capture(&frame);
+            outbound.send(now, self.flow, frame, inbound);
+        }
+        let wake_at = if port.received.is_empty() { self.worker.wake_at() } else { now };
+        self.passes = (now, if self.passes.0 == now { self.passes.1 + 1 } else { 0 });
+        self.wake_at = wake_at.max(if self.passes.1 < FREE_PASSES { now } else { now + PASS_TIME });
+    }
+
+    /// Payload bytes received in order.
+    pub fn received(&self) -> u64 {
+        self.worker.stats()[Count::BytesRx]
+    }
+
+    /// The state of the host's first connection.
+    pub fn info(&mut self) -> Option<tcp::Info> {
+        self.worker.with_host(|_, host| {
+            let id = host.next_connection(None)?;
+            host.with(id, |conn| conn.info())
+        })
+    }
+}

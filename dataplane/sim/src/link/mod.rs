@@ -1,0 +1,258 @@
+//! One direction of a path at work: the stages that a packet passes, in order.
+
+mod loss;
+mod middlebox;
+#[cfg(test)]
+mod tests;
+mod thinning;
+
+use std::collections::VecDeque;
+
+use fastrand::Rng;
+use tidemark_stack::wire::ip::Ecn;
+use tidemark_stack::{Instant, Span};
+
+use self::loss::Loser;
+use self::thinning::Thinner;
+use crate::aqm::{Departure, Queue, Verdict};
+use crate::packet::Packet;
+use crate::{Delays, Link, Report, Tally};
+
+const MIN_DEFAULT_QUEUE: u64 = 64 << 10;
+
+fn happens(probability: f64, rng: &mut Rng) -> bool {
+    probability > 0.0 && rng.f64() < probability
+}
+
+/// One flow's part of a link.
+#[derive(Default)]
+struct Lane {
+    extra_delay: Span,
+    /// Frames past the bottleneck, in order of arrival.
+    flight: VecDeque<(Instant, Vec<u8>)>,
+    /// The latest arrival that jitter has given a packet.
+    last_arrival: Instant,
+    largest_payload: u64,
+    tally: Tally,
+    queue_delay: Delays,
+    bits_sent: u64,
+}
+
+impl Lane {
+    fn schedule(&mut self, arrival: Instant, frame: Vec<u8>) {
+        if self.flight.back().is_none_or(|(last, _)| *last <= arrival) {
+            self.flight.push_back((arrival, frame));
+        } else {
+            let place = self.flight.partition_point(|(other, _)| *other <= arrival);
+            self.flight.insert(place, (arrival, frame));
+        }
+    }
+}
+
+pub(crate) struct Pipe {
+    link: Link,
+    rng: Rng,
+    loser: Loser,
+    thinner: Option<Thinner>,
+    queue: Queue,
+    /// When the packet being sent has left.
+    free_at: Instant,
+    /// What rounding `free_at` down left over, in nanoseconds times the rate.
+    remainder: u64,
+    lanes: Vec<Lane>,
+}
+
+impl Pipe {
+    pub fn new(link: &Link, rng: Rng) -> Pipe {
+        let quarter_second = link.rate.unwrap_or(0) / 8 / 4;
+        Pipe {
+            link: link.clone(),
+            rng,
+            loser: Loser::new(&link.loss),
+            thinner: link.thinning.map(Thinner::new),
+            queue: Queue::new(
+                link.aqm,
+                link.queue.unwrap_or(quarter_second.max(MIN_DEFAULT_QUEUE)),
+            ),
+            free_at: Instant::ZERO,
+            remainder: 0,
+            lanes: Vec::new(),
+        }
+    }
+
+    pub fn add_flow(&mut self, extra_delay: Span) {
+        self.lanes.push(Lane { extra_delay, ..Lane::default() });
+    }
+
+    /// Takes a frame from a host. `opposite` is the other direction of the path.
+    pub fn send(&mut self, now: Instant, flow: usize, frame: Vec<u8>, opposite: &mut Pipe) {
+        let lane = &mut self.lanes[flow];
+        let mut packet = match Packet::new(frame, flow) {
+            Ok(packet) => packet,
+            // ARP and NDP stand for an exchange with the first hop, which the path lies beyond.
+            Err(frame) => return lane.schedule(now, frame),
+        };
+        let payload = packet.payload_len() as u64;
+        lane.tally.packets += 1;
+        lane.tally.data_packets += u64::from(payload > 0);
+        if now >= Instant::ZERO + self.link.middlebox_start
+            && !self.link.middleboxes.iter().all(|each| each.passes(&mut packet, &mut lane.tally))
+        {
+            lane.tally.filtered += 1;
+            return;
+        }
+        if let Some(mtu) = self.link.mtu
+            && packet.ip_len() > mtu.into()
+        {
+            lane.tally.too_big += 1;
+            if let Some(error) = packet.too_big(mtu).filter(|_| !self.link.black_hole) {
+                // The router stands half way along.
+                opposite.lanes[flow].schedule(now + self.link.delay, error);
+            }
+            return;
+        }
+        lane.largest_payload = lane.largest_payload.max(payload);
+        let passed = match &mut self.thinner {
+            Some(thinner) => {
+                thinner.offer(now, packet, opposite.lanes[flow].largest_payload, &mut lane.tally)
+            }
+            None => Some(packet),
+        };
+        if let Some(packet) = passed {
+            self.enqueue(now, packet);
+        }
+    }
+
+    fn enqueue(&mut self, now: Instant, packet: Packet) {
+        let tally = &mut self.lanes[packet.flow as usize].tally;
+        let number = (packet.payload_len() > 0).then_some(tally.data_packets);
+        if self.loser.takes(number, &mut self.rng) {
+            tally.lost += 1;
+        } else if self.link.rate.is_none() {
+            self.propagate(now, packet);
+        } else if self.queue.push(now, packet).is_err() {
+            tally.overflowed += 1;
+        } else {
+            self.serve(now);
+        }
+    }
+
+    /// When [`Pipe::advance`] next has work.
+    pub fn wake_at(&self) -> Instant {
+        let queue = if self.queue.bytes() > 0 { self.free_at } else { Instant::NEVER };
+        self.thinner.as_ref().map_or(queue, |thinner| queue.min(thinner.wake_at()))
+    }
+
+    pub fn advance(&mut self, now: Instant) {
+        self.serve(now);
+        while let Some(packet) = self.thinner.as_mut().and_then(|thinner| thinner.release(now)) {
+            self.enqueue(now, packet);
+        }
+    }
+
+    /// Begins to send the next packet, if the link is free.
+    fn serve(&mut self, now: Instant) {
+        let Some(rate) = self.link.rate else { return };
+        while self.free_at <= now
+            && let Some(Departure { mut packet, waited, verdict }) = self.queue.pop(now)
+        {
+            let lane = &mut self.lanes[packet.flow as usize];
+            match verdict {
+                Verdict::Drop => {
+                    lane.tally.aqm_dropped += 1;
+                    continue;
+                }
+                Verdict::Mark => mark(&mut packet),
+                Verdict::Pass => {}
+            }
+            lane.queue_delay.record(waited);
+            lane.bits_sent += packet.len() * 8;
+            let work = self.remainder.saturating_add(packet.len() * 8 * 1_000_000_000);
+            (self.free_at, self.remainder) = (now + Span::from_nanos(work / rate), work % rate);
+            self.propagate(self.free_at, packet);
+        }
+    }
+
+    fn propagate(&mut self, sent: Instant, mut packet: Packet) {
+        let (link, rng) = (&self.link, &mut self.rng);
+        let lane = &mut self.lanes[packet.flow as usize];
+        if link
+            .marking
+            .is_some_and(|m| sent >= Instant::ZERO + m.start && happens(m.probability, rng))
+        {
+            mark(&mut packet);
+        }
+        lane.tally.forwarded += 1;
+        if packet.ecn() == Ecn::Ce {
+            lane.tally.marked += 1;
+            lane.tally.marked_bytes += packet.payload_len() as u64;
+        }
+        let mut arrival = sent + link.delay + lane.extra_delay;
+        if link.jitter > Span::ZERO {
+            arrival += Span::from_nanos(rng.u64(..=link.jitter.nanos()));
+            if !link.jitter_reorders {
+                arrival = arrival.max(lane.last_arrival);
+                lane.last_arrival = arrival;
+            }
+        }
+        if let Some(reorder) = link.reorder.filter(|reorder| happens(reorder.probability, rng)) {
+            lane.tally.reordered += 1;
+            arrival += reorder.delay;
+        }
+        if happens(link.duplicate, rng) {
+            lane.tally.duplicated += 1;
+            lane.schedule(arrival, packet.frame.clone());
+        }
+        if happens(link.corrupt, rng) {
+            lane.tally.corrupted += 1;
+            let (range, bit) = (packet.tcp_range(), rng.u8(..8));
+            packet.frame[rng.u32(range.start as u32..range.end as u32) as usize] ^= 1 << bit;
+        }
+        lane.schedule(arrival, packet.frame);
+    }
+
+    /// When the flow's receiver next sees a frame.
+    pub fn next_delivery(&self, flow: usize) -> Instant {
+        let first = self.lanes[flow].flight.front();
+        first.map_or(Instant::NEVER, |(arrival, _)| *arrival + self.link.coalesce)
+    }
+
+    /// The flow's next frame, if it has arrived.
+    pub fn take_arrived(&mut self, now: Instant, flow: usize) -> Option<Vec<u8>> {
+        let flight = &mut self.lanes[flow].flight;
+        if flight.front()?.0 > now { None } else { flight.pop_front().map(|(_, frame)| frame) }
+    }
+
+    /// The bytes in the queue, and how long they take to send.
+    pub fn backlog(&self) -> (u64, Span) {
+        let bytes = self.queue.bytes();
+        let nanos = self.link.rate.map_or(0.0, |rate| bytes as f64 * 8e9 / rate as f64);
+        (bytes, Span::from_nanos(nanos as u64))
+    }
+
+    pub fn begin_measurement(&mut self) {
+        for lane in &mut self.lanes {
+            (lane.queue_delay, lane.bits_sent) = (Delays::default(), 0);
+        }
+    }
+
+    /// The sum over `flows`, whose measurement has lasted for `measured`.
+    pub fn report(&self, flows: impl Iterator<Item = usize>, measured: Span) -> Report {
+        let (mut report, mut bits) = (Report::default(), 0);
+        for lane in flows.map(|flow| &self.lanes[flow]) {
+            report.tally += lane.tally;
+            report.queue_delay.merge(&lane.queue_delay);
+            bits += lane.bits_sent;
+        }
+        // A packet counts when it starts, so the last one can reach past the end.
+        let share = |rate| (bits as f64 / (rate as f64 * measured.secs()).max(1.0)).min(1.0);
+        report.utilisation = self.link.rate.map(share);
+        report
+    }
+}
+
+fn mark(packet: &mut Packet) {
+    if packet.ecn() != Ecn::NotEct {
+        packet.set_ecn(Ecn::Ce);
+    }
+}
