@@ -1,0 +1,239 @@
+//! Every configuration key: its name, its default and its bounds.
+
+mod demo;
+pub mod load;
+pub mod port;
+pub mod tcp;
+mod thresholds;
+mod timing;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use demo::Demo;
+use port::PortConfig;
+use serde_json::{Value, json};
+pub use thresholds::Thresholds;
+use tidemark_apps::{LoadSpec, ServiceSpec};
+use tidemark_stack::{Limits, Settings};
+pub use timing::Timing;
+
+use crate::error::{Error, Result};
+use crate::pcap;
+use crate::reader::{Fraction, Node, Reader, Setting, named, resolve};
+
+/// What a configuration is read for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Demo,
+    Serve,
+    Load,
+}
+
+named!(Mode { "demo" => Demo, "serve" => Serve, "load" => Load });
+
+/// What is shown while a run lasts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Progress {
+    Lines,
+    Off,
+}
+
+named!(Progress { "lines" => Lines, "off" => Off });
+
+/// A configuration that can run.
+pub struct Config {
+    pub mode: Mode,
+    pub port: PortConfig,
+    pub eal: String,
+    pub timing: Timing,
+    pub json: Option<PathBuf>,
+    pub pcap: Option<pcap::Plan>,
+    pub progress: Progress,
+    pub metrics: Option<SocketAddr>,
+    pub services: Vec<ServiceSpec>,
+    pub load: LoadSpec,
+    pub find_max: bool,
+    pub thresholds: Thresholds,
+    pub demo: Demo,
+    profiles: Vec<tidemark_tcp::Config>,
+    pub limits: Limits,
+    secret: Option<u64>,
+    /// Every key with the value in effect.
+    pub resolved: Value,
+}
+
+impl Config {
+    /// Reads and validates `root`. With no `mode`, its tables tell which it is for.
+    pub fn read(root: Node, mode: Option<Mode>) -> Result<Config> {
+        let (mut config, resolved) = resolve(root, |keys| read(keys, mode))?;
+        config.resolved = resolved;
+        config.settings()?;
+        if let Some(port) = config.port.for_dpdk(config.mode, &[0], config.timing.link_timeout) {
+            port.validate()?;
+        }
+        if config.mode == Mode::Load {
+            config.check_reach().map_err(Error::Usage)?;
+        }
+        Ok(config)
+    }
+
+    /// The number of workers on the port. The demo has as many again on its other side.
+    pub fn workers(&self) -> usize {
+        workers(self.mode, &self.port, &self.demo)
+    }
+
+    /// The stack's settings for the port.
+    pub fn settings(&self) -> Result<Settings> {
+        let mut settings = Settings::new(self.port.addresses[0]);
+        settings.addresses = self.port.addresses.clone();
+        settings.gateways = self.port.gateways.clone();
+        settings.vlan = self.port.vlan;
+        settings.source_ports = self.port.source_ports.clone();
+        settings.profiles = self.profiles.clone();
+        settings.limits = self.limits.clone();
+        settings.secret = self.secret.map_or(settings.secret, u128::from);
+        settings.validate().map_err(Error::usage)?;
+        Ok(settings)
+    }
+
+    /// The TCP settings with this index.
+    pub fn profile(&self, index: u8) -> &tidemark_tcp::Config {
+        &self.profiles[usize::from(index)]
+    }
+
+    fn check_reach(&self) -> Result<(), String> {
+        let load = &self.load;
+        let weights: u64 = load.mix.iter().map(|entry| u64::from(entry.weight)).sum();
+        // Entries with the same targets compete for the same source ports.
+        load.mix.iter().try_for_each(|entry| {
+            let targets = load.targets_of(entry);
+            let rivals = load.mix.iter().filter(|other| load.targets_of(other) == targets);
+            let weight: u128 = rivals.map(|other| u128::from(other.weight)).sum();
+            let share = (u128::from(load.connections) * weight).div_ceil(weights.into());
+            self.port.check_reach(targets, share as u64)
+        })
+    }
+}
+
+fn workers(mode: Mode, port: &PortConfig, demo: &Demo) -> usize {
+    let is_split = mode == Mode::Demo && !demo.paired;
+    (port.cores.len() / if is_split { 2 } else { 1 }).max(1)
+}
+
+fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
+    let mode = mode.unwrap_or(match (keys.has("port") || keys.has("addr"), keys.has("load")) {
+        (false, _) => Mode::Demo,
+        (true, true) => Mode::Load,
+        (true, false) => Mode::Serve,
+    });
+    let mut port = PortConfig::read(keys);
+    let eal = keys.get("eal", String::new());
+    let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
+    let demo = Demo::read(keys, port.cores.len());
+    let (services, served) = keys.table("serve", |keys| read_serve(keys, mode));
+    let (load, find_max) = keys.table("load", |keys| read_load(keys, mode, &demo, &mut profiles));
+    if mode == Mode::Demo {
+        demo.adapt(keys, &mut port, load.connections);
+    } else {
+        require(keys, port.spec.is_some(), "port", "give one, such as --port tap:tm0");
+        require(keys, !port.addresses.is_empty(), "addr", "give one, such as --addr 198.18.0.2/24");
+    }
+    let connections = if mode == Mode::Serve { served } else { Some(load.connections) };
+    let table = connections.map(|count| port::table_size(count, workers(mode, &port, &demo)));
+    Config {
+        limits: port::read_limits(keys, table),
+        secret: keys.get("secret", None),
+        thresholds: Thresholds::read(keys, find_max.then_some(Fraction(0.01))),
+        timing: Timing::read(keys, (mode != Mode::Serve && !find_max).then_some(&load)),
+        json: keys.get("json", None),
+        pcap: pcap::Plan::read(keys),
+        progress: keys.get("progress", Progress::Lines),
+        metrics: keys.get("metrics", None),
+        services: if mode == Mode::Demo { services_for(&load) } else { services },
+        resolved: Value::Null,
+        mode,
+        port,
+        eal,
+        load,
+        find_max,
+        demo,
+        profiles,
+    }
+}
+
+fn require(keys: &mut Reader, is_there: bool, key: &str, advice: &str) {
+    if !is_there {
+        keys.refuse(key, format!("it is missing; {advice}"));
+    }
+}
+
+/// The services that answer any workload, checking what `load` would have checked.
+pub fn services_for(load: &LoadSpec) -> Vec<ServiceSpec> {
+    let services = load::SERVICES.map(|(port, service)| ServiceSpec::new(port, service));
+    verifying(services.into(), load.verify)
+}
+
+fn verifying(mut services: Vec<ServiceSpec>, verify: bool) -> Vec<ServiceSpec> {
+    services.iter_mut().for_each(|service| service.verify = verify);
+    services
+}
+
+fn read_serve(keys: &mut Reader, mode: Mode) -> (Vec<ServiceSpec>, Option<u32>) {
+    let services = verifying(keys.list("listen"), keys.get("verify", false));
+    if mode == Mode::Serve
+        && let Err(error) = ServiceSpec::validate(&services)
+    {
+        keys.refuse("listen", error.problem);
+    }
+    (services, keys.get("connections", None))
+}
+
+fn read_load(
+    keys: &mut Reader,
+    mode: Mode,
+    demo: &Demo,
+    profiles: &mut Vec<tidemark_tcp::Config>,
+) -> (LoadSpec, bool) {
+    let mut spec = load::read(keys, profiles);
+    let find_max = keys.get("find_max", false) && mode != Mode::Serve;
+    if find_max {
+        keys.forbid("stages", "the search for the highest rate sets the rate itself");
+        spec.rate.get_or_insert(1000.0);
+        if !spec.mix.iter().any(|entry| entry.workload.makes_requests()) {
+            keys.refuse("find_max", "it counts requests, which only rr, crr and http make");
+        }
+    }
+    if mode == Mode::Demo {
+        aim_at(&mut spec, demo.server().first());
+        keys.settle("target", &spec.mix.iter().map(|entry| entry.targets[0]).collect::<Vec<_>>());
+    }
+    if mode != Mode::Serve {
+        let is_aimed = spec.mix.iter().all(|entry| !spec.targets_of(entry).is_empty());
+        require(keys, is_aimed, "target", "give one, such as --target 198.18.0.1:80");
+        load::validate(keys, &spec);
+    }
+    (spec, find_max)
+}
+
+/// Points each workload at its own service among [`services_for`], on `server`.
+pub fn aim_at(load: &mut LoadSpec, server: std::net::IpAddr) {
+    for entry in &mut load.mix {
+        entry.targets = vec![SocketAddr::new(server, load::service_port(&entry.workload))];
+    }
+}
+
+/// `PORT=SERVICE`.
+impl Setting for ServiceSpec {
+    fn parse(text: &str) -> Result<ServiceSpec, String> {
+        let form = "expected a TCP port and a service, such as 7=echo or 80=http";
+        let (port, service) = text.split_once('=').ok_or(form)?;
+        let service =
+            service.trim().parse().map_err(|error: tidemark_apps::SpecError| error.problem)?;
+        Ok(ServiceSpec::new(port.trim().parse().map_err(|_| form)?, service))
+    }
+
+    fn show(&self) -> Value {
+        json!(format!("{}={}", self.port, self.service))
+    }
+}

@@ -1,0 +1,168 @@
+//! One port with its addresses, cores and limits. All that belongs to a port is read here, from
+//! whichever table holds it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+
+use serde_json::{Value, json};
+use tidemark_dpdk::{PortSpec, Role};
+use tidemark_stack::{AddressRange, Limits, Mac, Span};
+
+use super::Mode;
+use crate::reader::{Bytes, Reader, Setting};
+
+/// A port, and the host that tidemark is on it.
+#[derive(Clone, Debug)]
+pub struct PortConfig {
+    pub spec: Option<PortSpec>,
+    pub addresses: Vec<AddressRange>,
+    pub gateways: Vec<IpAddr>,
+    pub vlan: Option<u16>,
+    pub mtu: u16,
+    mac: Option<Mac>,
+    descriptors: Option<u16>,
+    offloads: bool,
+    pub source_ports: RangeInclusive<u16>,
+    /// One for each worker. Empty for one worker on a core that is free.
+    pub cores: Vec<usize>,
+}
+
+impl PortConfig {
+    /// Reads a port's keys.
+    pub fn read(keys: &mut Reader) -> PortConfig {
+        let port = PortConfig {
+            spec: keys.get("port", None),
+            addresses: keys.list("addr"),
+            gateways: keys.list("gateway"),
+            vlan: keys.get("vlan", None),
+            mtu: keys.at_least("mtu", 576, 1500),
+            mac: keys.get("mac", None),
+            descriptors: keys.get("descriptors", None),
+            offloads: keys.get("offloads", true),
+            source_ports: keys.get("source_ports", 1024..=65535),
+            cores: read_cores(keys),
+        };
+        if port.mtu > 9000 {
+            keys.refuse("mtu", "the most is 9000");
+        }
+        if port.mtu < 1280 && port.addresses.iter().any(|range| range.first().is_ipv6()) {
+            keys.refuse("mtu", "the least for IPv6 is 1280");
+        }
+        if port.vlan.is_some_and(|id| !(1..=4094).contains(&id)) {
+            keys.refuse("vlan", "expected an id from 1 to 4094");
+        }
+        port
+    }
+
+    /// What to ask of DPDK. The demo, which has no port outside itself, asks nothing.
+    pub fn for_dpdk(
+        &self,
+        mode: Mode,
+        cores: &[usize],
+        patience: Span,
+    ) -> Option<tidemark_dpdk::PortConfig> {
+        let mut port = tidemark_dpdk::PortConfig::new(self.spec.clone()?, cores.to_vec());
+        port.role = if mode == Mode::Serve { Role::Server } else { Role::Client };
+        (port.mtu, port.mac, port.descriptors) = (self.mtu, self.mac, self.descriptors);
+        (port.offloads, port.patience) = (self.offloads, patience.into());
+        Some(port)
+    }
+
+    /// Why `connections` to `targets` cannot be made from this port, if they cannot.
+    pub fn check_reach(&self, targets: &[SocketAddr], connections: u64) -> Result<(), String> {
+        let ports = self.source_ports.len() as u64;
+        for target in targets {
+            let (ip, family) = (target.ip(), if target.is_ipv4() { "IPv4" } else { "IPv6" });
+            let is_kin = |other: IpAddr| other.is_ipv4() == ip.is_ipv4();
+            let Some(local) = self.addresses.iter().find(|range| is_kin(range.first())) else {
+                return Err(format!("the target {target} needs an {family} address in --addr"));
+            };
+            if local.contains(ip) {
+                return Err(format!("the target {ip} is one of our own addresses, {local}"));
+            }
+            if !local.is_on_link(ip) && !self.gateways.iter().copied().any(is_kin) {
+                return Err(format!(
+                    "the target {ip} is outside {local}; give an {family} --gateway"
+                ));
+            }
+            let (each, have) =
+                (connections.div_ceil(targets.len() as u64), u64::from(local.count()));
+            if each > have * ports {
+                return Err(format!(
+                    "{each} connections to {target} need {} addresses of {ports} source ports \
+                     each, and {local} has {have}; give --addr a range, FIRST-LAST/PREFIX",
+                    each.div_ceil(ports)
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_cores(keys: &mut Reader) -> Vec<usize> {
+    let ranges: Vec<RangeInclusive<u16>> = keys.list("cores");
+    let cores: Vec<usize> = ranges.into_iter().flatten().map(usize::from).collect();
+    if cores.is_empty() {
+        keys.forbid("cores", "it names no core; list one for each worker, such as 0,1 or 2-5");
+    }
+    keys.settle("cores", &cores);
+    cores
+}
+
+/// Reads `[limits]`, for a worker that is expected to hold `expected` connections at most.
+pub fn read_limits(keys: &mut Reader, expected: Option<u32>) -> Limits {
+    keys.table("limits", |keys| {
+        let mut limits = Limits::default();
+        let sized = expected.unwrap_or(limits.connections);
+        limits.connections = keys.at_least("connections", 1, sized);
+        keys.update("time_wait", &mut limits.time_wait);
+        limits.half_open = keys.at_least("half_open", 1, limits.half_open);
+        limits.neighbours = keys.at_least("neighbours", 1, limits.neighbours);
+        limits.buffer_bytes =
+            keys.at_least("buffer_bytes", Bytes(1 << 20), Bytes(limits.buffer_bytes)).0;
+        limits
+    })
+}
+
+/// The table that a worker needs for its share of `connections`: room for an uneven hash, and for
+/// connections that are still closing while their successors open.
+pub fn table_size(connections: u32, workers: usize) -> u32 {
+    let share = u64::from(connections).div_ceil(workers as u64);
+    (share + (2 * share).min(1 << 16) + 4096).try_into().unwrap_or(u32::MAX)
+}
+
+impl Setting for AddressRange {
+    fn parse(text: &str) -> Result<AddressRange, String> {
+        text.trim().parse().map_err(|why| format!("{why}"))
+    }
+
+    fn show(&self) -> Value {
+        json!(self.to_string())
+    }
+}
+
+/// The form is read in any letter case. The name after it is the system's, and keeps its own.
+impl Setting for PortSpec {
+    fn parse(text: &str) -> Result<PortSpec, String> {
+        let (form, name) = text.trim().split_at(text.trim().find(':').unwrap_or(text.trim().len()));
+        (form.to_lowercase() + name).parse().map_err(|why| format!("{why}"))
+    }
+
+    fn show(&self) -> Value {
+        json!(self.to_string())
+    }
+}
+
+impl Setting for Mac {
+    fn parse(text: &str) -> Result<Mac, String> {
+        let octets = text.trim().split([':', '-']).map(|octet| u8::from_str_radix(octet, 16).ok());
+        let octets = octets.collect::<Option<Vec<_>>>().and_then(|octets| octets.try_into().ok());
+        octets
+            .map(Mac)
+            .ok_or_else(|| "expected an Ethernet address, such as 02:00:00:00:00:01".into())
+    }
+
+    fn show(&self) -> Value {
+        json!(self.to_string())
+    }
+}

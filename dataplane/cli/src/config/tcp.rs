@@ -1,0 +1,79 @@
+//! The `[tcp]` table, which configurations and scenarios share.
+
+use tidemark_tcp::{Config, Congestion, EcnMode, KeepAlive, Span};
+
+use crate::reader::{Bytes, Reader, named};
+
+named!(EcnMode { "accecn" => Accurate, "classic" => Classic, "off" => Off });
+named!(Congestion { "cubic" => Cubic, "reno" => Reno, "dctcp" => Dctcp, "prague" => Prague });
+
+const TICK: Span = Span::from_micros(1);
+/// One segment of the default size (RFC 9293 §3.7.1).
+const LEAST_BUFFER: Bytes = Bytes(536);
+
+/// Reads the table `name` as changes to `base`.
+pub fn read(keys: &mut Reader, name: &str, base: &Config) -> Config {
+    keys.table(name, |keys| {
+        let mut tcp = base.clone();
+        read_congestion(keys, &mut tcp);
+        read_options(keys, &mut tcp);
+        read_timers(keys, &mut tcp);
+        tcp.keep_alive = read_keep_alive(keys, tcp.keep_alive);
+        tcp
+    })
+}
+
+fn read_congestion(keys: &mut Reader, tcp: &mut Config) {
+    keys.update("ecn", &mut tcp.ecn);
+    keys.update("accecn_option", &mut tcp.accecn_option);
+    keys.update("accecn_handshake_ack", &mut tcp.accecn_handshake_ack);
+    keys.update("ect_on_control", &mut tcp.ect_on_control);
+    keys.update("congestion", &mut tcp.congestion);
+    keys.update("abe", &mut tcp.abe);
+    keys.update("fast_convergence", &mut tcp.fast_convergence);
+    keys.update("pacing", &mut tcp.pacing);
+    tcp.initial_window = keys.at_least("initial_window", 1, tcp.initial_window);
+}
+
+fn read_options(keys: &mut Reader, tcp: &mut Config) {
+    keys.update("sack", &mut tcp.sack);
+    keys.update("timestamps", &mut tcp.timestamps);
+    keys.update("window_scaling", &mut tcp.window_scaling);
+    keys.update("nagle", &mut tcp.nagle);
+    keys.update("mss", &mut tcp.mss);
+    if tcp.mss.is_some_and(|mss| mss < 88) {
+        keys.refuse("mss", "the least is 88, which leaves room for options");
+    }
+    tcp.receive_buffer = keys.at_least("receive_buffer", LEAST_BUFFER, Bytes(tcp.receive_buffer)).0;
+    tcp.send_buffer = keys.at_least("send_buffer", LEAST_BUFFER, Bytes(tcp.send_buffer)).0;
+}
+
+fn read_timers(keys: &mut Reader, tcp: &mut Config) {
+    tcp.rto_min = keys.at_least("rto_min", TICK, tcp.rto_min);
+    tcp.rto_max = keys.at_least("rto_max", Span::from_secs(60), tcp.rto_max);
+    if tcp.rto_min > tcp.rto_max {
+        keys.refuse("rto_min", "it must not exceed tcp.rto_max");
+    }
+    keys.update("pto_min", &mut tcp.pto_min);
+    keys.update("peer_ack_delay", &mut tcp.peer_ack_delay);
+    keys.update("ack_delay", &mut tcp.ack_delay);
+    if tcp.ack_delay > Span::from_millis(499) {
+        keys.refuse("ack_delay", "the most is 499ms (RFC 9293 MUST-40)");
+    }
+    tcp.connect_timeout = keys.at_least("connect_timeout", TICK, tcp.connect_timeout);
+    tcp.user_timeout = keys.at_least("user_timeout", TICK, tcp.user_timeout);
+    keys.update("zero_window_timeout", &mut tcp.zero_window_timeout);
+    tcp.fin_wait_timeout = keys.at_least("fin_wait_timeout", TICK, tcp.fin_wait_timeout);
+    keys.update("time_wait", &mut tcp.time_wait);
+}
+
+fn read_keep_alive(keys: &mut Reader, base: Option<KeepAlive>) -> Option<KeepAlive> {
+    let enabled = keys.get("keep_alive", base.is_some());
+    let base = base.unwrap_or_default();
+    let probing = KeepAlive {
+        idle: keys.at_least("keep_alive_idle", TICK, base.idle),
+        interval: keys.at_least("keep_alive_interval", TICK, base.interval),
+        probes: keys.at_least("keep_alive_probes", 1, base.probes),
+    };
+    enabled.then_some(probing)
+}

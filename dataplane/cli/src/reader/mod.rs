@@ -1,0 +1,313 @@
+//! Reads settings into typed values. It knows no key: asking for one is what declares it, so the
+//! parser, the resolved JSON and the list of known keys cannot drift apart.
+
+mod decode;
+mod quantity;
+mod setting;
+mod tree;
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+pub use quantity::{BitRate, Bytes, Fraction, Seconds};
+use serde_json::{Map, Value};
+pub(crate) use setting::named;
+pub use setting::{Setting, choose};
+use tree::Table;
+pub use tree::{Given, Node};
+
+use crate::error::{Error, Result};
+
+/// One table of settings, being read. A bad value is noted and reading goes on with the default,
+/// so that every key is known by the time a misspelt one needs its nearest.
+pub struct Reader {
+    /// The table's dotted name and a dot, or nothing for the root.
+    prefix: String,
+    origin: String,
+    given: Table,
+    resolved: Map<String, Value>,
+    findings: Findings,
+}
+
+#[derive(Default)]
+struct Findings {
+    known: Vec<String>,
+    /// Keys that nobody asked for, with their origins.
+    unknown: Vec<(String, String)>,
+    error: Option<String>,
+}
+
+/// Reads all of `root` with `read`. Returns its result and the resolved settings.
+pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T, Value)> {
+    let mut findings = Findings::default();
+    let resolved = Reader::enter(String::new(), root, &mut findings, read);
+    if let Some((key, origin)) = findings.unknown.first() {
+        let nearest = nearest(key, &findings.known);
+        return Err(Error::usage(format!("{origin}: unknown key {key}; the nearest is {nearest}")));
+    }
+    findings.error.map_or(Ok(resolved), |error| Err(Error::Usage(error)))
+}
+
+/// A key is as likely to sit in the wrong table as to be misspelt, so its last part counts most.
+fn nearest<'a>(key: &str, known: &'a [String]) -> &'a str {
+    let last = |key: &str| key.rsplit('.').next().unwrap_or(key).to_owned();
+    let likeness = |other: &String| {
+        2.0 * strsim::jaro_winkler(&last(key), &last(other))
+            + strsim::normalized_damerau_levenshtein(key, other)
+    };
+    known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).map_or("", String::as_str)
+}
+
+impl Reader {
+    fn enter<T>(
+        prefix: String,
+        node: Node,
+        findings: &mut Findings,
+        read: impl FnOnce(&mut Reader) -> T,
+    ) -> (T, Value) {
+        let Node { value, origin } = node;
+        let given = if let Given::Table(table) = value {
+            table
+        } else {
+            let name = prefix.trim_end_matches('.');
+            findings
+                .error
+                .get_or_insert(format!("{origin}: {name} is a table of keys, not a value"));
+            Table::new()
+        };
+        let (resolved, so_far) = (Map::new(), std::mem::take(findings));
+        let mut reader = Reader { prefix, origin, given, resolved, findings: so_far };
+        let result = read(&mut reader);
+        *findings = reader.findings;
+        for (key, mut node) in reader.given {
+            if !reader.resolved.contains_key(&key) {
+                let mut key = format!("{}{key}", reader.prefix);
+                // `--set tpc.ecn=off` is best answered with a whole key.
+                while let Given::Table(table) = &mut node.value
+                    && let Some((inner, child)) = table.pop_first()
+                {
+                    (key, node) = (format!("{key}.{inner}"), child);
+                }
+                findings.unknown.push((key, node.origin));
+            }
+        }
+        (result, Value::Object(reader.resolved))
+    }
+
+    /// Declares `key`, and returns what was given for it.
+    fn declare(&mut self, key: &str) -> Option<Node> {
+        self.findings.known.push(format!("{}{key}", self.prefix));
+        self.given.get(key).cloned()
+    }
+
+    /// Whether the user gave `key`.
+    pub fn has(&self, key: &str) -> bool {
+        self.given.contains_key(key)
+    }
+
+    /// Refuses the value of `key`, or its absence, for the reason `why`.
+    pub fn refuse(&mut self, key: &str, why: impl Display) {
+        let node = self.given.get(key).cloned();
+        self.refuse_node(key, node.as_ref(), why);
+    }
+
+    /// Refuses `key` if it was given.
+    pub fn forbid(&mut self, key: &str, why: &str) {
+        if self.has(key) {
+            self.refuse(key, why);
+        }
+    }
+
+    /// Shows `values` for `key` in the resolved settings, whatever was given.
+    pub fn settle<T: Setting>(&mut self, key: &str, values: &[T]) {
+        self.resolved.insert(key.to_owned(), values.iter().map(T::show).collect());
+    }
+
+    /// `path` as seen from the file that gave `key`, if a file did.
+    pub fn beside(&self, key: &str, path: &Path) -> PathBuf {
+        let file = self.given.get(key).and_then(|node| node.origin.rsplit_once(':'));
+        file.and_then(|(file, _)| Path::new(file).parent()).unwrap_or(Path::new("")).join(path)
+    }
+
+    fn refuse_node(&mut self, key: &str, node: Option<&Node>, why: impl Display) {
+        // A key that is absent has a place in a file, but none among the flags.
+        let table = if self.origin.starts_with("--") { "" } else { &self.origin };
+        let origin = node.map_or(table, |node| &node.origin);
+        let is_flag = node.is_some() && origin.starts_with("--") && origin != "--set";
+        let subject = match (is_flag, origin) {
+            (true, _) => origin.to_owned(),
+            (false, "") => format!("{}{key}", self.prefix),
+            (false, _) => format!("{origin}: {}{key}", self.prefix),
+        };
+        let value = match node.map(|node| &node.value) {
+            Some(Given::Text(text)) => format!("{}{text:?}", if is_flag { " " } else { " = " }),
+            _ => String::new(),
+        };
+        self.findings.error.get_or_insert(format!("{subject}{value}: {why}"));
+    }
+
+    fn parse<T: Setting>(&mut self, key: &str, node: &Node) -> Option<T> {
+        let parsed = match &node.value {
+            Given::Text(text) => T::parse(text),
+            _ => Err("expected one value, not a list or a table".to_owned()),
+        };
+        parsed.map_err(|why| self.refuse_node(key, Some(node), why)).ok()
+    }
+
+    /// The value of `key`, or `default`.
+    pub fn get<T: Setting>(&mut self, key: &str, mut default: T) -> T {
+        self.update(key, &mut default);
+        default
+    }
+
+    /// Replaces `value` if `key` was given.
+    pub fn update<T: Setting>(&mut self, key: &str, value: &mut T) {
+        if let Some(given) = self.declare(key).and_then(|node| self.parse(key, &node)) {
+            *value = given;
+        }
+        self.resolved.insert(key.to_owned(), value.show());
+    }
+
+    /// The value of `key`, or `default`. It must be no less than `least`.
+    pub fn at_least<T: Setting + PartialOrd>(&mut self, key: &str, least: T, default: T) -> T {
+        let value = self.get(key, default);
+        if value >= least {
+            return value;
+        }
+        self.refuse(key, format!("the least is {}", least.text()));
+        least
+    }
+
+    /// The value of `key`, which must be given. `stand_in` lets reading go on where it is not.
+    pub fn need<T: Setting>(&mut self, key: &str, stand_in: T) -> T {
+        if !self.has(key) {
+            self.refuse(key, "it is missing; give it a value");
+        }
+        self.get(key, stand_in)
+    }
+
+    /// The value of `kind`, which decides what other keys the table has.
+    pub fn kind<T: Setting>(&mut self, default: T) -> T {
+        let was_sound = self.findings.error.is_none();
+        let kind = self.get("kind", default);
+        if was_sound && self.findings.error.is_some() {
+            // They would be reported as unknown, and hide the real mistake.
+            self.given.clear();
+        }
+        kind
+    }
+
+    /// The values of `key`: a list, or one text with commas between them.
+    pub fn list<T: Setting>(&mut self, key: &str) -> Vec<T> {
+        let split = |node: Node| match &node.value {
+            Given::Text(text) => (text.split(',').filter(|item| !item.trim().is_empty()))
+                .map(|item| Node { value: Given::Text(item.trim().to_owned()), ..node.clone() })
+                .collect(),
+            _ => vec![node],
+        };
+        let items = self.items(key).into_iter().flat_map(split).collect();
+        self.parse_all(key, items)
+    }
+
+    /// The values of `key`, which may hold commas: a list, or one text.
+    pub fn texts<T: Setting>(&mut self, key: &str) -> Vec<T> {
+        let items = self.items(key);
+        self.parse_all(key, items)
+    }
+
+    fn items(&mut self, key: &str) -> Vec<Node> {
+        match self.declare(key) {
+            Some(Node { value: Given::List(items), .. }) => items,
+            other => other.into_iter().collect(),
+        }
+    }
+
+    fn parse_all<T: Setting>(&mut self, key: &str, items: Vec<Node>) -> Vec<T> {
+        let values: Vec<T> = items.iter().filter_map(|item| self.parse(key, item)).collect();
+        self.settle(key, &values);
+        values
+    }
+
+    /// Reads the table `key`, given or not.
+    pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Reader) -> T) -> T {
+        let absent = || Node { origin: self.origin.clone(), ..Node::empty() };
+        let node = self.given.get(key).cloned().unwrap_or_else(absent);
+        let prefix = format!("{}{key}.", self.prefix);
+        let (result, resolved) = Reader::enter(prefix, node, &mut self.findings, read);
+        self.resolved.insert(key.to_owned(), resolved);
+        result
+    }
+
+    /// Reads the table `key`, if it was given.
+    pub fn table_if_given<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&mut Reader) -> T,
+    ) -> Option<T> {
+        self.declare(key).map(|_| self.table(key, read))
+    }
+
+    /// Reads each table of the list `key`.
+    pub fn tables<T>(&mut self, key: &str, mut read: impl FnMut(&mut Reader) -> T) -> Vec<T> {
+        let (results, resolved): (Vec<T>, Vec<Value>) = (self.items(key).into_iter().enumerate())
+            .map(|(index, node)| {
+                let prefix = format!("{}{key}.{index}.", self.prefix);
+                Reader::enter(prefix, node, &mut self.findings, &mut read)
+            })
+            .unzip();
+        self.resolved.insert(key.to_owned(), resolved.into());
+        results
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn read(text: &str, assignments: &[&str]) -> Result<Value, String> {
+        let run = || {
+            let mut root = Node::from_toml(text, "a.toml")?;
+            assignments.iter().try_for_each(|assignment| root.assign(assignment))?;
+            resolve(root, |keys| {
+                keys.list::<u16>("cores");
+                keys.table("tcp", |keys| keys.get("send_buffer", Bytes(1)));
+                keys.tables("flow", |keys| keys.at_least("count", 1u32, 1));
+            })
+        };
+        run().map(|((), resolved)| resolved).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn set_overrides_the_file_and_reaches_into_lists() {
+        let file = "cores = [0]\n[TCP]\nsend-buffer = 0x10\n[[flow]]\n[[flow]]\ncount = 2";
+        assert_eq!(
+            read(file, &["cores=1, 2", "flow.1.count=3k"]).unwrap(),
+            json!({"cores": [1, 2], "tcp": {"send_buffer": 16}, "flow": [{"count": 1}, {"count": 3000}]})
+        );
+    }
+
+    #[test]
+    fn an_unknown_key_names_its_line_and_the_nearest_known_key() {
+        for (file, key) in [
+            ("[tcp]\nsnd_buffer = 1", "tcp.snd_buffer"),
+            ("\nsend_buffer = 1", "send_buffer"),
+            ("[tpc]\nsend_buffer = 1", "tpc.send_buffer"),
+        ] {
+            let expected = format!("a.toml:2: unknown key {key}; the nearest is tcp.send_buffer");
+            assert_eq!(read(file, &[]).unwrap_err(), expected);
+        }
+    }
+
+    #[test]
+    fn a_bad_value_names_its_origin_and_what_would_do() {
+        let error = read("[[flow]]\ncount = 0", &[]).unwrap_err();
+        assert_eq!(error, "a.toml:2: flow.0.count = \"0\": the least is 1");
+        assert!(read("cores = 10k", &[]).unwrap_err().ends_with("a unit, in quotes"));
+        assert!(read("tcp = 1", &[]).unwrap_err().contains("a table of keys"));
+        assert!(read("cores = 1\nCORES = 2", &[]).unwrap_err().contains("also given"));
+        assert!(read("cores = '\u{fffd}'", &[]).unwrap_err().contains("code page"));
+        assert!(read("[[flow]]", &["flow.1.count=1"]).unwrap_err().contains("below 1"));
+    }
+}
