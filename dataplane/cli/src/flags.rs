@@ -1,0 +1,200 @@
+//! The command line. Each flag is a short way to set one configuration key.
+
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use crate::error::Result;
+use crate::reader::{Given, Node};
+
+/// A flag's name, what it takes, its key and its help. One that takes nothing sets its key to true,
+/// and one whose value ends in `...` may be repeated.
+type Flag = (&'static str, &'static str, &'static str, &'static str);
+type Group = (&'static str, &'static [Flag]);
+
+#[rustfmt::skip]
+const PORT: Group = ("Port", &[
+    ("port", "PORT", "port", "A PCI address, tap:NAME, memif:SOCKET, af_packet:IF, af_xdp:IF, null or vdev:DEVARGS"),
+    ("addr", "CIDR...", "addr", "Our address, or a range FIRST-LAST/PREFIX; one for each IP version"),
+    ("gateway", "IP...", "gateway", "The router to other networks; one for each IP version"),
+    ("vlan", "ID", "vlan", "Tag frames with this VLAN"),
+]);
+
+#[rustfmt::skip]
+const RUN: Group = ("Run", &[
+    ("duration", "TIME", "duration", "How long to measure, such as 30s [default: 10s; serve runs until a signal]"),
+    ("warmup", "TIME", "warmup", "Run for this long first, and leave it out of the results"),
+    ("start-at", "WHEN", "start_at", "Begin at this UTC time (2030-01-31T12:00:00Z) or Unix time"),
+    ("cores", "LIST", "cores", "One core for each worker, such as 0,1 or 2-5 [default: one that is free]"),
+    ("mtu", "BYTES", "mtu", "The largest IP packet, up to 9000 [default: 1500]"),
+    ("eal", "ARGS", "eal", "More arguments for DPDK's EAL"),
+]);
+
+#[rustfmt::skip]
+const FILES: Group = ("Files", &[
+    ("json", "FILE", "json", "Write the results here; - is standard output"),
+    ("pcap", "FILE", "pcap", "Capture every frame here"),
+]);
+
+#[rustfmt::skip]
+const LIVE: Group = ("While it runs", &[
+    ("progress", "KIND", "progress", "lines or off [default: lines]"),
+    ("interval", "TIME", "interval", "The step of the progress and of the series [default: 1s]"),
+    ("metrics", "IP:PORT", "metrics", "Serve Prometheus metrics on this address of the kernel's"),
+]);
+
+#[rustfmt::skip]
+const SERVE: Group = ("Services", &[
+    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source or http on a TCP port"),
+    ("connections", "N", "serve.connections", "Size the tables for this many connections"),
+    ("verify", "", "serve.verify", "Have discard check that it receives the pattern"),
+]);
+
+#[rustfmt::skip]
+const TARGET: Group = ("Load", &[
+    ("target", "IP:PORT...", "load.target", "The server; with several, connections go to each in turn"),
+]);
+
+#[rustfmt::skip]
+const LOAD: Group = ("Load", &[
+    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http or idle [default: rr]"),
+    ("connections", "N", "load.connections", "Connections to keep open [default: 256]"),
+    ("size", "BYTES", "load.size", "The size of a request and of its response [default: 64]"),
+    ("bytes", "BYTES", "load.bytes", "Have send and recv close after this many"),
+    ("verify", "", "load.verify", "Check every byte received"),
+    ("rate", "PER_SECOND", "load.rate", "Send requests on a schedule, whatever the server does [default: flat out]"),
+    ("arrivals", "KIND", "load.arrivals", "even or poisson [default: even]"),
+    ("stage", "STAGE...", "load.stages", "Change the rate: ramp:RATE:TIME, step:RATE:TIME or hold:TIME"),
+    ("think", "TIME", "load.think", "Pause between a response and the next request"),
+    ("requests-per-connection", "N", "load.requests_per_connection", "Reconnect after this many requests"),
+    ("timeout", "TIME", "load.timeout", "Give up on a handshake or a response after this long [default: 10s]"),
+]);
+
+#[rustfmt::skip]
+const HTTP: Group = ("HTTP", &[
+    ("path", "[WEIGHT:]PATH...", "load.path", "What to request [default: /]"),
+    ("method", "METHOD", "load.method", "The request's method [default: GET]"),
+    ("header", "NAME: VALUE...", "load.header", "A header to send"),
+    ("body", "TEXT", "load.body", "The request's body"),
+    ("body-file", "FILE", "load.body_file", "The request's body, from a file"),
+]);
+
+#[rustfmt::skip]
+const THRESHOLDS: Group = ("Thresholds (a miss gives status 1)", &[
+    ("max-p50", "TIME", "thresholds.p50", "The highest median latency"),
+    ("max-p99", "TIME", "thresholds.p99", "The highest 99th percentile"),
+    ("max-p999", "TIME", "thresholds.p999", "The highest 99.9th percentile"),
+    ("max-latency", "TIME", "thresholds.max", "The highest latency of all"),
+    ("max-errors", "SHARE", "thresholds.errors", "The highest share of failed requests and HTTP errors, such as 0.1%"),
+    ("min-rate", "PER_SECOND", "thresholds.rate", "The fewest requests each second"),
+    ("min-goodput", "BITS", "thresholds.goodput", "The lowest goodput, both ways together, such as 1Gbps"),
+    ("find-max", "", "load.find_max", "Search for the highest rate that holds the latency and error thresholds"),
+]);
+
+#[rustfmt::skip]
+const DEMO: Group = ("Run", &[
+    ("paired", "", "demo.paired", "Run a load and its own server on each core"),
+]);
+
+fn groups(command: &str) -> &'static [Group] {
+    match command {
+        "demo" => &[LOAD, HTTP, THRESHOLDS, RUN, DEMO, FILES, LIVE],
+        "serve" => &[PORT, SERVE, RUN, FILES, LIVE],
+        "load" => &[PORT, TARGET, LOAD, HTTP, THRESHOLDS, RUN, FILES, LIVE],
+        "sim" => &[FILES],
+        _ => &[],
+    }
+}
+
+fn argument(heading: &'static str, &(name, value, _, help): &Flag) -> Arg {
+    let flag = Arg::new(name).long(name).help(help).help_heading(heading);
+    match value {
+        "" => flag.action(ArgAction::Set).num_args(0).default_missing_value("true"),
+        // Our own message for `--rate -5` is better than one about an unknown flag `-5`.
+        _ => (flag.action(ArgAction::Append).value_name(value.trim_end_matches("...")))
+            .allow_negative_numbers(true)
+            .allow_hyphen_values(name == "eal"),
+    }
+}
+
+fn file(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).value_name(value).value_parser(value_parser!(PathBuf)).help(help)
+}
+
+fn configured(name: &'static str, about: &'static str, source: Arg) -> Command {
+    let set = Arg::new("set").long("set").value_name("KEY=VALUE").action(ArgAction::Append);
+    let flags = groups(name)
+        .iter()
+        .flat_map(|(heading, flags)| flags.iter().map(|flag| argument(heading, flag)));
+    Command::new(name)
+        .about(about)
+        .args_override_self(true)
+        .args([source, set.help("Set any configuration key, such as tcp.ecn=off")])
+        .args(flags)
+}
+
+/// Every command and flag.
+pub fn command() -> Command {
+    let config = || {
+        file("config", "FILE", "Read settings from a TOML file; flags override it").long("config")
+    };
+    let operand = |value, help| file("config", value, help).required(true);
+    Command::new("tidemark")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .after_help("Exit status: 0 done, 1 the run failed, 2 bad usage or configuration.")
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands([
+            configured(
+                "demo",
+                "Run a server and a load in one process: no NIC, hugepages or root",
+                config(),
+            ),
+            configured("serve", "Serve on a port", config()),
+            configured("load", "Load a server from a port", config()),
+            configured(
+                "sim",
+                "Run the stack over an emulated path, in virtual time",
+                operand("SCENARIO", "The scenario, in TOML"),
+            ),
+            configured(
+                "check",
+                "Validate a configuration or a scenario, and print it resolved as JSON",
+                operand("FILE", "The file, in TOML"),
+            ),
+            Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
+        ])
+}
+
+/// The settings for `command`: its file's, under those of `--set`, under the other flags'.
+pub fn settings(command: &str, matches: &ArgMatches) -> Result<Node> {
+    let file = matches.get_one::<PathBuf>("config");
+    let mut root = file.map_or_else(|| Ok(Node::empty()), |file| Node::from_file(file))?;
+    for assignment in matches.get_many::<String>("set").unwrap_or_default() {
+        root.assign(assignment)?;
+    }
+    for (name, value, key, _) in groups(command).iter().flat_map(|(_, flags)| *flags) {
+        let node = |value| Node { value, origin: format!("--{name}") };
+        let texts = matches.get_many::<String>(name).unwrap_or_default();
+        let mut given: Vec<_> = texts.map(|text| node(Given::Text(text.clone()))).collect();
+        if given.len() > 1 && value.ends_with("...") {
+            root.set(key, node(Given::List(given)))?;
+        } else if let Some(last) = given.pop() {
+            root.set(key, last)?;
+        }
+    }
+    Ok(root)
+}
+
+/// Clap's complaint, as one sentence.
+pub fn sentence(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let parts = text.trim_start_matches("error: ").split("\n\n");
+    let parts = parts.filter(|part| !part.starts_with("Usage") && !part.starts_with("For more"));
+    let parts = parts.filter(|part| !part.contains("as a value, use"));
+    let parts = parts.map(|part| {
+        part.split_whitespace().filter(|word| *word != "tip:").collect::<Vec<_>>().join(" ")
+    });
+    parts.chain(["see --help".to_owned()]).collect::<Vec<_>>().join("; ")
+}

@@ -1,0 +1,96 @@
+//! Writes frames in the pcap format with nanosecond timestamps.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use crate::error::{Error, Result};
+use crate::output::{Output, cannot_write};
+use crate::reader::{Bytes, Reader};
+
+const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
+const VERSION_2_4: u32 = 2 | 4 << 16;
+const LINK_ETHERNET: u32 = 1;
+const RECORD_HEADER: u64 = 16;
+const LONGEST_FRAME: u64 = 262_144;
+
+/// What to capture, and where.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    path: PathBuf,
+    snap_len: usize,
+    limit: u64,
+}
+
+impl Plan {
+    /// Reads the keys that begin with `pcap`.
+    pub fn read(keys: &mut Reader) -> Option<Plan> {
+        let path = keys.get("pcap", None);
+        let snap_len = keys.at_least("pcap_snaplen", Bytes(14), Bytes(LONGEST_FRAME)).0;
+        let limit = keys.get("pcap_limit", Bytes(1 << 30)).0;
+        Some(Plan { path: path?, snap_len: snap_len.min(LONGEST_FRAME) as usize, limit })
+    }
+
+    /// Refuses a file that cannot be written, or that the results would replace.
+    pub fn check(&self, results: Option<&Path>) -> Result<()> {
+        let absolute =
+            |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+        if self.path == Path::new("-") || results.map(absolute) == Some(absolute(&self.path)) {
+            return Err(Error::usage("--pcap needs a file of its own; give it another name"));
+        }
+        // Opening a pipe would show its reader the end of the stream.
+        let is_stream = self.path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+        if is_stream { Ok(()) } else { Output::prepare(&self.path).map(drop) }
+    }
+}
+
+/// A capture file. A failure to write ends the capture, not the run.
+pub struct Pcap {
+    plan: Plan,
+    file: BufWriter<File>,
+    room: u64,
+    written: u64,
+    omitted: u64,
+    failure: Option<io::Error>,
+}
+
+impl Pcap {
+    /// Creates the file.
+    pub fn create(plan: &Plan) -> Result<Pcap> {
+        let header = [NANOSECOND_MAGIC, VERSION_2_4, 0, 0, plan.snap_len as u32, LINK_ETHERNET];
+        let header = header.map(u32::to_le_bytes);
+        let file = File::create(&plan.path)
+            .and_then(|mut file| file.write_all(header.as_flattened()).map(|()| file))
+            .map_err(|why| Error::usage(cannot_write(&plan.path, &why)))?;
+        let file = BufWriter::with_capacity(1 << 20, file);
+        let room = plan.limit.saturating_sub(size_of_val(&header) as u64);
+        Ok(Pcap { plan: plan.clone(), file, room, written: 0, omitted: 0, failure: None })
+    }
+
+    /// Appends a frame seen `nanos` after the Unix epoch.
+    pub fn record(&mut self, nanos: u64, frame: &[u8]) {
+        let kept = &frame[..frame.len().min(self.plan.snap_len)];
+        // Once one frame is left out all later ones are, so the file never has a hole.
+        let room = self.room.checked_sub(RECORD_HEADER + kept.len() as u64);
+        self.room = room.unwrap_or(0);
+        if room.is_none() || self.failure.is_some() {
+            self.omitted += 1;
+            return;
+        }
+        let (seconds, nanos) = (nanos / 1_000_000_000, nanos % 1_000_000_000);
+        let header = [seconds as u32, nanos as u32, kept.len() as u32, frame.len() as u32];
+        let result = self.file.write_all(header.map(u32::to_le_bytes).as_flattened());
+        self.failure = result.and_then(|()| self.file.write_all(kept)).err();
+        self.written += 1;
+    }
+
+    /// Writes out what is buffered, and returns the `pcap` field of the results.
+    pub fn finish(&mut self) -> Result<Value> {
+        match self.failure.take().or_else(|| self.file.flush().err()) {
+            Some(why) => Err(Error::failed(cannot_write(&self.plan.path, &why))),
+            None => Ok(json!({"written": self.written, "omitted": self.omitted})),
+        }
+    }
+}

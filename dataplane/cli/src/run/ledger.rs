@@ -1,0 +1,159 @@
+//! Gathers the workers' snapshots into intervals, and the intervals into a run.
+
+use std::sync::mpsc::TryRecvError;
+
+use serde_json::{Value, json};
+use tidemark_apps::Counter;
+use tidemark_tcp::{Count, Span};
+
+use super::station::{Inbox, Phase, Snapshot};
+use crate::results::{self, Point, Series, Tally, Window, seconds};
+
+/// One worker, as the control thread sees it.
+struct Source {
+    core: usize,
+    inbox: Inbox,
+    /// Its oldest snapshot that is not yet in an interval.
+    head: Option<Snapshot>,
+    busy: Span,
+    opened: u64,
+    packets: [u64; 2],
+}
+
+/// All workers over one interval.
+pub struct Interval<'a> {
+    pub point: Point,
+    pub length: Span,
+    pub tally: &'a Tally,
+    /// The share of the interval for which each worker had work.
+    pub busy: Vec<f64>,
+}
+
+/// What became of a call to [`Ledger::advance`].
+pub enum Step<'a> {
+    Interval(Interval<'a>),
+    /// Nothing to show yet.
+    Waiting,
+    /// Every worker has ended.
+    Ended,
+}
+
+/// One side's results so far.
+#[derive(Default)]
+pub struct Ledger {
+    sources: Vec<Source>,
+    current: Tally,
+    /// The end of the last interval, from the start of the run.
+    pub elapsed: Span,
+    pub total: Tally,
+    pub window: Window,
+    series: Series,
+}
+
+impl Ledger {
+    /// Adds the worker on `core`.
+    pub fn enrol(&mut self, core: usize, inbox: Inbox) {
+        self.sources.push(Source {
+            core,
+            inbox,
+            head: None,
+            busy: Span::ZERO,
+            opened: 0,
+            packets: [0; 2],
+        });
+    }
+
+    /// Closes the next interval, if every worker has reported on it.
+    pub fn advance(&mut self) -> Step<'_> {
+        for source in self.sources.iter_mut().filter(|source| source.head.is_none()) {
+            match source.inbox.snapshots.try_recv() {
+                Ok(snapshot) => source.head = Some(snapshot),
+                Err(TryRecvError::Empty) => return Step::Waiting,
+                Err(TryRecvError::Disconnected) => {}
+            }
+        }
+        // A signal can fall between two workers' cuts, and leave one with an interval more.
+        let heads = self.sources.iter().filter_map(|source| source.head.as_ref());
+        let Some(phase) = heads.map(|head| head.phase).min() else { return Step::Ended };
+        self.current.clear();
+        let (mut end, mut open, mut busy) = (self.elapsed, 0, Vec::new());
+        for source in &mut self.sources {
+            let snapshot = source.head.take_if(|head| head.phase == phase);
+            busy.push(snapshot.as_ref().map_or(Span::ZERO, |snapshot| snapshot.busy));
+            if let Some(snapshot) = snapshot {
+                (end, open) = (end.max(snapshot.end), open + snapshot.open);
+                self.current.add(&snapshot.tally);
+                source.settle(snapshot);
+            }
+        }
+        let length = end - std::mem::replace(&mut self.elapsed, end);
+        self.book(phase, length);
+        if phase == Phase::Drain || length == Span::ZERO {
+            return Step::Waiting;
+        }
+        let point = Point {
+            is_warmup: phase == Phase::WarmUp,
+            ..Point::new(end, length, open, &self.current)
+        };
+        self.series.push(point.clone());
+        let busy = busy.into_iter().map(|busy| share(busy, length)).collect();
+        Step::Interval(Interval { point, length, tally: &self.current, busy })
+    }
+
+    fn book(&mut self, phase: Phase, length: Span) {
+        self.total.add(&self.current);
+        match phase {
+            Phase::WarmUp => self.total.forget_requests(),
+            Phase::Window => self.window.extend(length, &self.current),
+            Phase::Drain => {}
+        }
+    }
+
+    /// Books all that is left, once the workers have ended.
+    pub fn close(&mut self) {
+        while !matches!(self.advance(), Step::Ended) {}
+    }
+
+    /// The integrity errors so far.
+    pub fn integrity_errors(&self) -> u64 {
+        self.total.apps.counters()[Counter::IntegrityErrors]
+    }
+
+    /// Adds the totals, the rates and each worker's part.
+    pub fn put_totals(&self, document: &mut Value) {
+        results::put_measurements(document, &self.total, &self.window);
+        let worker = |source: &Source| {
+            json!({
+                "core": source.core,
+                "busy": share(source.busy, self.window.length),
+                "connections": source.opened,
+                "packets": {"tx": source.packets[0], "rx": source.packets[1]},
+            })
+        };
+        document["workers"] = self.sources.iter().map(worker).collect();
+    }
+
+    /// Adds the intervals.
+    pub fn put_series(&self, document: &mut Value) {
+        self.series.put(document);
+    }
+}
+
+impl Source {
+    fn settle(&mut self, snapshot: Snapshot) {
+        let Tally { stats, mut apps } = snapshot.tally;
+        if snapshot.phase == Phase::Window {
+            self.busy = self.busy + snapshot.busy;
+        }
+        self.opened += stats[Count::Opened];
+        self.packets[0] += stats[Count::PacketsTx];
+        self.packets[1] += stats[Count::PacketsRx];
+        apps.clear();
+        // A worker that has spares enough, or has ended, does not need this one.
+        let _ = self.inbox.spares.try_send(apps);
+    }
+}
+
+fn share(part: Span, whole: Span) -> f64 {
+    if whole == Span::ZERO { 0.0 } else { (seconds(part) / seconds(whole)).min(1.0) }
+}

@@ -1,0 +1,79 @@
+//! The search for the highest rate that holds the thresholds: double until one is missed, then halve
+//! the gap. Each rate gets one interval to settle and one to be judged.
+
+use serde_json::{Value, json};
+
+use super::ledger::Interval;
+use crate::config::Thresholds;
+use crate::results::{self, Window, units};
+
+/// The search ends when the lowest rate that failed is this close to the highest that held.
+const PRECISION: f64 = 0.02;
+/// The share of the requests asked for that must be made.
+const LEAST_ACHIEVED: f64 = 0.98;
+const HIGHEST_RATE: f64 = 1e9;
+
+/// The state of `--find-max`.
+pub struct Search {
+    thresholds: Thresholds,
+    /// The rate on trial, until the search ends.
+    pub rate: Option<f64>,
+    is_settled: bool,
+    pub held: Option<f64>,
+    failed: Option<f64>,
+    trials: Vec<Value>,
+}
+
+impl Search {
+    /// A search that begins at `rate`.
+    pub fn new(rate: f64, thresholds: Thresholds) -> Search {
+        Search {
+            thresholds,
+            rate: Some(rate),
+            is_settled: false,
+            held: None,
+            failed: None,
+            trials: Vec::new(),
+        }
+    }
+
+    /// Takes the next interval. Returns a line for the user when it ends a trial.
+    pub fn observe(&mut self, interval: &Interval) -> Option<String> {
+        let (point, rate) = (&interval.point, self.rate?);
+        if point.is_warmup || !std::mem::replace(&mut self.is_settled, true) {
+            return None;
+        }
+        self.is_settled = false;
+        let (mut measured, mut window) = (json!({}), Window::default());
+        window.extend(interval.length, interval.tally);
+        results::put_measurements(&mut measured, interval.tally, &window);
+        let mut missed = self.thresholds.exceeded(&measured);
+        let (made, asked) = ((point.completed + point.failed) as f64, rate * point.length);
+        // Random arrivals stray from the rate by its square root.
+        if point.completed == 0 || made < asked * LEAST_ACHIEVED - 3.0 * asked.sqrt() {
+            missed.push(format!(
+                "only {} requests/s were answered",
+                units::count(point.rate(point.completed))
+            ));
+        }
+        self.trials.push(json!({"rate": rate, "held": missed.is_empty(), "missed": missed}));
+        self.rate = self.narrow(rate, missed.is_empty()).filter(|next| next * point.length >= 1.0);
+        let outcome = if missed.is_empty() { "held".to_owned() } else { missed.join("; ") };
+        Some(format!("trial at {} requests/s: {outcome}", units::count(rate)))
+    }
+
+    /// The next rate to try.
+    fn narrow(&mut self, rate: f64, has_held: bool) -> Option<f64> {
+        *if has_held { &mut self.held } else { &mut self.failed } = Some(rate);
+        match (self.held, self.failed) {
+            (Some(low), Some(high)) => (high > low * (1.0 + PRECISION)).then(|| low.midpoint(high)),
+            (Some(low), None) => Some(low * 2.0).filter(|next| *next <= HIGHEST_RATE),
+            (None, _) => Some(rate / 2.0),
+        }
+    }
+
+    /// The `find_max` field of the results.
+    pub fn to_json(&self) -> Value {
+        json!({"rate": self.held, "converged": self.rate.is_none(), "trials": self.trials})
+    }
+}

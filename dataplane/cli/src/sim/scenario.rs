@@ -1,0 +1,109 @@
+//! A scenario file.
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+use tidemark_apps::LoadSpec;
+use tidemark_sim::{Flow, Path};
+use tidemark_tcp::{Config as Tcp, Span};
+
+use crate::config::load::{self, Kind};
+use crate::config::{Thresholds, aim_at, port, tcp};
+use crate::error::{Error, Result};
+use crate::pcap;
+use crate::reader::{Given, Node, Reader, Seconds, resolve};
+
+/// The most points in all the flows' series together.
+const MOST_SAMPLES: u64 = 1_000_000;
+
+/// A path, and the flows that share it.
+pub struct Scenario {
+    pub seed: u64,
+    /// The whole run, with its warm-up.
+    pub duration: Span,
+    pub warmup: Span,
+    /// The step of each flow's series.
+    pub sample: Span,
+    /// The step of the series of all flows together.
+    pub interval: Span,
+    pub path: Path,
+    pub flows: Vec<(Flow, LoadSpec)>,
+    pub thresholds: Thresholds,
+    pub json: Option<PathBuf>,
+    pub pcap: Option<pcap::Plan>,
+    /// Every key with the value in effect.
+    pub resolved: Value,
+}
+
+impl Scenario {
+    /// Whether `root` is a scenario rather than a configuration.
+    pub fn is_in(root: &Node) -> bool {
+        matches!(&root.value, Given::Table(keys) if keys.contains_key("flow") || keys.contains_key("path"))
+    }
+
+    /// Reads and validates `root`.
+    pub fn read(root: Node) -> Result<Scenario> {
+        let origin = root.origin.clone();
+        let (scenario, resolved) = resolve(root, read)?;
+        scenario.path.validate().map_err(|why| Error::usage(format!("{origin}: path.{why}")))?;
+        Ok(Scenario { resolved, ..scenario })
+    }
+}
+
+fn read(keys: &mut Reader) -> Scenario {
+    let millis = |count| Seconds(Span::from_millis(count));
+    let seed = keys.get("seed", 1);
+    let Seconds(duration) =
+        keys.at_least("duration", Seconds(Span::from_micros(1)), millis(10_000));
+    let Seconds(warmup) = keys.get("warmup", millis(0));
+    if warmup >= duration {
+        keys.refuse("warmup", "it leaves no time to measure; make duration longer");
+    }
+    let tcp = tcp::read(keys, "tcp", &Tcp::default());
+    let path = super::path::read(keys);
+    let mut index = 0..;
+    let flows = keys.tables("flow", |keys| read_flow(keys, &tcp, index.next().unwrap_or(0), seed));
+    if flows.is_empty() {
+        keys.refuse("flow", "there is none; add a [[flow]] table");
+    }
+    let finest = (duration * flows.len() as u64 / MOST_SAMPLES).max(Span::from_micros(1));
+    let coarse = (duration / 10_000).max(Span::from_secs(1));
+    Scenario {
+        sample: keys.at_least("sample", finest, finest.max(Span::from_millis(10))),
+        interval: keys
+            .at_least(
+                "interval",
+                Seconds((duration / 10_000).max(finest).min(coarse)),
+                Seconds(coarse),
+            )
+            .0,
+        thresholds: Thresholds::read(keys, None),
+        json: keys.get("json", None),
+        pcap: pcap::Plan::read(keys),
+        resolved: Value::Null,
+        seed,
+        duration,
+        warmup,
+        path,
+        flows,
+    }
+}
+
+fn read_flow(keys: &mut Reader, shared: &Tcp, index: usize, seed: u64) -> (Flow, LoadSpec) {
+    let mut spec = load::read_shape(keys, Kind::Send, 1);
+    spec.seed ^= seed.wrapping_add(index as u64);
+    let mut flow = Flow::default();
+    keys.update("start", &mut flow.start);
+    keys.update("extra_delay", &mut flow.extra_delay);
+    keys.update("mtu", &mut flow.mtu);
+    keys.update("ipv6", &mut flow.ipv6);
+    flow.client = tcp::read(keys, "tcp", shared);
+    flow.server = tcp::read(keys, "server_tcp", &flow.client);
+    flow.limits = port::read_limits(keys, Some(port::table_size(spec.connections, 1)));
+    if spec.connections > 64_512 {
+        keys.refuse("connections", "a flow has 64512 source ports; add more flows");
+    }
+    aim_at(&mut spec, flow.server_ip(index));
+    load::validate(keys, &spec);
+    (flow, spec)
+}
