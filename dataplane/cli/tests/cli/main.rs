@@ -1,0 +1,17 @@
+//! The `tidemark` binary, run as users run it.
+
+mod bed;
+mod linux;
+mod process;
+
+mod demo;
+mod ecn;
+mod examples;
+mod failures;
+mod load;
+mod manual;
+mod network;
+mod ports;
+mod serve;
+mod sim;
+mod usage;

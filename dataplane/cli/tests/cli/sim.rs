@@ -1,0 +1,61 @@
+//! `sim`, from a scenario's text to its results.
+
+use crate::process::{Ended, Tidemark, file};
+
+const SCENARIO: &str = r#"
+    duration = "3s"
+    warmup = "1s"
+    [path]
+    rate = "10Mbps"
+    delay = "5ms"
+    forward.aqm = { kind = "step", threshold = "2ms" }
+    [[flow]]
+    verify = true
+    tcp.congestion = "dctcp"
+"#;
+
+fn simulate(flags: &str) -> Ended {
+    let scenario = file(SCENARIO.as_bytes());
+    Tidemark::start(&format!("sim {} {flags}", scenario.display())).finish()
+}
+
+#[test]
+fn a_flow_fills_its_link_and_reports_the_marks_that_the_path_made() {
+    let results = simulate("--pcap run.pcap");
+    assert_eq!((results.status, results.number("duration_s")), (Some(0), 2.0));
+    // A frame of 1514 bytes carries 1448 at most.
+    assert!((8.5e6..9.6e6).contains(&results.number("goodput_bps.tx")));
+    let marked = results.count("path.forward.tally.marked");
+    assert!(marked > 20 && marked.abs_diff(results.count("ecn.ce_fed_back")) <= 15);
+    assert_eq!(results.count("ecn.connections.accecn"), 1);
+    assert!(results.count("payload.verified") > 3_000_000);
+    assert_eq!(results.field("flows.0.series.cwnd").as_array().unwrap().len(), 300);
+    assert!(results.count("pcap.written") > 2000);
+}
+
+#[test]
+fn the_seed_decides_the_run() {
+    let lossy = |seed| {
+        simulate(&format!("--set path.loss.probability=1% --set seed={seed}")).json["flows"].take()
+    };
+    assert!(lossy(1) == lossy(1) && lossy(1) != lossy(2));
+}
+
+#[test]
+fn the_summary_says_what_the_path_did_to_ecn() {
+    let results = simulate("--set path.middleboxes=strip-option");
+    assert!(results.stdout.contains("the path delivered no AccECN option"));
+}
+
+#[test]
+fn a_bad_scenario_names_the_key() {
+    for (flags, expected) in [
+        ("--set path.forward.aqm.kind=red", "expected one of tail-drop"),
+        ("--set path.loss.kind=burst", "path.loss.probability: it is missing"),
+        ("--set path.black_hole=true", "path.forward.black_hole"),
+        ("--set flow.0.workloads=rr", "the nearest is flow.0.workload"),
+        ("--set warmup=3s", "no time to measure"),
+    ] {
+        simulate(flags).assert_refused(expected);
+    }
+}

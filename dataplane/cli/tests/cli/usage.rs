@@ -1,0 +1,111 @@
+//! Bad flags and files, and files as people save them.
+
+use crate::bed::turn;
+use crate::process::{file, run};
+
+#[test]
+fn a_bad_command_line_gets_one_sentence_and_status_2() {
+    const LOAD: &str = "load --port null --addr 198.18.0.2/24";
+    const SERVE: &str = "serve --addr 198.18.0.2/24 --listen 7=echo --duration 10ms";
+    let _turn = turn();
+    for (command, flags, expected) in [
+        ("dmeo", "", "'demo'"),
+        ("demo", "--conections 4", "'--connections'"),
+        ("demo", "--size", "--size"),
+        ("demo", "--workload udp", "expected one of rr, crr"),
+        ("demo", "--connections 0", "the least is 1"),
+        ("demo", "--connections 4G --cores 0,0,0,0,0,0,0,0", "of memory"),
+        ("demo", "--rate -5", "--rate \"-5\": expected a number"),
+        ("demo", "--rate 5 --workload send", "only rr, crr and http"),
+        ("demo", "--duration soon", "such as 50us, 500ms or 10s"),
+        ("demo", "--duration 0", "no time to measure"),
+        ("demo", "--path index.html", "must start with /"),
+        ("demo", "--cores ,", "names no core"),
+        ("demo", "--cores 3-1", "rising range"),
+        ("demo", "--cores 9999", "core 9999 does not exist"),
+        ("demo", "--cores 0,0,0", "even number"),
+        ("demo", "--set tcp.enc=off", "unknown key tcp.enc; the nearest is tcp.ecn"),
+        ("demo", "--set tcp.ecn", "KEY=VALUE"),
+        ("demo", "--set tcp.rto_min=200", "with its unit"),
+        ("demo", "--config absent.toml", "cannot read absent.toml"),
+        ("demo", "--json absent/run.json", "its folder does not exist"),
+        ("demo", "--json .", "cannot write"),
+        ("demo", "--pcap absent/run.pcap", "its folder does not exist"),
+        ("demo", "--pcap same --json ./same", "a file of its own"),
+        ("demo", "--eal --no-such-option", "--eal"),
+        ("serve", "--port null --listen 7=echo", "--addr"),
+        ("serve", "--port null --addr 198.18.0.2/24", "7=echo"),
+        (
+            "serve",
+            "--port null --addr 198.18.0.256/24 --listen 7=echo",
+            "--addr \"198.18.0.256/24\"",
+        ),
+        (SERVE, "", "--port"),
+        (SERVE, "--port eth0", "is not a port"),
+        (SERVE, "--port ffff:ff:1f.7", "ffff:ff:1f.7"),
+        (SERVE, "--port af_packet:absent0", "absent0"),
+        (SERVE, "--port null --listen 7=http", "two services"),
+        (SERVE, "--port null --listen 8=ftp", "echo, discard, source or http"),
+        (SERVE, "--port null --vlan 4095", "1 to 4094"),
+        (SERVE, "--port null --mtu 9001", "the most is 9000"),
+        (LOAD, "", "--target"),
+        (LOAD, "--target 198.18.0.1", "and a port"),
+        (LOAD, "--target 198.18.0.2:7", "our own"),
+        (LOAD, "--target 198.19.0.1:7", "--gateway"),
+        (LOAD, "--target [2001:db8::1]:7", "IPv6 address"),
+        (LOAD, "--target 198.18.0.1:7 --connections 200k", "need 4 addresses"),
+    ] {
+        run(&format!("{command} {flags}")).assert_refused(expected);
+    }
+}
+
+fn check(bytes: &[u8], flags: &str) -> serde_json::Value {
+    let file = file(bytes);
+    serde_json::from_str(&run(&format!("check {} {flags}", file.display())).stdout).unwrap()
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let text =
+        "# café\n[load]\nconnections = \"10k\"\nsize = \"64KiB\"\n[tcp]\necn = \"classic\"\n";
+    let plain = check(text.as_bytes(), "");
+    assert!(plain["load"]["connections"] == 10_000 && plain["load"]["size"] == 65_536);
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let latin1: Vec<u8> = text.chars().map(|c| c as u8).collect();
+    for variant in [windows.as_bytes(), &utf16, &latin1, text.to_uppercase().as_bytes()] {
+        assert_eq!(check(variant, ""), plain);
+    }
+}
+
+#[test]
+fn an_unknown_key_names_its_line() {
+    let file = file(b"duration = 5\n\n[load]\nconection = 5\n");
+    let expected = ":4: unknown key load.conection; the nearest is load.connections";
+    run(&format!("check {}", file.display())).assert_refused(expected);
+}
+
+#[test]
+fn tables_are_sized_from_the_connections_unless_given() {
+    let table = |flags| {
+        check(b"load.connections = \"1M\"", flags)["limits"]["connections"].as_u64().unwrap()
+    };
+    assert!((1_000_000..1_100_000).contains(&table("")));
+    assert_eq!(table("--set limits.connections=2M"), 2_000_000);
+}
+
+#[test]
+fn credentials_stay_out_of_the_resolved_configuration() {
+    let resolved = check(b"load.header = ['Authorization: Bearer abc', 'Accept: a, b']", "");
+    assert_eq!(
+        resolved["load"]["header"],
+        serde_json::json!(["Authorization: (hidden)", "Accept: a, b"])
+    );
+}
+
+#[test]
+fn doctor_gives_a_verdict_that_matches_its_status() {
+    let doctor = run("doctor");
+    assert!(doctor.stdout.contains("hugepages"));
+    assert_eq!(doctor.status, Some(i32::from(doctor.stdout.contains("not ready"))));
+}
