@@ -38,6 +38,7 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (Error::Failed(message) | Error::Usage(message)) = self;
-        f.write_str(message)
+        // It may quote a file or an argument, which must not steer the terminal or add a line.
+        f.write_str(&crate::output::printable(message))
     }
 }

@@ -6,6 +6,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use crate::error::Result;
 use crate::reader::{Given, Node};
+use crate::report::Request;
 
 /// A flag's name, what it takes, its key and its help. One that takes nothing sets its key to true,
 /// and one whose value ends in `...` may be repeated.
@@ -38,7 +39,7 @@ const FILES: Group = ("Files", &[
 
 #[rustfmt::skip]
 const LIVE: Group = ("While it runs", &[
-    ("progress", "KIND", "progress", "lines or off [default: lines]"),
+    ("progress", "KIND", "progress", "auto (a dashboard on a terminal), lines or off [default: auto]"),
     ("interval", "TIME", "interval", "The step of the progress and of the series [default: 1s]"),
     ("metrics", "IP:PORT", "metrics", "Serve Prometheus metrics on this address of the kernel's"),
 ]);
@@ -163,8 +164,31 @@ pub fn command() -> Command {
                 "Validate a configuration or a scenario, and print it resolved as JSON",
                 operand("FILE", "The file, in TOML"),
             ),
+            report(),
             Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
         ])
+}
+
+fn report() -> Command {
+    let compare = Arg::new("compare").long("compare").action(ArgAction::SetTrue);
+    Command::new("report").about("Merge the results of runs, or compare them").args([
+        file("runs", "RUN.json", "Files that --json wrote").num_args(1..).required(true),
+        file("json", "FILE", "Write the merged results here")
+            .long("json")
+            .conflicts_with("compare"),
+        file("html", "FILE", "Draw the runs on one self-contained page").long("html"),
+        compare.help("Show the runs side by side, and do not add them up"),
+    ])
+}
+
+/// What `report` was asked for.
+pub fn report_request(matches: &ArgMatches) -> Request<'_> {
+    Request {
+        files: matches.get_many("runs").unwrap_or_default().collect(),
+        json: matches.get_one("json"),
+        html: matches.get_one("html"),
+        compare: matches.get_flag("compare"),
+    }
 }
 
 /// The settings for `command`: its file's, under those of `--set`, under the other flags'.

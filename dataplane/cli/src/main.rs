@@ -12,6 +12,7 @@ mod live;
 mod output;
 mod pcap;
 mod reader;
+mod report;
 mod results;
 mod run;
 mod sim;
@@ -52,6 +53,7 @@ fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
     let settings = || flags::settings(command, matches);
     match command {
         "doctor" => doctor(),
+        "report" => report::run(&flags::report_request(matches)),
         "check" => check(settings()?),
         "sim" => sim::run(&Scenario::read(settings()?)?),
         mode => run::run(&Config::read(settings()?, Mode::parse(mode).ok())?),

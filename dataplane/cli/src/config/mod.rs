@@ -35,11 +35,13 @@ named!(Mode { "demo" => Demo, "serve" => Serve, "load" => Load });
 /// What is shown while a run lasts.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Progress {
+    /// The dashboard on a terminal, and lines elsewhere.
+    Auto,
     Lines,
     Off,
 }
 
-named!(Progress { "lines" => Lines, "off" => Off });
+named!(Progress { "auto" => Auto, "lines" => Lines, "off" => Off });
 
 /// A configuration that can run.
 pub struct Config {
@@ -148,7 +150,7 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
         timing: Timing::read(keys, (mode != Mode::Serve && !find_max).then_some(&load)),
         json: keys.get("json", None),
         pcap: pcap::Plan::read(keys),
-        progress: keys.get("progress", Progress::Lines),
+        progress: keys.get("progress", Progress::Auto),
         metrics: keys.get("metrics", None),
         services: if mode == Mode::Demo { services_for(&load) } else { services },
         resolved: Value::Null,

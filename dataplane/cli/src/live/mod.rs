@@ -1,8 +1,10 @@
 //! What is shown while a run lasts.
 
+mod dashboard;
 mod line;
 mod metrics;
 
+use dashboard::{Dashboard, owns_terminal};
 use metrics::Metrics;
 
 use crate::config::{Config, Mode, Progress};
@@ -14,6 +16,7 @@ use crate::run::Interval;
 pub struct Live {
     progress: Progress,
     mode: Mode,
+    dashboard: Dashboard,
     metrics: Option<Metrics>,
 }
 
@@ -21,7 +24,12 @@ impl Live {
     /// Opens the views.
     pub fn new(config: &Config) -> Result<Live> {
         let metrics = config.metrics.map(Metrics::listen).transpose()?;
-        Ok(Live { progress: config.progress, mode: config.mode, metrics })
+        Ok(Live {
+            progress: config.progress,
+            mode: config.mode,
+            dashboard: Dashboard::new(config),
+            metrics,
+        })
     }
 
     /// Shows the interval that has just ended.
@@ -29,15 +37,20 @@ impl Live {
         if let Some(metrics) = &mut self.metrics {
             metrics.update(interval);
         }
-        if self.progress == Progress::Lines {
-            note(&line::progress(&interval.point, self.mode != Mode::Serve));
+        match self.progress {
+            Progress::Off => {}
+            Progress::Auto if owns_terminal() => self.dashboard.draw(interval),
+            Progress::Auto | Progress::Lines => {
+                self.tell(&line::progress(&interval.point, self.mode != Mode::Serve))
+            }
         }
     }
 
-    /// Tells of an event.
+    /// Tells of an event, in a line that stays above the dashboard.
     pub fn tell(&mut self, event: &str) {
+        let erase = self.dashboard.erase();
         if self.progress != Progress::Off {
-            note(event);
+            note(&if owns_terminal() { erase + event } else { event.to_owned() });
         }
     }
 }

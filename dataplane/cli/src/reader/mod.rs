@@ -9,6 +9,7 @@ mod tree;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
+pub use decode::read_text;
 pub use quantity::{BitRate, Bytes, Fraction, Seconds};
 use serde_json::{Map, Value};
 pub(crate) use setting::named;

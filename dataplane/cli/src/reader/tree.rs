@@ -35,7 +35,13 @@ impl Node {
 
     /// The settings in a TOML file.
     pub fn from_file(path: &Path) -> Result<Node> {
-        Node::from_toml(&read_text(path)?, &path.display().to_string())
+        let root = Node::from_toml(&read_text(path)?, &path.display().to_string())?;
+        match &root.value {
+            Given::Table(keys) if keys.is_empty() => {
+                Err(Error::usage(format!("{} holds no settings; was it saved?", root.origin)))
+            }
+            _ => Ok(root),
+        }
     }
 
     /// The settings in TOML text from the file `name`.

@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use hdrhistogram::Histogram;
-use hdrhistogram::serialization::{Serializer, V2DeflateSerializer};
+use hdrhistogram::serialization::{Deserializer, Serializer, V2DeflateSerializer};
 use serde_json::{Value, json};
 use tidemark_apps::Latency;
 
@@ -34,4 +34,10 @@ pub fn put_histogram(document: &mut Value, which: Latency, histogram: &Histogram
     let mut bytes = Vec::new();
     let encoded = V2DeflateSerializer::new().serialize(histogram, &mut bytes).ok();
     put(document, &format!("histograms.{}", which.name()), encoded.map(|_| STANDARD.encode(bytes)));
+}
+
+/// The histogram of `which` in `document`, if it is there and whole.
+pub fn decode(document: &Value, which: Latency) -> Option<Histogram<u64>> {
+    let bytes = STANDARD.decode(document["histograms"][which.name()].as_str()?).ok()?;
+    Deserializer::new().deserialize(&mut bytes.as_slice()).ok()
 }

@@ -6,6 +6,7 @@ use tidemark_apps::Latency;
 use super::histogram::field_name;
 use super::units::{bits, count, exact, percent, time};
 use super::{field, items, number};
+use crate::output::printable;
 
 const FAULTS: &[(&str, &str)] = &[
     ("mangled", "changed the ECN field of the handshake"),
@@ -70,7 +71,7 @@ impl Rows<'_> {
 
     fn row(&mut self, label: &str, text: String) {
         if !text.is_empty() {
-            self.rows.push((label.to_owned(), text));
+            self.rows.push((label.to_owned(), printable(&text)));
         }
     }
 
@@ -223,6 +224,13 @@ impl Rows<'_> {
             None => "",
         };
         self.row("note", limit.to_owned());
+        if self.results["overlapped"] == false {
+            self.row(
+                "note",
+                "the runs were not all going on at once, so their rates never added up to these"
+                    .to_owned(),
+            );
+        }
         if self.get("pcap.omitted") > 0.0 {
             let omitted = self.exact("pcap.omitted");
             self.row(

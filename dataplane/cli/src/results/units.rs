@@ -49,7 +49,9 @@ pub fn time(micros: f64) -> String {
 /// `0.25%`, from a share of 1.
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
-        tiny if tiny > 0.0 && tiny < 0.01 => format!("{tiny:.1e}%"),
+        tiny if tiny > 0.0 && tiny < 0.01 => {
+            format!("{tiny:.*}%", 1 + (-tiny.log10()).ceil() as usize)
+        }
         percent => scale(percent, &[""]).0 + "%",
     }
 }

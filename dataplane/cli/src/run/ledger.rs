@@ -31,7 +31,7 @@ pub struct Interval<'a> {
 
 /// What became of a call to [`Ledger::advance`].
 pub enum Step<'a> {
-    Interval(Interval<'a>),
+    Interval(Box<Interval<'a>>),
     /// Nothing to show yet.
     Waiting,
     /// Every worker has ended.
@@ -97,7 +97,7 @@ impl Ledger {
         };
         self.series.push(point.clone());
         let busy = busy.into_iter().map(|busy| share(busy, length)).collect();
-        Step::Interval(Interval { point, length, tally: &self.current, busy })
+        Step::Interval(Box::new(Interval { point, length, tally: &self.current, busy }))
     }
 
     fn book(&mut self, phase: Phase, length: Span) {

@@ -20,7 +20,7 @@ pub fn skip(why: &str) {
     let test = test_name();
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} cannot run: {why}");
     // Written directly, since the harness swallows what a passing test prints.
-    writeln!(std::io::stderr(), "SKIPPED {test}: {why}").unwrap();
+    std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
 }
 
 fn test_name() -> String {

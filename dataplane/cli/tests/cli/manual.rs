@@ -24,7 +24,7 @@ fn page(name: &str) -> String {
 #[test]
 fn the_reference_lists_every_key_with_its_default_and_no_other() {
     let mut keys = BTreeMap::new();
-    let empty = file(b"");
+    let empty = file(b"[tcp]");
     leaves(
         "",
         &serde_json::from_str(&run(&format!("check {}", empty.display())).stdout).unwrap(),

@@ -28,6 +28,7 @@ fn a_bad_command_line_gets_one_sentence_and_status_2() {
         ("demo", "--set tcp.ecn", "KEY=VALUE"),
         ("demo", "--set tcp.rto_min=200", "with its unit"),
         ("demo", "--config absent.toml", "cannot read absent.toml"),
+        ("demo", "--config /dev/null", "holds no settings"),
         ("demo", "--json absent/run.json", "its folder does not exist"),
         ("demo", "--json .", "cannot write"),
         ("demo", "--pcap absent/run.pcap", "its folder does not exist"),

@@ -1,0 +1,51 @@
+//! What is shown while a run lasts.
+
+use crate::bed::isolated;
+use crate::process::{BINARY, Background, Tidemark, shell, wait_for};
+
+#[test]
+fn metrics_are_served_only_when_asked_for() {
+    isolated(&["curl"], || {
+        let start = |flags| {
+            let mut demo =
+                Tidemark::start(&format!("demo --duration 1m --interval 100ms --rate 1k {flags}"));
+            demo.await_line("p99");
+            demo
+        };
+        let silent = start("");
+        assert_eq!(shell("ss -Hltn"), "");
+        silent.stop();
+        let demo = start("--metrics 127.0.0.1:9100");
+        crate::process::run("demo --metrics 127.0.0.1:9100").assert_refused("address in use");
+        let page = shell("curl -sSf --noproxy '*' http://127.0.0.1:9100/metrics");
+        let sample = |name: &str| -> f64 {
+            page.lines()
+                .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))
+                .unwrap()
+                .parse()
+                .unwrap()
+        };
+        let completed = sample("tidemark_requests_completed_total");
+        assert!((1.0..=demo.stop().answered() as f64).contains(&completed));
+        assert_eq!(sample("tidemark_response_seconds_bucket{le=\"+Inf\"}"), completed);
+        assert_eq!(sample("tidemark_drops_total{reason=\"bad_checksum\"}"), 0.0);
+    });
+}
+
+#[test]
+fn a_terminal_shows_one_dashboard_and_then_the_summary() {
+    isolated(&["tmux"], || {
+        let folder = tempfile::tempdir().unwrap();
+        let tmux = format!("tmux -u -f /dev/null -S {}/socket", folder.path().display());
+        let _server = Background::start(&format!("{tmux} -D"));
+        wait_for("tmux", || folder.path().join("socket").exists());
+        let demo = format!("'{BINARY}' demo --duration 1s --interval 100ms --rate 1k; sleep 60");
+        shell(&format!("{tmux} new-session -d -x 80 -y 40 \"{demo}\""));
+        let screen = || shell(&format!("{tmux} capture-pane -p -S -"));
+        wait_for("the summary", || screen().contains("workers busy"));
+        let screen = screen();
+        for row in ["0 s left", "failed/s", "RTO/s", "CE marks", "worker 0"] {
+            assert_eq!(screen.matches(row).count(), 1, "{row} in {screen}");
+        }
+    });
+}
