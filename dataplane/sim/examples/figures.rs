@@ -15,30 +15,46 @@ fn table(title: &str, columns: &[&str]) {
 }
 
 fn models() {
-    table("Segments for each round trip", &["control", "RTT", "loss", "measured", "model", "difference"]);
+    table(
+        "Segments for each round trip",
+        &["control", "RTT", "loss", "measured", "model", "difference"],
+    );
     for (congestion, rtt) in [(Reno, 100), (Cubic, 100), (Cubic, 10)] {
         for every in [10_000, 1000, 100] {
             let (window, model) = window_under_loss(congestion, every, rtt);
             let (loss, difference) = (100.0 / every as f64, (window / model - 1.0) * 100.0);
-            println!("| {congestion:?} | {rtt} ms | {loss}% | {window:.1} | {model:.1} | {difference:+.0}% |");
+            println!(
+                "| {congestion:?} | {rtt} ms | {loss}% | {window:.1} | {model:.1} | {difference:+.0}% |"
+            );
         }
     }
     table("Two equal flows", &["control", "goodputs, Mb/s", "Jain index"]);
     for congestion in [Reno, Cubic] {
         let rates = two_equal_flows(congestion).map(|rate| rate / 1e6);
-        println!("| {congestion:?} | {:.1}, {:.1} | {:.3} |", rates[0], rates[1], jain_index(&rates));
+        println!(
+            "| {congestion:?} | {:.1}, {:.1} | {:.3} |",
+            rates[0],
+            rates[1],
+            jain_index(&rates)
+        );
     }
 }
 
 fn aqms() {
-    table("DualPI2", &["flows", "flow", "goodput, Mb/s", "p99 queue delay, ms", "link utilisation"]);
+    table(
+        "DualPI2",
+        &["flows", "flow", "goodput, Mb/s", "p99 queue delay, ms", "link utilisation"],
+    );
     for flows in [&[Prague][..], &[Prague, Cubic]] {
         let sim = on_dualpi2(flows);
         let utilisation = sim.report(Direction::Forward).utilisation.unwrap_or(0.0) * 100.0;
         for (index, flow) in flows.iter().enumerate() {
             let p99 = sim.flow_report(index, Direction::Forward).queue_delay.quantile(0.99);
             let (goodput, p99) = (sim.goodput(index) / 1e6, p99.secs() * 1e3);
-            println!("| {} | {flow:?} | {goodput:.1} | {p99:.2} | {utilisation:.1}% |", flows.len());
+            println!(
+                "| {} | {flow:?} | {goodput:.1} | {p99:.2} | {utilisation:.1}% |",
+                flows.len()
+            );
         }
     }
     table("CoDel", &["control", "goodput, Mb/s", "with ABE"]);
@@ -51,11 +67,20 @@ fn aqms() {
 fn decoder() {
     table(
         &format!("Marks read less marks made, in a flight of {FLIGHT} segments"),
-        &["segments for each ACK", "marking", "marks", "with options", "in bytes", "without", "A.2.1"],
+        &[
+            "segments for each ACK",
+            "marking",
+            "marks",
+            "with options",
+            "in bytes",
+            "without",
+            "A.2.1",
+        ],
     );
     for stretch in [1, 2, 8, 16, 64] {
         for percent in [0, 1, 10, 50, 100] {
-            let [with, without] = [true, false].map(|options| decode(stretch, f64::from(percent) / 100.0, options));
+            let [with, without] =
+                [true, false].map(|options| decode(stretch, f64::from(percent) / 100.0, options));
             let error = |read: u64, seen: &Decoded| read as i64 - seen.marked as i64;
             println!(
                 "| {stretch} | {percent}% | {} | {} | {} | {} | {} |",
@@ -67,7 +92,10 @@ fn decoder() {
             );
         }
     }
-    table("Without options", &["segments for each ACK", "goodput kept", "slowest answer to a step, RTTs"]);
+    table(
+        "Without options",
+        &["segments for each ACK", "goodput kept", "slowest answer to a step, RTTs"],
+    );
     for stretch in [2, 8, 16, 64] {
         let steps = (0..8).map(|offset| at(1000) + Span::from_micros(61 * offset));
         let slowest = steps.map(|step| step_response(Cubic, stretch, step)).fold(0.0, f64::max);
@@ -81,7 +109,10 @@ fn speed() {
     sim.run_until(at(3000));
     let packets = [Direction::Forward, Direction::Reverse].map(|way| sim.report(way).tally.packets);
     let rate = (packets[0] + packets[1]) as f64 / start.elapsed().as_secs_f64();
-    println!("\nOne flow at 10 Gb/s: {:.1} million packets for each second of real time", rate / 1e6);
+    println!(
+        "\nOne flow at 10 Gb/s: {:.1} million packets for each second of real time",
+        rate / 1e6
+    );
 }
 
 fn main() {

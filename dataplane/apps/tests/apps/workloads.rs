@@ -118,7 +118,7 @@ fn idle_connections_ramp_up_within_the_handshake_limit_and_stay() {
 fn verify_catches_the_echo_of_another_request_or_connection() {
     for connections in [1, 2] {
         let mut first = None;
-        let replay = scripted(|conn, bytes| drop(conn.send(first.get_or_insert(bytes.to_vec()))));
+        let replay = scripted(|conn, bytes| _ = conn.send(first.get_or_insert(bytes.to_vec())));
         let mut spec = spec(ECHO, RR, connections);
         spec.reconnect = false;
         let mut pair = Pair::load(replay, &spec);

@@ -65,7 +65,8 @@ fn measure(path: &Path, flows: &[Flow], warm_up: u64, end: u64) -> Bulk {
 pub fn segment(frame: &[u8]) -> Option<(Segment<'_>, bool)> {
     let (_, packet) = ethernet::Header::parse(frame).ok()?;
     let (header, bytes) = ip::Header::parse_v4(packet, Verify::InSoftware).ok()?;
-    (header.protocol == ip::TCP).then_some((Segment::parse(bytes).ok()?, header.source.low() & 3 == 1))
+    (header.protocol == ip::TCP)
+        .then_some((Segment::parse(bytes).ok()?, header.source.low() & 3 == 1))
 }
 
 /// The segments delivered in each round trip when one packet in `every` is lost, and the model's.

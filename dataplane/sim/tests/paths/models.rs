@@ -49,7 +49,9 @@ fn prague_shares_dualpi2_with_cubic_within_a_factor_of_two() {
     let sim = on_dualpi2(&[Prague, Cubic]);
     let ratio = sim.goodput(0) / sim.goodput(1);
     assert!((0.5..=2.0).contains(&ratio), "{ratio}");
-    assert!(sim.flow_report(0, Direction::Forward).queue_delay.quantile(0.99) < Span::from_millis(2));
+    assert!(
+        sim.flow_report(0, Direction::Forward).queue_delay.quantile(0.99) < Span::from_millis(2)
+    );
 }
 
 #[test]

@@ -47,7 +47,10 @@ impl Dice {
     fn loss(&mut self) -> Loss {
         match self.0.u8(..6) {
             0 | 1 => Loss::Random(self.probability(0.15)),
-            2 => Loss::Burst { probability: self.probability(0.03), length: self.between(1, 8) as f64 },
+            2 => Loss::Burst {
+                probability: self.probability(0.03),
+                length: self.between(1, 8) as f64,
+            },
             3 => Loss::Scripted((0..self.between(1, 30)).map(|_| self.between(1, 200)).collect()),
             4 => Loss::Periodic(self.between(5, 300)),
             _ => Loss::None,
@@ -109,7 +112,8 @@ impl Dice {
             *switch ^= self.one_in(4);
         }
         config.initial_window = self.pick(&[1, 2, 10, 10, 10, 100]);
-        config.rto_min = self.maybe(3, |dice| dice.micros(100, 1_000_000)).unwrap_or(config.rto_min);
+        config.rto_min =
+            self.maybe(3, |dice| dice.micros(100, 1_000_000)).unwrap_or(config.rto_min);
         config.pto_min = self.maybe(3, |dice| dice.micros(1, 10_000)).unwrap_or(config.pto_min);
         config.ack_delay = Span::from_millis(self.pick(&[0, 1, 40, 40, 400]));
         for buffer in [&mut config.receive_buffer, &mut config.send_buffer] {

@@ -65,7 +65,8 @@ fn every_workload_moves_verified_data_over_a_lossy_path() {
     ] {
         let mut sim = verified(workload.clone(), service, 1);
         sim.run_until(at(10_000));
-        let (results, served) = (sim.client(0).app().results().total(), sim.server(0).app().counters());
+        let (results, served) =
+            (sim.client(0).app().results().total(), sim.server(0).app().counters());
         assert!(results[Counter::Completed] > 20, "{workload:?}");
         let errors = results[Counter::IntegrityErrors] + served[Counter::IntegrityErrors];
         assert_eq!((errors, results[Counter::Failed]), (0, 0), "{workload:?}");

@@ -123,8 +123,9 @@ impl App for Talker {
     }
 
     fn poll(&mut self, host: &mut Host<()>) -> Instant {
+        let open = self.open;
         let act = |id| host.with(id, |conn| self.resume(conn).min(self.write(conn)));
-        { self.open }.and_then(act).unwrap_or(Instant::NEVER)
+        open.and_then(act).unwrap_or(Instant::NEVER)
     }
 
     fn accept(&mut self, conn: &mut Conn<()>) {
