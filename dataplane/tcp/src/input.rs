@@ -333,7 +333,7 @@ impl Connection {
             self.ecn.on_feedback(cx, segment, delivery, is_newest, mss)
         });
         if header.window == 0 {
-            self.sender.on_window_shut(cx.now);
+            self.sender.on_window_shut(cx);
         } else if was_shut {
             self.sender.on_window_opened();
         }

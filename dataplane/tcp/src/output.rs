@@ -99,7 +99,7 @@ impl Connection {
                 )?;
             }
             Owed::Reset => {
-                let (seq, ack) = (path.nxt.wire(), self.receiver.nxt().wire());
+                let (seq, ack) = (self.acceptable_seq().wire(), self.receiver.nxt().wire());
                 link.send(Default::default(), |_| Header {
                     seq,
                     ack,
@@ -123,12 +123,24 @@ impl Connection {
         if self.ecn.forbids_sack() {
             plan.sack_blocks = 0;
         }
-        let seq = self.sender.path().nxt;
+        let seq = self.acceptable_seq();
         self.emit_control(
             cx,
             link,
             Outgoing { seq, len: 0, flags: Flags::NONE, cargo: Cargo::Other, plan },
         )
+    }
+
+    /// The number for a segment without data. A peer whose window has shrunk, or had no room for our FIN,
+    /// would drop one at SND.NXT, and with it the ACK that it may be waiting for.
+    #[inline]
+    fn acceptable_seq(&self) -> Seq {
+        let path = self.sender.path();
+        if path.flight_size() <= self.peer_window.reach() || !self.was_established() {
+            path.nxt
+        } else {
+            path.una + self.peer_window.size()
+        }
     }
 
     /// The options that are due and fit both in the header and in `spare` bytes of the segment.

@@ -31,6 +31,13 @@ impl SendWindow {
         u64::from(self.field) << self.shift
     }
 
+    /// How far past SND.UNA the peer may be taken to accept a segment. Scaling can move the edge back by
+    /// a unit without the peer meaning it (RFC 7323 §2.4).
+    #[inline]
+    pub fn reach(&self) -> u64 {
+        (u64::from(self.field) + u64::from(self.field > 0)) << self.shift
+    }
+
     /// MAX.SND.WND (RFC 5961 §5.2).
     #[inline]
     pub fn largest(&self) -> u64 {

@@ -166,10 +166,11 @@ impl Sender {
         self.path.rtt.clear_backoff();
     }
 
-    /// The peer answers, though its window is shut: that may go on for ever (RFC 9293 MUST-37).
-    pub fn on_window_shut(&mut self, now: Instant) {
+    /// The peer answers, though its window is shut: that may go on for ever (RFC 9293 MUST-37). It has
+    /// nothing to answer until the next timeout, so R2 runs from then.
+    pub fn on_window_shut(&mut self, cx: &Context) {
         if let Some(flight) = &mut self.flight {
-            flight.on_peer_alive(now);
+            flight.on_peer_alive(cx.now + self.path.rtt.timeout(cx.config));
         }
     }
 

@@ -117,7 +117,7 @@ impl Connection {
         let Liveness { heard_at, window_probes, unanswered, .. } = self.liveness;
         if self.is_window_blocked() {
             let interval = self.sender.path().rtt.doubled(config, window_probes.min(63) as u8);
-            let pending = self.owed == Owed::SmallSegment;
+            let pending = self.owed == Owed::SmallSegment && self.peer_window.size() > 0;
             if pending { Instant::NEVER } else { self.sender.sent_at() + interval }
         } else if self.state == State::FinWait2 && self.receiver.unread() == 0 {
             heard_at + config.fin_wait_timeout
@@ -147,7 +147,10 @@ impl Connection {
             Expired::Probe => self.ecn.on_loss_suspected(cx.stats),
             Expired::Retransmission => {
                 self.ecn.on_loss_suspected(cx.stats);
-                if self.sender.timeouts() >= SUSPICIOUS_TIMEOUTS {
+                // Into a window that has shrunk to nothing, the retransmission is the probe.
+                if self.peer_window.size() == 0 && !self.begin_window_probe(cx) {
+                    self.time_out();
+                } else if self.sender.timeouts() >= SUSPICIOUS_TIMEOUTS {
                     return Advice::CheckNextHop;
                 }
             }
@@ -186,17 +189,12 @@ impl Connection {
                 self.owed = Owed::SmallSegment;
                 return;
             }
-            let (rtt, probes) = (&self.sender.path().rtt, self.liveness.window_probes);
-            let early = (0..=probes.min(63))
-                .fold(Span::ZERO, |sum, times| sum + rtt.doubled(config, times as u8));
-            let shut_for = early + rtt.doubled(config, 63) * probes.saturating_sub(63).into();
-            let silent = self.liveness.unanswered > 0
-                && self.liveness.silence(cx.now) >= config.user_timeout;
-            if silent || config.zero_window_timeout.is_some_and(|limit| shut_for >= limit) {
+            // The peer may have been silent only because nothing was asked of it.
+            let silence = self.liveness.silence(cx.now).min(self.shut_for(config));
+            let silent = self.liveness.unanswered > 0 && silence >= config.user_timeout;
+            if silent || !self.begin_window_probe(cx) {
                 return self.time_out();
             }
-            cx.stats.count(Count::WindowProbes);
-            self.liveness.window_probes = probes.saturating_add(1);
             self.sender.on_window_probe(cx);
         } else if (self.state == State::FinWait2 && self.receiver.unread() == 0)
             || config
@@ -209,6 +207,24 @@ impl Connection {
         }
         self.liveness.unanswered = self.liveness.unanswered.saturating_add(1);
         self.owed = Owed::Probe;
+    }
+
+    /// How long the peer's window has been shut when a probe comes due, by the probes before it.
+    fn shut_for(&self, config: &Config) -> Span {
+        let (rtt, probes) = (&self.sender.path().rtt, self.liveness.window_probes);
+        let early = (0..=probes.min(63))
+            .fold(Span::ZERO, |sum, times| sum + rtt.doubled(config, times as u8));
+        early + rtt.doubled(config, 63) * probes.saturating_sub(63).into()
+    }
+
+    /// Counts a probe of a shut window, unless that has been shut for too long.
+    fn begin_window_probe(&mut self, cx: &mut Context) -> bool {
+        if cx.config.zero_window_timeout.is_some_and(|limit| self.shut_for(cx.config) >= limit) {
+            return false;
+        }
+        cx.stats.count(Count::WindowProbes);
+        self.liveness.window_probes = self.liveness.window_probes.saturating_add(1);
+        true
     }
 
     /// Why the connection would have failed if it were given up now.

@@ -7,6 +7,7 @@ mod receiving;
 mod recovery;
 mod robustness;
 mod sending;
+mod shut_window;
 mod states;
 mod trace;
 mod wrapping;
