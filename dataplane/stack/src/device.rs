@@ -58,12 +58,23 @@ pub struct Capabilities {
     pub tcp_checksum: bool,
     /// Whether it takes [`Offload::Segments`], in frames from [`Device::allocate_large`].
     pub aggregation: Option<Aggregation>,
+    /// The least `stride` of an aggregate that it takes.
+    pub least_stride: u16,
+    /// Whether it takes aggregates over IPv6.
+    pub cuts_ipv6: bool,
 }
 
 impl Capabilities {
     /// A port with no offloads.
     pub fn new(mac: Mac, mtu: u16) -> Capabilities {
-        Capabilities { mac, mtu, tcp_checksum: false, aggregation: None }
+        Capabilities {
+            mac,
+            mtu,
+            tcp_checksum: false,
+            aggregation: None,
+            least_stride: 0,
+            cuts_ipv6: true,
+        }
     }
 }
 

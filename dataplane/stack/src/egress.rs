@@ -38,6 +38,8 @@ pub(crate) struct Egress<D: Device> {
     aggregates: u64,
     offloads_checksum: bool,
     aggregation: Option<Aggregation>,
+    least_stride: u16,
+    cuts_ipv6: bool,
 }
 
 impl<D: Device> Egress<D> {
@@ -53,6 +55,8 @@ impl<D: Device> Egress<D> {
             aggregation: port
                 .aggregation
                 .map(|it| Aggregation { longest: it.longest.min(LONGEST_AGGREGATE), ..it }),
+            least_stride: port.least_stride,
+            cuts_ipv6: port.cuts_ipv6,
         }
     }
 
@@ -202,7 +206,7 @@ impl<D: Device> Link for Outlet<'_, D> {
 
     #[inline]
     fn aggregation(&self) -> Option<Aggregation> {
-        self.egress.aggregation
+        self.egress.aggregation.filter(|_| self.egress.cuts_ipv6 || self.key.remote.is_v4())
     }
 
     #[inline(never)]
@@ -212,6 +216,9 @@ impl<D: Device> Link for Outlet<'_, D> {
         stride: u16,
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
+        if stride < self.egress.least_stride {
+            return Err(Blocked);
+        }
         self.build(ecn, Some(stride), fill)?;
         self.egress.aggregates += 1;
         Ok(())
