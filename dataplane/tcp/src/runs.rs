@@ -26,7 +26,9 @@ impl Connection {
             && self.ecn.option_len() == 0
             && self.queue.urgent_len() == 0
             && !path.reduced;
-        if !alike {
+        // Asking for an allowance takes a flight from the pool. Behind a shut window it would be
+        // overdue for return at once, and so wake the connection without end.
+        if !alike || edge - path.nxt < 2 * path.size.get() {
             return Ok(0);
         }
         let (seq, stride, ace) = (path.nxt, path.size.get(), self.ecn.current_flags());
