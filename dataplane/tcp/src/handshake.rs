@@ -243,7 +243,7 @@ impl Connection {
             self.on_first_syn(cx, segment, arrived);
             return Ok(());
         }
-        let marks = self.ecn.on_syn_ack(cx, segment, arrived);
+        let marks = self.ecn.on_syn_ack(cx, segment, arrived, self.handshake.timeouts);
         self.agree(cx, segment);
         self.receiver.owe_ack(AckDue::Soon);
         self.establish(cx, marks, Owed::HandshakeAck, user);

@@ -260,10 +260,11 @@ impl Connection {
         } else if repeats && segment.header.flags.has(Flags::ACK) && self.origin() == Origin::Active
         {
             self.ecn.on_repeated_syn_ack(cx.stats, arrived);
-            // The answer has the handshake encoding (RFC 9768 §3.2.2.1).
+            // The answer has the handshake encoding (RFC 9768 §3.2.2.1). A server that is already
+            // open would read that as marks if it acknowledged anything new, so it leaves first.
             if self.owed == Owed::Nothing && self.challenges.allows(cx.now) {
                 self.owed = Owed::HandshakeAck;
-                self.receiver.owe_ack(AckDue::Soon);
+                self.receiver.owe_ack(AckDue::Now);
             }
             return Err(Stop::Drop(Discard::BadSyn));
         }

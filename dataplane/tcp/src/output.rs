@@ -118,6 +118,9 @@ impl Connection {
     pub fn send_ack(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<(), Blocked> {
         if self.owed == Owed::HandshakeAck {
             self.send_owed(cx, link)?;
+            if self.receiver.ack_due() == AckDue::No {
+                return Ok(());
+            }
         }
         let mut plan = self.plan(OPTION_SPACE);
         if self.ecn.forbids_sack() {

@@ -39,6 +39,16 @@ impl Counters {
         }
     }
 
+    #[inline(always)]
+    pub fn count_bytes(&mut self, ecn: Ecn, len: usize) {
+        if len > 0 && ecn != Ecn::NotEct {
+            let counter = &mut self.bytes[ecn as usize - 1];
+            *counter = counter.wrapping_add(len as u32);
+            self.seen |= 1 << ecn as u8;
+            self.changed = true;
+        }
+    }
+
     /// Counts an acceptable packet with `len` bytes of data. Returns whether it calls for an ACK at
     /// once (§3.2.2.5.1), given whether any data is `unacknowledged`.
     #[inline]
@@ -48,12 +58,7 @@ impl Counters {
         len: usize,
         unacknowledged: impl FnOnce() -> bool,
     ) -> bool {
-        if len > 0 && ecn != Ecn::NotEct {
-            let counter = &mut self.bytes[ecn as usize - 1];
-            *counter = counter.wrapping_add(len as u32);
-            self.seen |= 1 << ecn as u8;
-            self.changed = true;
-        }
+        self.count_bytes(ecn, len);
         let was_marked = std::mem::replace(&mut self.last_was_marked, ecn == Ecn::Ce);
         if ecn != Ecn::Ce {
             return false;

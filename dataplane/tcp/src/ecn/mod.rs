@@ -47,8 +47,9 @@ pub(crate) struct Signalling {
     mode: EcnMode,
     /// The codepoint for new data.
     codepoint: Ecn,
-    /// The codepoint of our latest SYN or SYN-ACK, and that of the peer's.
-    syn_sent_as: Ecn,
+    /// The codepoint of our SYNs or SYN-ACKs, unless they differed.
+    syn_sent_as: Option<Ecn>,
+    /// That of the peer's latest.
     syn_arrived_as: Ecn,
     /// What the peer's SYNs have offered, other than nothing.
     offered: EcnMode,
@@ -77,7 +78,7 @@ impl Signalling {
         Signalling {
             mode: EcnMode::Off,
             codepoint: Ecn::NotEct,
-            syn_sent_as: Ecn::NotEct,
+            syn_sent_as: None,
             syn_arrived_as: Ecn::NotEct,
             offered: EcnMode::Off,
             responsive: true,
@@ -112,8 +113,15 @@ impl Signalling {
     pub fn syn(&mut self, config: &Config, timeouts: u8) -> (Flags, Ecn) {
         let mode = if timeouts < FALL_BACK_AFTER { config.ecn } else { EcnMode::Off };
         let capable = config.ect_on_control && mode == EcnMode::Accurate && timeouts == 0;
-        self.syn_sent_as = if capable { Ecn::Ect0 } else { Ecn::NotEct };
-        (Flags::from_ace(negotiation::request(mode)), self.syn_sent_as)
+        let codepoint = if capable { Ecn::Ect0 } else { Ecn::NotEct };
+        (Flags::from_ace(negotiation::request(mode)), self.note_sent(codepoint, timeouts))
+    }
+
+    #[inline]
+    fn note_sent(&mut self, codepoint: Ecn, timeouts: u8) -> Ecn {
+        let alike = timeouts == 0 || self.syn_sent_as == Some(codepoint);
+        self.syn_sent_as = alike.then_some(codepoint);
+        codepoint
     }
 
     #[inline]
@@ -131,8 +139,7 @@ impl Signalling {
         arrived: Ecn,
     ) -> Result<(), Conflict> {
         match (self.offered, negotiation::on_syn(cx.config.ecn, flags.ace())) {
-            (_, EcnMode::Off) if self.mode == EcnMode::Accurate => self.codepoint = Ecn::NotEct,
-            (_, EcnMode::Off) => {}
+            (_, EcnMode::Off) => self.codepoint = Ecn::NotEct,
             (before, now) if before == EcnMode::Off || before == now => self.offered = now,
             _ => return Err(Conflict),
         }
@@ -153,20 +160,31 @@ impl Signalling {
             EcnMode::Classic => 0b001,
             EcnMode::Off => 0b000,
         };
-        self.syn_sent_as =
+        let codepoint =
             if timeouts == 0 { self.codepoint(config, Cargo::Other) } else { Ecn::NotEct };
-        (Flags::from_ace(ace), self.syn_sent_as)
+        (Flags::from_ace(ace), self.note_sent(codepoint, timeouts))
     }
 
-    /// Returns what the SYN-ACK says of our SYN.
+    /// Returns what the SYN-ACK says of our SYN, which had timed out `timeouts` times.
     #[inline]
-    pub fn on_syn_ack(&mut self, cx: &mut Context, segment: &Segment, arrived: Ecn) -> Marks {
+    pub fn on_syn_ack(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        timeouts: u8,
+    ) -> Marks {
         let flags = segment.header.flags.ace();
         self.enter(cx.config, negotiation::on_syn_ack(cx.config.ecn, flags), arrived);
         if self.mode != EcnMode::Accurate {
+            if timeouts >= FALL_BACK_AFTER {
+                // RFC 3168 §6.1.1: the server may have taken our last SYN as a refusal.
+                self.codepoint = Ecn::NotEct;
+            }
             return Marks::default();
         }
         self.note_syn_ack(cx.stats, arrived);
+        self.counters.count_bytes(arrived, segment.payload.len());
         self.peer_option = PeerOption::test(segment.options.accecn, cx.stats);
         self.read_reflection(cx.stats, flags)
     }
@@ -194,7 +212,9 @@ impl Signalling {
         arrived: Ecn,
     ) -> Result<(), Conflict> {
         let agreed = negotiation::on_syn_ack(cx.config.ecn, segment.header.flags.ace());
-        if agreed != self.mode && agreed != EcnMode::Off && self.mode != EcnMode::Off {
+        if agreed == EcnMode::Off {
+            self.codepoint = Ecn::NotEct;
+        } else if agreed != self.mode && self.mode != EcnMode::Off {
             return Err(Conflict);
         }
         if self.mode == EcnMode::Accurate {
@@ -232,8 +252,8 @@ impl Signalling {
 
     #[inline]
     fn read_reflection(&mut self, stats: &mut Stats, flags: u8) -> Marks {
-        let arrived = negotiation::reflected(flags).unwrap_or(self.syn_sent_as);
-        if negotiation::is_mangled(self.syn_sent_as, arrived) {
+        let Some(arrived) = negotiation::reflected(flags) else { return Marks::default() };
+        if self.syn_sent_as.is_some_and(|sent| negotiation::is_mangled(sent, arrived)) {
             stats.count(Count::EcnMangled);
             self.codepoint = Ecn::NotEct;
         }
@@ -308,10 +328,11 @@ impl Signalling {
             EcnMode::Off => return Marks::default(),
             EcnMode::Classic => self.echo.on_ack(style(cx.config), flags, delivery),
             EcnMode::Accurate => {
-                self.handshake_encoding_possible &=
-                    delivery.bytes == 0 && segment.payload.is_empty();
+                self.handshake_encoding_possible &= delivery.bytes == 0;
+                let may_be_reflection =
+                    self.handshake_encoding_possible && segment.payload.is_empty();
                 // Appendix A.1: an ACK that delivers nothing may have been superseded.
-                if delivery.bytes == 0 && (!is_newest || self.handshake_encoding_possible) {
+                if delivery.bytes == 0 && (!is_newest || may_be_reflection) {
                     return Marks::default();
                 }
                 self.decode(cx.stats, segment, delivery, mss)

@@ -2,6 +2,7 @@
 
 mod accecn;
 mod classic_ecn;
+mod ecn_handshake;
 mod prediction;
 mod receiving;
 mod recovery;
