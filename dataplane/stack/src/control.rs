@@ -109,6 +109,9 @@ impl<D: Device, A: App> Worker<D, A> {
             return Err(Discard::OtherAddress);
         }
         let solicited = header.source != Ip::UNSPECIFIED;
+        if solicited && (!header.source.is_unicast() || source.is_some_and(Mac::is_multicast)) {
+            return Err(Discard::BadSource);
+        }
         let route = if solicited {
             self.on_claim(Claim {
                 ip: header.source,

@@ -124,6 +124,8 @@ impl<D: Device, A: App> Worker<D, A> {
         if caller.shell.meta.status != Status::Unresolved {
             let mut outlet = Outlet::of(&mut self.egress, &caller.shell, cx.now, Urgency::CanWait);
             progress = tcp.transmit(&mut cx, &mut outlet);
+        } else {
+            tcp.forgo_reset();
         }
         if let Some(reason) = tcp.outcome() {
             self.retire(index, reason);

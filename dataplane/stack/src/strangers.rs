@@ -197,7 +197,13 @@ impl<D: Device, A: App> Worker<D, A> {
         ticket: u32,
     ) -> Result<(), Discard> {
         let host = &mut self.host;
-        match host.time_waits.get_mut(ticket).tcp.on_segment(host.now, segment) {
+        // A timestamp sets a new connection apart only if that will use them (RFC 6191 §2).
+        let mut segment = segment.clone();
+        let profile = host.listener(arrival.key.local_port);
+        if !profile.is_some_and(|it| host.profiles[usize::from(it.0)].timestamps) {
+            segment.options.timestamps = None;
+        }
+        match host.time_waits.get_mut(ticket).tcp.on_segment(host.now, &segment) {
             TimeWaitVerdict::Reopen => return Ok(()),
             TimeWaitVerdict::Drop => {}
             TimeWaitVerdict::Answer(ack) => self.reply(arrival, ack),

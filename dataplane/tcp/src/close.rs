@@ -60,6 +60,13 @@ impl Connection {
         }
     }
 
+    /// For a link that cannot reach the peer: a connection that has ended no longer waits to reset it.
+    pub fn forgo_reset(&mut self) {
+        if self.owed == Owed::Reset {
+            self.owed = Owed::Nothing;
+        }
+    }
+
     /// Ends it without a word to the peer.
     pub(crate) fn end(&mut self, reason: CloseReason) {
         (self.state, self.reason, self.owed) = (State::Closed, reason, Owed::Nothing);

@@ -6,4 +6,5 @@ mod cookies;
 mod link;
 mod offloads;
 mod pressure;
+mod strays;
 mod workers;
