@@ -2,6 +2,16 @@
 
 use crate::{CloseReason, Conn, Host, Instant};
 
+/// A sign that a connection's path has failed, which does not end it (RFC 9293 §3.9.1.8).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    /// Our SYN has timed out, or data has for the third time in a row or more.
+    Unanswered,
+    /// An ICMP error says that a segment in flight could not be delivered.
+    Unreachable,
+}
+
 /// An application: one value for each worker, called on that worker's thread.
 ///
 /// Calls never nest, and must not block. What they send leaves at the end of the same loop pass.
@@ -44,6 +54,9 @@ pub trait App {
 
     /// The time given to [`Conn::set_timer`] has come.
     fn timer(&mut self, conn: &mut Conn<Self::Data>) {}
+
+    /// The path may have failed. TCP goes on trying.
+    fn trouble(&mut self, conn: &mut Conn<Self::Data>, trouble: Trouble) {}
 
     /// The connection is gone. Called exactly once for each [`App::accept`] and for each
     /// [`Host::connect`] that succeeded. TIME-WAIT counts as gone.

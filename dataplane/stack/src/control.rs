@@ -10,7 +10,7 @@ use crate::ingress::Control;
 use crate::neighbours::{Claim, Due, Weight};
 use crate::slots::Status;
 use crate::table::{Key, Place};
-use crate::{App, BURST, CloseReason, Device, Discard, Ip, Mac, Offload, Worker};
+use crate::{App, BURST, CloseReason, Device, Discard, Ip, Mac, Offload, Trouble, Worker};
 
 const UDP: u8 = 17;
 /// How much of a packet our errors quote. With their headers they stay within any MTU.
@@ -155,8 +155,11 @@ impl<D: Device, A: App> Worker<D, A> {
             icmp::Error::Hard => PathError::Hard,
             icmp::Error::Soft => PathError::Soft,
         };
-        let (tcp, mut cx, _) = host.open_slot(index);
-        tcp.on_path_error(&mut cx, seq, error);
+        let known = host.slots.all[index as usize].is_known();
+        let (tcp, mut cx, mut shell) = host.open_slot(index);
+        if tcp.on_path_error(&mut cx, seq, error) && known {
+            self.app.trouble(&mut shell.conn(tcp, &mut cx), Trouble::Unreachable);
+        }
         host.touch(index);
         Ok(None)
     }

@@ -29,7 +29,7 @@ mod tuples;
 mod wheel;
 mod worker;
 
-pub use app::App;
+pub use app::{App, Trouble};
 pub use conn::Conn;
 pub use device::{BURST, Capabilities, Checksums, Device, Frame, Layout, Offload};
 pub use host::{ConnectError, Host, Occupancy};

@@ -8,7 +8,7 @@ use crate::prefetch::prefetch;
 use crate::slots::Status;
 use crate::table::Place;
 use crate::time_wait::Waiter;
-use crate::{App, BURST, CloseReason, Count, Device, Instant, Span, Worker};
+use crate::{App, BURST, CloseReason, Count, Device, Instant, Span, Trouble, Worker};
 
 /// Bounds on one pass, so that input is never kept waiting for long.
 const TIMERS_PER_PASS: usize = 2 * BURST;
@@ -55,6 +55,9 @@ impl<D: Device, A: App> Worker<D, A> {
             return self.arm(index);
         }
         let advice = if tcp_is_due { tcp.on_timer(&mut cx) } else { Advice::None };
+        if advice == Advice::CheckNextHop {
+            self.app.trouble(&mut shell.conn(tcp, &mut cx), Trouble::Unanswered);
+        }
         if shell.meta.app_timer <= now {
             shell.meta.app_timer = Instant::NEVER;
             self.app.timer(&mut shell.conn(tcp, &mut cx));

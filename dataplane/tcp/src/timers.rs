@@ -242,12 +242,14 @@ impl Connection {
     }
 
     /// Takes an ICMP error that quotes the sequence number `quoted`. It must be one in flight, and once
-    /// the connection is open, no error ends it (RFC 5927 §4.1, §5.2).
-    pub fn on_path_error(&mut self, cx: &mut Context, quoted: u32, error: PathError) {
+    /// the connection is open, no error ends it (RFC 5927 §4.1, §5.2). Returns whether it is a soft
+    /// error, which the user should hear of.
+    pub fn on_path_error(&mut self, cx: &mut Context, quoted: u32, error: PathError) -> bool {
         let path = self.sender.path();
         let seq = path.una.nearest(quoted);
         if self.state.has_ended() || seq < path.una || seq >= path.nxt {
-            return cx.stats.discard(Discard::BadIcmp);
+            cx.stats.discard(Discard::BadIcmp);
+            return false;
         }
         match error {
             PathError::TooBig(_) if self.state.is_opening() => {}
@@ -257,5 +259,6 @@ impl Connection {
             PathError::Hard if self.state.is_opening() => self.end(CloseReason::Unreachable),
             PathError::Hard | PathError::Soft => self.liveness.unreachable = true,
         }
+        !matches!(error, PathError::TooBig(_)) && !self.state.has_ended()
     }
 }

@@ -74,6 +74,7 @@ pub struct Recorder {
     pub opened: Vec<ConnId>,
     pub closed: Vec<CloseReason>,
     pub timers: Vec<Instant>,
+    pub troubles: Vec<(ConnId, Trouble)>,
 }
 
 impl App for Recorder {
@@ -97,6 +98,10 @@ impl App for Recorder {
 
     fn timer(&mut self, conn: &mut Conn<()>) {
         self.timers.push(conn.now());
+    }
+
+    fn trouble(&mut self, conn: &mut Conn<()>, trouble: Trouble) {
+        self.troubles.push((conn.id(), trouble));
     }
 
     fn closed(&mut self, _: &mut Conn<()>, reason: CloseReason) {

@@ -7,4 +7,5 @@ mod link;
 mod offloads;
 mod pressure;
 mod strays;
+mod troubles;
 mod workers;
