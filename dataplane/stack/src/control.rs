@@ -5,7 +5,7 @@ use tidemark_wire::icmp::{self, Message, NDP_HOP_LIMIT};
 use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::{arp, ethernet, tcp};
 
-use crate::egress::{HOP_LIMIT, Urgency};
+use crate::egress::Urgency;
 use crate::ingress::Control;
 use crate::neighbours::{Claim, Due, Weight};
 use crate::slots::Status;
@@ -13,6 +13,7 @@ use crate::table::{Key, Place};
 use crate::{App, BURST, CloseReason, Device, Discard, Ip, Mac, Offload, Trouble, Worker};
 
 const UDP: u8 = 17;
+const HOP_LIMIT: u8 = 64;
 /// How much of a packet our errors quote. With their headers they stay within any MTU.
 const QUOTED: usize = 128;
 

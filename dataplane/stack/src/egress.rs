@@ -1,6 +1,6 @@
 //! The way out: building frames in place, and handing them to the port in bursts.
 
-use tidemark_tcp::{Aggregation, Blocked, Link};
+use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
 use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, Writer};
 
@@ -9,7 +9,6 @@ use crate::interface::Interface;
 use crate::table::Key;
 use crate::{BURST, Count, Device, Discard, Frame, Instant, Layout, Mac, Offload, Span, Stats};
 
-pub(crate) const HOP_LIMIT: u8 = 64;
 /// Frames go to the port once there are this many, so that the peer can start on them.
 const BATCH: usize = 32;
 /// How many frames may wait here for a full port. Only those that cannot be put off use this room.
@@ -120,6 +119,7 @@ impl<D: Device> Egress<D> {
 pub(crate) struct Outlet<'a, D: Device> {
     pub egress: &'a mut Egress<D>,
     pub interface: &'a Interface,
+    pub config: &'a Config,
     pub key: &'a Key,
     pub next_hop: Mac,
     pub now: Instant,
@@ -128,15 +128,16 @@ pub(crate) struct Outlet<'a, D: Device> {
 
 impl<'a, D: Device> Outlet<'a, D> {
     #[inline(always)]
-    pub fn of<T>(
+    pub fn of<'c: 'a, T>(
         egress: &'a mut Egress<D>,
         shell: &'a Shell<T>,
-        now: Instant,
+        &Context { now, config, .. }: &Context<'c>,
         urgency: Urgency,
     ) -> Outlet<'a, D> {
         Outlet {
             egress,
             interface: shell.interface,
+            config,
             key: &shell.meta.key,
             next_hop: shell.meta.next_hop,
             now,
@@ -167,7 +168,7 @@ impl<D: Device> Outlet<'_, D> {
                     destination: key.remote,
                     protocol: ip::TCP,
                     ecn,
-                    hop_limit: HOP_LIMIT,
+                    hop_limit: self.config.hop_limit,
                 };
                 let link_len =
                     self.interface.link_header(self.next_hop, ip.ethertype()).write(buffer);
@@ -177,7 +178,7 @@ impl<D: Device> Outlet<'_, D> {
                 let mut writer = Writer::new(tcp_bytes);
                 let header = fill(&mut writer);
                 let written = writer.finish((key.local_port, key.remote_port), &header);
-                ip.write(ip_bytes, written.len);
+                ip.write_with_dscp(ip_bytes, written.len, self.config.dscp);
                 let layout = Layout {
                     link_len: link_len as u8,
                     ip_len: ip_len as u8,

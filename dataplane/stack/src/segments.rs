@@ -58,7 +58,7 @@ impl<D: Device, A: App> Worker<D, A> {
     fn on_segment(&mut self, index: u32, arrival: &Arrival, segment: &Segment) -> bool {
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         if tcp.needs_ack_before(&cx, arrival.ecn) {
-            let mut outlet = Outlet::of(&mut self.egress, &shell, cx.now, Urgency::Immediate);
+            let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::Immediate);
             // If the port is full, the ACK stays owed and the next one covers it.
             let _ = tcp.send_ack(&mut cx, &mut outlet);
         }

@@ -125,7 +125,7 @@ impl<D: Device, A: App> Worker<D, A> {
         }
         let mut progress = Ok(Progress::Done);
         if caller.shell.meta.status != Status::Unresolved {
-            let mut outlet = Outlet::of(&mut self.egress, &caller.shell, cx.now, Urgency::CanWait);
+            let mut outlet = Outlet::of(&mut self.egress, &caller.shell, &cx, Urgency::CanWait);
             progress = tcp.transmit(&mut cx, &mut outlet);
         } else {
             tcp.forgo_reset();

@@ -137,6 +137,12 @@ impl Settings {
             require(config.receive_buffer > 0 && config.send_buffer > 0, || {
                 "a TCP buffer of 0 bytes can carry nothing; give a size".into()
             })?;
+            require(config.dscp < 64, || {
+                format!("DSCP {} does not exist; give one from 0 to 63", config.dscp)
+            })?;
+            require(config.hop_limit > 0, || {
+                "a hop limit of 0 reaches nobody; give one from 1 to 255".into()
+            })?;
             require(config.rto_min > crate::Span::ZERO, || {
                 "the least retransmission timeout must be above zero".into()
             })?;

@@ -1,6 +1,6 @@
 //! Segments that match no connection: TIME-WAIT, LISTEN (RFC 9293 §3.10.7.2) and CLOSED (§3.10.7.1).
 
-use tidemark_tcp::{Connection, Context, Link, Offer, Opening, Reply, TimeWaitVerdict};
+use tidemark_tcp::{Config, Connection, Context, Link, Offer, Opening, Reply, TimeWaitVerdict};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment};
 
@@ -17,6 +17,7 @@ use crate::{App, Count, Device, Discard, Instant, Profile, Worker};
 fn way_back<'a, D: Device>(
     egress: &'a mut Egress<D>,
     interface: &'a Interface,
+    config: &'a Config,
     neighbours: &Neighbours,
     arrival: &'a Arrival,
     now: Instant,
@@ -25,6 +26,7 @@ fn way_back<'a, D: Device>(
     Outlet {
         egress,
         interface,
+        config,
         key: &arrival.key,
         next_hop: known.unwrap_or(arrival.sender),
         now,
@@ -155,8 +157,14 @@ impl<D: Device, A: App> Worker<D, A> {
         let config = &host.profiles[usize::from(profile.0)];
         let mut cx =
             Context { now: host.now, config, pools: &mut host.pools, stats: &mut host.stats };
-        let mut outlet =
-            way_back(&mut self.egress, &host.interface, &host.neighbours, arrival, host.now);
+        let mut outlet = way_back(
+            &mut self.egress,
+            &host.interface,
+            config,
+            &host.neighbours,
+            arrival,
+            host.now,
+        );
         Connection::accept(&cx, opening, syn, arrival.ecn)
             .transmit(&mut cx, &mut outlet)
             .map_err(|_| Discard::TxFull)?;
@@ -228,8 +236,16 @@ impl<D: Device, A: App> Worker<D, A> {
         if reply.is_reset() && !self.resets.allows(host.now) {
             return host.stats.discard(Discard::RateLimited);
         }
-        let mut outlet =
-            way_back(&mut self.egress, &host.interface, &host.neighbours, arrival, host.now);
+        let profile = host.listener(arrival.key.local_port).unwrap_or_default();
+        let config = &host.profiles[usize::from(profile.0)];
+        let mut outlet = way_back(
+            &mut self.egress,
+            &host.interface,
+            config,
+            &host.neighbours,
+            arrival,
+            host.now,
+        );
         match outlet.send(Ecn::NotEct, |out| reply.write(out)) {
             Ok(()) => host.stats.add(Count::ResetsSent, reply.is_reset().into()),
             Err(_) => host.stats.discard(Discard::TxFull),

@@ -104,6 +104,10 @@ pub struct Config {
     pub send_buffer: u64,
     /// A cap on the MSS below what the MTU allows.
     pub mss: Option<u16>,
+    /// The Differentiated Services codepoint that the layer below sends segments under, up to 63.
+    pub dscp: u8,
+    /// Their TTL, or hop limit.
+    pub hop_limit: u8,
 }
 
 impl Default for Config {
@@ -136,6 +140,8 @@ impl Default for Config {
             receive_buffer: 16 << 20,
             send_buffer: 16 << 20,
             mss: None,
+            dscp: 0,
+            hop_limit: 64,
         }
     }
 }

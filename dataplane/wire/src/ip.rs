@@ -114,10 +114,16 @@ impl Header {
     /// atomic: DF is set and the identification is zero (RFC 6864 §4.1).
     #[inline(always)]
     pub fn write(&self, out: &mut [u8], len: usize) -> usize {
-        let (ecn, hops, protocol) =
-            (self.ecn as u32, u32::from(self.hop_limit), u32::from(self.protocol));
+        self.write_with_dscp(out, len, 0)
+    }
+
+    /// As [`Header::write`], under the Differentiated Services codepoint in the low six bits of `dscp`.
+    #[inline(always)]
+    pub fn write_with_dscp(&self, out: &mut [u8], len: usize, dscp: u8) -> usize {
+        let class = u32::from(dscp << 2) | self.ecn as u32;
+        let (hops, protocol) = (u32::from(self.hop_limit), u32::from(self.protocol));
         if self.destination.is_v4() {
-            let first = 0x45 << 24 | ecn << 16 | (len as u32 + 20);
+            let first = 0x45 << 24 | class << 16 | (len as u32 + 20);
             let third = hops << 24 | protocol << 16;
             let (from, to) = (self.source.low(), self.destination.low());
             let checksum = (Sum::default() + first + DONT_FRAGMENT + third + from + to).checksum();
@@ -128,7 +134,7 @@ impl Header {
             20
         } else {
             let out = &mut out[..40];
-            out[..4].copy_from_slice(&(6 << 28 | ecn << 20).to_be_bytes());
+            out[..4].copy_from_slice(&(6 << 28 | class << 20).to_be_bytes());
             out[4..8].copy_from_slice(&((len as u32) << 16 | protocol << 8 | hops).to_be_bytes());
             out[8..24].copy_from_slice(&self.source.bits().to_be_bytes());
             out[24..].copy_from_slice(&self.destination.bits().to_be_bytes());

@@ -44,6 +44,11 @@ fn read_options(keys: &mut Reader, tcp: &mut Config) {
     if tcp.mss.is_some_and(|mss| mss < 88) {
         keys.refuse("mss", "the least is 88, which leaves room for options");
     }
+    keys.update("dscp", &mut tcp.dscp);
+    if tcp.dscp > 63 {
+        keys.refuse("dscp", "the most is 63");
+    }
+    tcp.hop_limit = keys.at_least("hop_limit", 1, tcp.hop_limit);
     tcp.receive_buffer = keys.at_least("receive_buffer", LEAST_BUFFER, Bytes(tcp.receive_buffer)).0;
     tcp.send_buffer = keys.at_least("send_buffer", LEAST_BUFFER, Bytes(tcp.send_buffer)).0;
 }

@@ -3,6 +3,7 @@
 mod bench;
 mod connections;
 mod cookies;
+mod ip_fields;
 mod link;
 mod offloads;
 mod pressure;
