@@ -202,7 +202,7 @@ impl Connection {
             && self.stamper.fails_paws(segment.options.timestamps, self.liveness.silence(cx.now));
         // A segment at the very edge has no data that fits, but its ACK, URG and RST count: that is
         // the allowance for a zero window, and a sender that has filled the window puts its ACKs there.
-        if !is_old && seq <= edge && (seq >= nxt || seq + len > nxt) {
+        if !is_old && seq <= edge && (seq >= nxt || (seq + len > nxt && !is_reset)) {
             return Ok(());
         }
         let why = if is_old { Discard::Paws } else { Discard::OutOfWindow };

@@ -18,6 +18,11 @@ fn only_an_exact_reset_counts_and_one_in_the_window_is_challenged() {
 }
 
 #[test]
+fn a_reset_is_judged_by_its_number_alone_whatever_data_it_has() {
+    established().run("< R 0:10 \n state Established \n < R 1:11 \n received 0 \n ended Reset");
+}
+
+#[test]
 fn a_syn_is_challenged_whatever_its_number() {
     established().run("< S 1 \n > . 1 ack=1 \n < S 900000 \n > . 1 ack=1 \n state Established");
 }
