@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
-use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use crate::error::Result;
 use crate::reader::{Given, Node};
@@ -41,7 +43,7 @@ const FILES: Group = ("Files", &[
 const LIVE: Group = ("While it runs", &[
     ("progress", "KIND", "progress", "auto (a dashboard on a terminal), lines or off [default: auto]"),
     ("interval", "TIME", "interval", "The step of the progress and of the series [default: 1s]"),
-    ("metrics", "IP:PORT", "metrics", "Serve Prometheus metrics on this address of the kernel's"),
+    ("metrics", "[IP:]PORT", "metrics", "Serve Prometheus metrics on the kernel's network [default IP: 127.0.0.1]"),
 ]);
 
 #[rustfmt::skip]
@@ -93,28 +95,73 @@ const THRESHOLDS: Group = ("Thresholds (a miss gives status 1)", &[
 ]);
 
 #[rustfmt::skip]
+const TCP: Group = ("TCP (--set tcp.KEY=VALUE has the rest)", &[
+    ("congestion", "KIND", "tcp.congestion", "cubic, reno, dctcp or prague [default: cubic]"),
+    ("ecn", "KIND", "tcp.ecn", "accecn, classic or off [default: accecn]"),
+]);
+
+/// The letters that wrk and curl have taught.
+const LETTERS: &[(&str, char)] =
+    &[("connections", 'c'), ("duration", 'd'), ("rate", 'R'), ("header", 'H'), ("method", 'X')];
+
+const EXAMPLES: &str = "Examples:
+  tidemark demo --workload http --rate 100k
+  tidemark serve --port memif:@link --addr 198.18.0.1/24 --listen 80=http
+  tidemark load --port memif:@link --addr 198.18.0.2/24 --target 198.18.0.1:80 --path /
+
+Exit status: 0 done, 1 the run failed, 2 bad usage or configuration.";
+
+#[rustfmt::skip]
 const DEMO: Group = ("Run", &[
     ("paired", "", "demo.paired", "Run a load and its own server on each core"),
 ]);
 
 fn groups(command: &str) -> &'static [Group] {
     match command {
-        "demo" => &[LOAD, HTTP, THRESHOLDS, RUN, DEMO, FILES, LIVE],
-        "serve" => &[PORT, SERVE, RUN, FILES, LIVE],
-        "load" => &[PORT, TARGET, LOAD, HTTP, THRESHOLDS, RUN, FILES, LIVE],
+        "demo" => &[LOAD, HTTP, THRESHOLDS, TCP, RUN, DEMO, FILES, LIVE],
+        "serve" => &[PORT, SERVE, TCP, RUN, FILES, LIVE],
+        "load" => &[PORT, TARGET, LOAD, HTTP, THRESHOLDS, TCP, RUN, FILES, LIVE],
         "sim" => &[FILES],
         _ => &[],
     }
 }
 
 fn argument(heading: &'static str, &(name, value, _, help): &Flag) -> Arg {
-    let flag = Arg::new(name).long(name).help(help).help_heading(heading);
+    let letter = LETTERS.iter().find(|(long, _)| *long == name).map(|(_, letter)| *letter);
+    let flag = Arg::new(name).long(name).short(letter).help(help).help_heading(heading);
+    let flag = match value {
+        "KIND" => flag.value_parser(Kinds(help)).hide_possible_values(true),
+        "FILE" => flag.value_hint(ValueHint::FilePath),
+        _ => flag,
+    };
     match value {
         "" => flag.action(ArgAction::Set).num_args(0).default_missing_value("true"),
         // Our own message for `--rate -5` is better than one about an unknown flag `-5`.
         _ => (flag.action(ArgAction::Append).value_name(value.trim_end_matches("...")))
             .allow_negative_numbers(true)
             .allow_hyphen_values(name == "eal"),
+    }
+}
+
+/// Takes any text, for the reader to judge, and offers a shell the words that a flag's help lists.
+#[derive(Clone)]
+struct Kinds(&'static str);
+
+impl TypedValueParser for Kinds {
+    type Value = String;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        flag: Option<&Arg>,
+        text: &std::ffi::OsStr,
+    ) -> Result<String, clap::Error> {
+        StringValueParser::new().parse_ref(command, flag, text)
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        let items = self.0.split(", ").flat_map(|item| item.split(" or "));
+        Some(Box::new(items.filter_map(|item| item.split(' ').next()).map(PossibleValue::new)))
     }
 }
 
@@ -143,7 +190,7 @@ pub fn command() -> Command {
     Command::new("tidemark")
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
-        .after_help("Exit status: 0 done, 1 the run failed, 2 bad usage or configuration.")
+        .after_help(EXAMPLES)
         .subcommand_required(true)
         .arg_required_else_help(true)
         .subcommands([
@@ -167,6 +214,7 @@ pub fn command() -> Command {
             report(),
             Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
         ])
+        .subcommands(crate::manuals::commands())
 }
 
 fn report() -> Command {
@@ -220,5 +268,20 @@ pub fn sentence(error: &clap::Error) -> String {
     let parts = parts.map(|part| {
         part.split_whitespace().filter(|word| *word != "tip:").collect::<Vec<_>>().join(" ")
     });
-    parts.chain(["see --help".to_owned()]).collect::<Vec<_>>().join("; ")
+    parts.chain([advice(error).to_owned()]).collect::<Vec<_>>().join("; ")
+}
+
+/// The way to do what an argument that other tools take would have done.
+fn advice(error: &clap::Error) -> &'static str {
+    match error.get(ContextKind::InvalidArg) {
+        Some(ContextValue::String(word)) if word.contains("://") => {
+            "give a URL in parts, as in --target 198.18.0.1:80 --path /index.html"
+        }
+        Some(ContextValue::String(word)) => match word.as_str() {
+            "--html" => "write --json RUN.json, then run: tidemark report RUN.json --html FILE",
+            "-t" | "--threads" | "--workers" => "--cores lists a core for each worker, such as 2-5",
+            _ => "see --help",
+        },
+        _ => "see --help",
+    }
 }

@@ -59,7 +59,7 @@ pub fn read(keys: &mut Reader, profiles: &mut Vec<Tcp>) -> LoadSpec {
         keys.refuse("mix", "the most is 255 workloads");
     }
     if !mix.is_empty() {
-        for key in ["workload", "size", "bytes"].iter().chain(HTTP_KEYS) {
+        for key in ["workload"].iter().chain(WORKLOAD_KEYS) {
             keys.forbid(key, "with a mix, it belongs in each [[load.mix]]");
         }
         spec.mix = mix;
@@ -76,6 +76,9 @@ pub fn read_shape(keys: &mut Reader, workload: Kind, connections: u32) -> LoadSp
     keys.update("rate", &mut spec.rate);
     spec.stages = keys.list("stages");
     keys.update("arrivals", &mut spec.arrivals);
+    if !spec.is_open_loop() {
+        keys.remark("arrivals", "it has no effect without a rate");
+    }
     keys.update("think", &mut spec.think);
     keys.update("requests_per_connection", &mut spec.requests_per_connection);
     keys.update("timeout", &mut spec.timeout);
@@ -93,7 +96,8 @@ pub fn validate(keys: &mut Reader, spec: &LoadSpec) {
     }
 }
 
-const HTTP_KEYS: &[&str] = &["path", "method", "header", "body", "body_file"];
+const WORKLOAD_KEYS: &[&str] = &["bytes", "size", "path", "method", "header", "body", "body_file"];
+const HTTP_KEYS: &[&str] = WORKLOAD_KEYS.split_at(2).1;
 
 fn read_workload(keys: &mut Reader, default: Kind) -> Workload {
     let is_http = HTTP_KEYS.iter().any(|key| keys.has(key));
@@ -103,6 +107,16 @@ fn read_workload(keys: &mut Reader, default: Kind) -> Workload {
     // With no path, the request is for `size` bytes from tidemark's own server.
     let sized = keys.has("size").then(|| format!("/bytes/{size}"));
     let request = read_request(keys, sized.as_deref().unwrap_or("/"));
+    let used: &[&str] = match kind {
+        Kind::Rr | Kind::Crr => &["size"],
+        Kind::Send | Kind::Recv => &["bytes"],
+        Kind::Http if keys.has("path") => HTTP_KEYS,
+        Kind::Http => &WORKLOAD_KEYS[1..],
+        Kind::Idle => &[],
+    };
+    for key in WORKLOAD_KEYS.iter().filter(|key| !used.contains(key)) {
+        keys.remark(key, format!("it has no effect on this {} workload", kind.text()));
+    }
     match kind {
         Kind::Rr => Workload::Rr { size },
         Kind::Crr => Workload::Crr { size },

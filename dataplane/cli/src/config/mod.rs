@@ -43,6 +43,29 @@ pub enum Progress {
 
 named!(Progress { "auto" => Auto, "lines" => Lines, "off" => Off });
 
+/// The shares of arriving frames to harm on purpose.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Impair {
+    pub loss: f64,
+    pub mark: f64,
+}
+
+/// Where metrics are served. A bare port is on loopback.
+struct Listener(SocketAddr);
+
+impl Setting for Listener {
+    fn parse(text: &str) -> Result<Listener, String> {
+        let address =
+            SocketAddr::parse(text).or_else(|_| SocketAddr::parse(&format!("127.0.0.1:{text}")));
+        let forms = "expected a port such as 9100 for this host alone, or 0.0.0.0:9100 for all";
+        address.map(Listener).map_err(|_| forms.to_owned())
+    }
+
+    fn show(&self) -> Value {
+        self.0.show()
+    }
+}
+
 /// A configuration that can run.
 pub struct Config {
     pub mode: Mode,
@@ -51,6 +74,7 @@ pub struct Config {
     pub timing: Timing,
     pub json: Option<PathBuf>,
     pub pcap: Option<pcap::Plan>,
+    pub impair: Impair,
     pub progress: Progress,
     pub metrics: Option<SocketAddr>,
     pub services: Vec<ServiceSpec>,
@@ -66,6 +90,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// Whether `root` has keys that only a configuration has.
+    pub fn is_in(root: &Node) -> bool {
+        ["load", "serve", "port"].iter().any(|key| root.has(key)) && !root.has("flow")
+    }
+
     /// Reads and validates `root`. With no `mode`, its tables tell which it is for.
     pub fn read(root: Node, mode: Option<Mode>) -> Result<Config> {
         let (mut config, resolved) = resolve(root, |keys| read(keys, mode))?;
@@ -151,7 +180,11 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
         json: keys.get("json", None),
         pcap: pcap::Plan::read(keys),
         progress: keys.get("progress", Progress::Auto),
-        metrics: keys.get("metrics", None),
+        metrics: keys.get("metrics", None).map(|Listener(address)| address),
+        impair: keys.table("impair", |keys| Impair {
+            loss: keys.get("loss", Fraction(0.0)).0,
+            mark: keys.get("mark", Fraction(0.0)).0,
+        }),
         services: if mode == Mode::Demo { services_for(&load) } else { services },
         resolved: Value::Null,
         mode,

@@ -20,7 +20,7 @@ impl Thresholds {
     pub fn read(keys: &mut Reader, errors: Option<Fraction>) -> Thresholds {
         keys.table("thresholds", |keys| Thresholds {
             latencies: ["p50", "p99", "p999", "max"].map(|name| (name, keys.get(name, None))),
-            errors: keys.get("errors", errors),
+            errors: read_errors(keys, errors),
             rate: keys.get("rate", None),
             goodput: keys.get("goodput", None),
         })
@@ -55,17 +55,20 @@ impl Thresholds {
         missed
     }
 
+    /// A sentence if `held`, the outcome of a search, is under the least rate.
+    pub fn failure_of_search(&self, held: f64) -> Option<String> {
+        sentence(Vec::from_iter(self.shortfall(held)))
+    }
+
+    fn shortfall(&self, rate: f64) -> Option<String> {
+        let least = self.rate.filter(|least| rate < *least)?;
+        Some(format!("{} requests/s is under {}", units::count(rate), units::count(least)))
+    }
+
     /// A sentence that names each threshold that `results` miss, if they miss any.
     pub fn failure(&self, results: &Value) -> Option<String> {
         let mut missed = self.exceeded(results);
-        let rate = number(results, "requests.per_second");
-        if let Some(least) = self.rate.filter(|least| rate < *least) {
-            missed.push(format!(
-                "{} requests/s is under {}",
-                units::count(rate),
-                units::count(least)
-            ));
-        }
+        missed.extend(self.shortfall(number(results, "requests.per_second")));
         let goodput = number(results, "goodput_bps.tx") + number(results, "goodput_bps.rx");
         if let Some(least) =
             self.goodput.map(|least| least.0 as f64).filter(|least| goodput < *least)
@@ -76,6 +79,18 @@ impl Thresholds {
                 units::bits(least)
             ));
         }
-        (!missed.is_empty()).then(|| format!("a threshold was missed: {}", missed.join("; ")))
+        sentence(missed)
     }
+}
+
+fn read_errors(keys: &mut Reader, default: Option<Fraction>) -> Option<Fraction> {
+    let errors = keys.get("errors", default);
+    if errors == Some(Fraction(1.0)) {
+        keys.remark("errors", "that lets every request fail; one in a hundred is 1%");
+    }
+    errors
+}
+
+fn sentence(missed: Vec<String>) -> Option<String> {
+    (!missed.is_empty()).then(|| format!("a threshold was missed: {}", missed.join("; ")))
 }

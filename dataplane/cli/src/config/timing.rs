@@ -35,7 +35,9 @@ impl Timing {
             ),
         });
         let duration = keys.get("duration", natural).map(|Seconds(span)| span);
-        if duration == Some(Span::ZERO) {
+        if duration == Some(Span::ZERO) && !keys.has("duration") {
+            keys.refuse("warmup", "it outlasts the stages; shorten it, or give a duration");
+        } else if duration == Some(Span::ZERO) {
             keys.refuse("duration", "it leaves no time to measure; give one such as 10s, or none");
         }
         Timing {

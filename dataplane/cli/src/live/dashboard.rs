@@ -5,14 +5,15 @@ use std::collections::VecDeque;
 use std::io::{self, IsTerminal};
 
 use crate::config::{Config, Mode};
-use crate::output::note;
+use crate::output::{note, printable};
+use crate::reader::Setting;
 use crate::results::units::{bits, count, percent, time};
 use crate::results::{Point, seconds};
 use crate::run::Interval;
 
-const HISTORY: usize = 30;
-const BAR: usize = 30;
-const LEVELS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+const WIDTH: usize = 30;
+/// The highest leaves a gap below the row above.
+const LEVELS: [char; 8] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇'];
 /// More workers than this get one character each.
 const MOST_BARS: usize = 4;
 
@@ -29,11 +30,30 @@ pub fn owns_terminal() -> bool {
     io::stderr().is_terminal() && is_capable && in_foreground() == Some(true)
 }
 
+/// A colour or a weight, as its SGR parameter.
+#[derive(Clone, Copy)]
+enum Ink {
+    Bold = 1,
+    Faint = 2,
+    Trouble = 31,
+    Work = 32,
+    Delay = 33,
+    Marks = 35,
+    Traffic = 36,
+}
+
+/// A label, a picture that is [`WIDTH`] wide, and the figures.
+type Row = [String; 3];
+
 /// The panel, and the recent intervals that it draws.
 pub struct Dashboard {
+    title: String,
     has_latency: bool,
+    has_colour: bool,
     /// The length of the run, with its warm-up.
     length: Option<f64>,
+    /// The columns for each interval: a short run fills the width.
+    stretch: usize,
     history: VecDeque<Point>,
     /// The lines that it has on the screen, just above the cursor.
     height: usize,
@@ -42,11 +62,16 @@ pub struct Dashboard {
 impl Dashboard {
     /// A panel for a run of `config`.
     pub fn new(config: &Config) -> Dashboard {
-        let length =
-            config.timing.duration.map(|duration| seconds(config.timing.warmup + duration));
+        let timing = config.timing;
+        let length = timing.duration.map(|duration| seconds(timing.warmup + duration));
+        let intervals = length.map_or(f64::INFINITY, |length| length / seconds(timing.interval));
         Dashboard {
-            has_latency: config.mode != Mode::Serve,
+            title: printable(&title(config)),
+            has_latency: config.mode != Mode::Serve
+                && config.load.mix.iter().any(|entry| entry.workload.makes_requests()),
+            has_colour: std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             length,
+            stretch: ((WIDTH as f64 / intervals.ceil()) as usize).max(1),
             history: VecDeque::new(),
             height: 0,
         }
@@ -54,16 +79,18 @@ impl Dashboard {
 
     /// Draws `interval` over the one before.
     pub fn draw(&mut self, interval: &Interval) {
-        if self.history.len() == HISTORY {
+        if self.history.len() == WIDTH / self.stretch {
             self.history.pop_front();
         }
         self.history.push_back(interval.point.clone());
-        let rows = self.rows(interval);
-        let lines: Vec<_> =
-            rows.iter().map(|(label, text)| format!("\x1b[1m{label:<12}\x1b[m{text}\n")).collect();
+        let point = &interval.point;
+        let rows = [self.clock(point)].into_iter().chain(self.traffic(point));
+        let rows = rows.chain(self.trouble(interval)).chain(self.workers(&interval.busy));
+        let rows = rows.map(|[label, picture, text]| format!("{label:<12}{picture}  {text}\n"));
+        let panel = self.paint(Ink::Bold, &self.title) + "\n" + &String::from_iter(rows);
         // Wrapping is off meanwhile, so that a narrow terminal cannot change the height.
-        note(&format!("{}\x1b[?7l{}\x1b[?7h", self.erase(), lines.concat()));
-        self.height = lines.len() + 1;
+        note(&format!("{}\x1b[?7l{panel}\x1b[?7h", self.erase()));
+        self.height = panel.lines().count() + 1;
     }
 
     /// The text that takes the panel off the screen.
@@ -74,103 +101,120 @@ impl Dashboard {
         }
     }
 
-    fn rows(&self, interval: &Interval) -> Vec<(String, String)> {
-        let point = &interval.point;
+    fn clock(&self, point: &Point) -> Row {
+        let phase = if point.is_warmup { ", warming up" } else { "" };
+        let (share, text) = match self.length {
+            Some(length) => (point.time / length, format!("{:.0} s left", length - point.time)),
+            None => (0.0, format!("{:.0} s so far", point.time)),
+        };
+        ["time".to_owned(), self.bar(Ink::Bold, share), text + phase]
+    }
+
+    fn traffic(&self, point: &Point) -> Vec<Row> {
         let rate = |number| count(point.rate(number));
         let ([tx, rx], [p50, p99, p999, max]) =
             (point.goodput().map(bits), point.latency.map(time));
+        let requests = format!("{}/s, {} failed/s", rate(point.completed), rate(point.failed));
+        let connections =
+            format!("{} open, {} new/s", count(point.open as f64), rate(point.opened));
+        let ink = |failures| if failures > 0 { Ink::Trouble } else { Ink::Traffic };
         let mut rows = vec![
-            ("time", self.clock(point)),
-            (
-                "requests",
-                self.trend(
-                    |p| p.rate(p.completed),
-                    format!("{}/s, {} failed/s", rate(point.completed), rate(point.failed)),
-                ),
+            self.trend("requests", ink(point.failed), |p| p.rate(p.completed), requests),
+            self.trend(
+                "goodput",
+                ink(0),
+                |p| p.goodput().iter().sum(),
+                format!("{tx} tx, {rx} rx"),
             ),
-            ("goodput", self.trend(|p| p.goodput().iter().sum(), format!("{tx} tx, {rx} rx"))),
-            (
+            self.trend(
                 "connections",
-                self.trend(
-                    |p| p.open as f64,
-                    format!("{} open, {} new/s", count(point.open as f64), rate(point.opened)),
-                ),
+                ink(point.connections_failed),
+                |p| p.open as f64,
+                connections,
             ),
         ];
         if self.has_latency {
-            rows.push(("latency", self.trend(|p| p.latency[1], format!("p99 {p99}, p50 {p50}"))));
-            rows.push(("", format!("{:HISTORY$}  p99.9 {p999}, max {max}", "")));
+            let tail = format!("{p99}, p99.9 {p999}");
+            rows.extend([
+                self.trend("latency p50", Ink::Delay, |p| p.latency[0], p50),
+                self.trend("        p99", Ink::Delay, |p| p.latency[1], tail),
+                self.trend("        max", Ink::Delay, |p| p.latency[3], max),
+            ]);
         }
-        let (again, rto, tlp) = (rate(point.retransmits), rate(point.rto), rate(point.tlp));
-        let (received, reported) = (rate(point.ce_received), rate(point.ce_fed_back));
-        rows.extend([
-            (
-                "recovery",
-                self.trend(
-                    |p| p.rate(p.retransmits),
-                    format!("{again} resent/s, {rto} RTO/s, {tlp} TLP/s"),
-                ),
-            ),
-            (
-                "CE marks",
-                self.trend(
-                    |p| p.rate(p.ce_received + p.ce_fed_back),
-                    format!("{received} received/s, {reported} reported/s"),
-                ),
-            ),
-            (
-                "drops",
-                self.trend(
-                    |p| p.rate(p.drops),
-                    format!("{}/s{}", rate(point.drops), commonest_drop(interval)),
-                ),
-            ),
-        ]);
-        rows.into_iter()
-            .map(|(label, text)| (label.to_owned(), text))
-            .chain(workers(&interval.busy))
-            .collect()
+        rows
     }
 
-    fn clock(&self, point: &Point) -> String {
-        let phase = if point.is_warmup { ", warming up" } else { "" };
-        match self.length {
-            Some(length) => {
-                format!("{}  {:.0} s left{phase}", bar(point.time / length), length - point.time)
-            }
-            None => format!("{:.0} s so far{phase}", point.time),
-        }
+    fn trouble(&self, interval: &Interval) -> [Row; 3] {
+        let point = &interval.point;
+        let [again, rto, tlp, received, reported, drops] = [
+            point.retransmits,
+            point.rto,
+            point.tlp,
+            point.ce_received,
+            point.ce_fed_back,
+            point.drops,
+        ]
+        .map(|number| count(point.rate(number)));
+        let recovery = format!("{again} resent/s, {rto} RTO/s, {tlp} TLP/s");
+        let marks = format!("{received} received/s, {reported} reported/s");
+        let drops = format!("{drops}/s{}", commonest_drop(interval));
+        [
+            self.trend("recovery", Ink::Trouble, |p| p.rate(p.retransmits), recovery),
+            self.trend("CE marks", Ink::Marks, |p| p.rate(p.ce_received + p.ce_fed_back), marks),
+            self.trend("drops", Ink::Trouble, |p| p.rate(p.drops), drops),
+        ]
     }
 
-    /// The history of `value`, scaled to its own peak, before `text`.
-    fn trend(&self, value: fn(&Point) -> f64, text: String) -> String {
+    fn workers(&self, busy: &[f64]) -> Vec<Row> {
+        if busy.len() > MOST_BARS {
+            let most = percent(busy.iter().copied().fold(0.0, f64::max));
+            let picture = self.picture(Ink::Work, busy.iter().copied().map(level).collect());
+            return vec![["workers".to_owned(), picture, format!("up to {most} busy")]];
+        }
+        let row = |(index, &busy): (usize, &f64)| {
+            [format!("worker {index}"), self.bar(Ink::Work, busy), percent(busy) + " busy"]
+        };
+        busy.iter().enumerate().map(row).collect()
+    }
+
+    /// A row with the history of `value`, scaled to its own peak.
+    fn trend(&self, label: &str, ink: Ink, value: fn(&Point) -> f64, text: String) -> Row {
         let peak = self.history.iter().map(value).fold(f64::MIN_POSITIVE, f64::max);
-        let trend: String = self.history.iter().map(|point| level(value(point) / peak)).collect();
-        format!("{trend:<HISTORY$}  {text}")
+        let levels = self.history.iter().map(|point| level(value(point) / peak));
+        let levels = levels.flat_map(|level| std::iter::repeat_n(level, self.stretch));
+        [label.to_owned(), self.picture(ink, levels.collect()), text]
+    }
+
+    fn bar(&self, ink: Ink, share: f64) -> String {
+        self.picture(ink, "━".repeat((share.min(1.0) * WIDTH as f64).round() as usize))
+    }
+
+    /// `marks`, and dots up to the full width.
+    fn picture(&self, ink: Ink, marks: String) -> String {
+        let rest = "·".repeat(WIDTH.saturating_sub(marks.chars().count()));
+        self.paint(ink, &marks) + &self.paint(Ink::Faint, &rest)
+    }
+
+    fn paint(&self, ink: Ink, text: &str) -> String {
+        if self.has_colour { format!("\x1b[{}m{text}\x1b[m", ink as u8) } else { text.to_owned() }
     }
 }
 
+/// What runs, and against what.
+fn title(config: &Config) -> String {
+    let load = &config.load;
+    let workloads: Vec<_> = load.mix.iter().map(|entry| entry.workload.name()).collect();
+    let shape = format!("{} on {} connections", workloads.join(" + "), load.connections);
+    match config.mode {
+        Mode::Demo => format!("tidemark demo: {shape}"),
+        Mode::Load => format!("tidemark load: {shape} from {}", config.port.spec.text()),
+        Mode::Serve => format!("tidemark serve on {}", config.port.spec.text()),
+    }
+}
+
+/// Nothing is a blank, so that the least of something stands out.
 fn level(share: f64) -> char {
     LEVELS[((share * 7.0).ceil() as usize).min(7)]
-}
-
-fn bar(share: f64) -> String {
-    format!("{:·<BAR$}", "█".repeat((share.min(1.0) * BAR as f64).round() as usize))
-}
-
-fn workers(busy: &[f64]) -> Vec<(String, String)> {
-    if busy.len() > MOST_BARS {
-        let (levels, most) =
-            (busy.iter().copied().map(level), busy.iter().copied().fold(0.0, f64::max));
-        return vec![(
-            "workers".to_owned(),
-            format!("{:<BAR$}  up to {} busy", String::from_iter(levels), percent(most)),
-        )];
-    }
-    let row = |(index, busy): (usize, &f64)| {
-        (format!("worker {index}"), format!("{}  {} busy", bar(*busy), percent(*busy)))
-    };
-    busy.iter().enumerate().map(row).collect()
 }
 
 fn commonest_drop(interval: &Interval) -> String {

@@ -18,6 +18,7 @@ use tree::Table;
 pub use tree::{Given, Node};
 
 use crate::error::{Error, Result};
+use crate::output::{note, printable};
 
 /// One table of settings, being read. A bad value is noted and reading goes on with the default,
 /// so that every key is known by the time a misspelt one needs its nearest.
@@ -36,6 +37,8 @@ struct Findings {
     /// Keys that nobody asked for, with their origins.
     unknown: Vec<(String, String)>,
     error: Option<String>,
+    /// What is valid, but is unlikely to do what was meant.
+    remarks: Vec<String>,
 }
 
 /// Reads all of `root` with `read`. Returns its result and the resolved settings.
@@ -46,7 +49,11 @@ pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T,
         let nearest = nearest(key, &findings.known);
         return Err(Error::usage(format!("{origin}: unknown key {key}; the nearest is {nearest}")));
     }
-    findings.error.map_or(Ok(resolved), |error| Err(Error::Usage(error)))
+    if let Some(error) = findings.error {
+        return Err(Error::Usage(error));
+    }
+    findings.remarks.iter().for_each(|remark| note(&format!("note: {}", printable(remark))));
+    Ok(resolved)
 }
 
 /// A key is as likely to sit in the wrong table as to be misspelt, so its last part counts most.
@@ -119,6 +126,13 @@ impl Reader {
         }
     }
 
+    /// Tells the user `what` about `key`, if it was given.
+    pub fn remark(&mut self, key: &str, what: impl Display) {
+        if let Some(node) = self.given.get(key) {
+            self.findings.remarks.push(format!("{}: {what}", self.subject(key, Some(node))));
+        }
+    }
+
     /// Shows `values` for `key` in the resolved settings, whatever was given.
     pub fn settle<T: Setting>(&mut self, key: &str, values: &[T]) {
         self.resolved.insert(key.to_owned(), values.iter().map(T::show).collect());
@@ -131,6 +145,12 @@ impl Reader {
     }
 
     fn refuse_node(&mut self, key: &str, node: Option<&Node>, why: impl Display) {
+        let subject = self.subject(key, node);
+        self.findings.error.get_or_insert(format!("{subject}: {why}"));
+    }
+
+    /// Where and how `key` was given.
+    fn subject(&self, key: &str, node: Option<&Node>) -> String {
         // A key that is absent has a place in a file, but none among the flags.
         let table = if self.origin.starts_with("--") { "" } else { &self.origin };
         let origin = node.map_or(table, |node| &node.origin);
@@ -144,7 +164,7 @@ impl Reader {
             Some(Given::Text(text)) => format!("{}{text:?}", if is_flag { " " } else { " = " }),
             _ => String::new(),
         };
-        self.findings.error.get_or_insert(format!("{subject}{value}: {why}"));
+        subject + &value
     }
 
     fn parse<T: Setting>(&mut self, key: &str, node: &Node) -> Option<T> {

@@ -91,6 +91,9 @@ whole_numbers!(u8, u16, u32, u64, usize);
 
 impl Setting for f64 {
     fn parse(text: &str) -> Result<f64, String> {
+        if Quantity::split(text).is_some_and(|given| given.unit.contains('b')) {
+            return Err("expected a count, not bits or bytes; a load's rate is in requests".into());
+        }
         Quantity::split(text)
             .and_then(|given| given.without(&["/s"]).real(&[DECIMAL]))
             .filter(|number| number.is_finite())

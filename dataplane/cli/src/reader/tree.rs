@@ -51,6 +51,11 @@ impl Node {
         Ok(Node { value: source.table(table.get_ref())?, origin: name.to_owned() })
     }
 
+    /// Whether it is a table with `key`.
+    pub fn has(&self, key: &str) -> bool {
+        matches!(&self.value, Given::Table(keys) if keys.contains_key(key))
+    }
+
     /// Applies `--set KEY=VALUE`. The value is TOML where it is a list or quoted, else plain text.
     pub fn assign(&mut self, assignment: &str) -> Result<()> {
         let Some((key, text)) = assignment.split_once('=') else {

@@ -1,13 +1,18 @@
 //! A line chart as SVG.
 
 const WIDTH: f64 = 560.0;
-const HEIGHT: f64 = 250.0;
+const HEIGHT: f64 = 220.0;
 const LEFT: f64 = 76.0;
 const RIGHT: f64 = WIDTH - 24.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = HEIGHT - 26.0;
 /// The colours that the page's style defines.
-const COLOURS: usize = 8;
+pub const COLOURS: usize = 8;
+/// Values that span more than this ratio cannot be read on a linear axis.
+const WIDE: f64 = 100.0;
+const MOST_DECADES: i32 = 9;
+/// The most points of a line that tell their value under the pointer.
+const MOST_TIPS: usize = 120;
 
 /// A line's label and its points.
 pub struct Line {
@@ -19,6 +24,23 @@ pub struct Line {
 
 /// Writes a value on an axis.
 pub type Format = fn(f64) -> String;
+
+/// How heights are spaced.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scale {
+    Linear,
+    /// Logarithmic where the values lie far apart.
+    Fitted,
+}
+
+/// A chart's two axes.
+pub struct Axes {
+    pub x: Format,
+    pub y: Format,
+    pub scale: Scale,
+    /// The chart is shaded up to here.
+    pub warmup: f64,
+}
 
 /// `text`, made safe for an element or a quoted attribute.
 pub fn escape(text: &str) -> String {
@@ -49,44 +71,95 @@ fn thin(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
     points
 }
 
+/// The powers of ten around `least..=most`.
+fn decades(least: f64, most: f64) -> Vec<f64> {
+    let (first, last) = (least.log10().floor() as i32, most.log10().ceil() as i32);
+    (first.max(last.saturating_sub(MOST_DECADES))..=last).map(|power| 10f64.powi(power)).collect()
+}
+
+/// `5.00 ms` as `5 ms`: a tick is exact.
+fn round_label(label: &str) -> String {
+    let end = label.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(label.len());
+    let (digits, unit) = label.split_at(end);
+    digits.parse().map_or(label.to_owned(), |number: f64| format!("{number}{unit}"))
+}
+
+/// Where values lie in the picture.
+struct Grid {
+    columns: Vec<f64>,
+    rows: Vec<f64>,
+}
+
+impl Grid {
+    /// The grid for `lines`, unless every value is zero.
+    fn around(lines: &[Line], scale: Scale) -> Option<Grid> {
+        let points = || lines.iter().flat_map(|line| &line.points);
+        let heights = || points().map(|point| point.1).filter(|height| *height > 0.0);
+        let widest = points().map(|point| point.0).reduce(f64::max).filter(|most| *most > 0.0)?;
+        let (lowest, highest) = (heights().reduce(f64::min)?, heights().reduce(f64::max)?);
+        let is_wide = scale == Scale::Fitted && highest > WIDE * lowest;
+        let rows = if is_wide { decades(lowest, highest) } else { ticks(highest) };
+        Some(Grid { columns: ticks(widest), rows })
+    }
+
+    fn x(&self, value: f64) -> f64 {
+        LEFT + value / self.columns[self.columns.len() - 1] * (RIGHT - LEFT)
+    }
+
+    fn y(&self, value: f64) -> f64 {
+        let share = match (self.rows[0], self.rows[self.rows.len() - 1]) {
+            (0.0, top) => value / top,
+            (bottom, top) => (value / bottom).max(1.0).ln() / (top / bottom).ln(),
+        };
+        BOTTOM - share * (BOTTOM - TOP)
+    }
+
+    fn draw(&self, axes: &Axes) -> String {
+        let mut svg = String::new();
+        if axes.warmup > 0.0 {
+            let (width, height) = (self.x(axes.warmup).min(RIGHT) - LEFT, BOTTOM - TOP);
+            svg += &format!("<rect x='{LEFT}' y='{TOP}' width='{width:.1}' height='{height}'>");
+            svg += "<title>warm-up</title></rect>";
+        }
+        for &row in &self.rows {
+            let (y, label, left) = (self.y(row), round_label(&(axes.y)(row)), LEFT - 8.0);
+            svg += &format!("<path class='grid' d='M{LEFT} {y:.1}H{RIGHT}'/>");
+            svg += &format!("<text x='{left}' y='{y:.1}' dy='4' text-anchor='end'>{label}</text>");
+        }
+        for &column in &self.columns {
+            let (x, label, below) = (self.x(column), (axes.x)(column), HEIGHT - 8.0);
+            svg += &format!("<text x='{x:.1}' y='{below}' text-anchor='middle'>{label}</text>");
+        }
+        svg
+    }
+
+    fn draw_line(&self, line: &Line, axes: &Axes) -> String {
+        let (label, points) = (escape(&line.label), thin(&line.points));
+        let path = points.iter().map(|&(x, y)| format!("{:.1} {:.1}", self.x(x), self.y(y)));
+        // The last step makes a lone point show as a dot.
+        let (colour, path) = (line.colour % COLOURS, Vec::from_iter(path).join("L"));
+        let mut svg = format!("<g class='c{colour}'><path class='line' d='M{path}h0'/>");
+        for &(x, y) in points.iter().step_by(points.len().div_ceil(MOST_TIPS)) {
+            svg += &format!("<circle cx='{:.1}' cy='{:.1}' r='4'>", self.x(x), self.y(y));
+            svg += &format!("<title>{label}: {} at {}</title></circle>", (axes.y)(y), (axes.x)(x));
+        }
+        svg + "</g>"
+    }
+}
+
 /// The chart, or nothing if every value is zero.
-pub fn figure(title: &str, lines: &[Line], (x_format, y_format): (Format, Format)) -> String {
-    let points = || lines.iter().flat_map(|line| &line.points);
-    let (widest, highest) =
-        points().fold((0f64, 0f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
-    if widest <= 0.0 || highest <= 0.0 {
-        return String::new();
-    }
-    let (columns, rows) = (ticks(widest), ticks(highest));
-    let x = |value: f64| LEFT + value / columns[columns.len() - 1] * (RIGHT - LEFT);
-    let y = |value: f64| BOTTOM - value / rows[rows.len() - 1] * (BOTTOM - TOP);
-    let mut svg = format!(
-        "<figure><h2>{title}</h2><svg viewBox='0 0 {WIDTH} {HEIGHT}' role='img' aria-label='{title}'>"
-    );
-    for &row in &rows {
-        let (y, label, left) = (y(row), y_format(row), LEFT - 8.0);
-        svg += &format!("<path class='grid' d='M{LEFT} {y:.1}H{RIGHT}'/>");
-        svg += &format!("<text x='{left}' y='{y:.1}' dy='4' text-anchor='end'>{label}</text>");
-    }
-    for &column in &columns {
-        let (x, label, below) = (x(column), x_format(column), HEIGHT - 8.0);
-        svg += &format!("<text x='{x:.1}' y='{below}' text-anchor='middle'>{label}</text>");
-    }
-    let mut legend = String::new();
+pub fn figure(title: &str, lines: &[Line], axes: &Axes) -> String {
+    let Some(grid) = Grid::around(lines, axes.scale) else { return String::new() };
+    let (mut svg, mut legend) = (grid.draw(axes), String::new());
     for line in lines.iter().filter(|line| !line.points.is_empty()) {
         let (label, colour) = (escape(&line.label), line.colour % COLOURS);
-        let path: Vec<_> = thin(&line.points)
-            .iter()
-            .map(|point| format!("{:.1} {:.1}", x(point.0), y(point.1)))
-            .collect();
-        // The last step makes a lone point show as a dot.
-        svg += &format!(
-            "<path class='line c{colour}' d='M{}h0'><title>{label}</title></path>",
-            path.join("L")
-        );
+        svg += &grid.draw_line(line, axes);
         legend += &format!("<span><i class='c{colour}'></i>{label}</span> ");
     }
-    format!("{svg}</svg><figcaption>{legend}</figcaption></figure>\n")
+    format!(
+        "<figure><h3>{title}</h3><svg viewBox='0 0 {WIDTH} {HEIGHT}' role='img' \
+         aria-label='{title}'>{svg}</svg><figcaption>{legend}</figcaption></figure>\n"
+    )
 }
 
 #[cfg(test)]
@@ -97,6 +170,8 @@ mod tests {
     fn ticks_are_round_and_cover_the_data() {
         assert_eq!(ticks(870.0), [0.0, 200.0, 400.0, 600.0, 800.0, 1000.0]);
         assert_eq!(ticks(3.0), [0.0, 1.0, 2.0, 3.0]);
+        assert_eq!(decades(7.0, 1200.0), [1.0, 10.0, 100.0, 1000.0, 10000.0]);
+        assert_eq!(["5.00 ms", "1.50M", "100"].map(round_label), ["5 ms", "1.5M", "100"]);
     }
 
     #[test]

@@ -3,20 +3,25 @@
 use serde_json::Value;
 use tidemark_apps::Latency;
 
-use super::Run;
-use super::chart::{Format, Line, escape, figure};
+use super::chart::{Axes, Format, Line, Scale, figure};
+use super::{Run, tables};
 use crate::results::units::{bits, bytes, count, time};
-use crate::results::{field, histogram, items, summary};
+use crate::results::{field, histogram, items, number};
+
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
 /// A title, the fields that are added up for it, and how they are written.
 type Chart = (&'static str, &'static [&'static str], Format);
 
+/// The charts of [`OVER_TIME`] that come before the one of percentiles.
+const TRAFFIC_CHARTS: usize = 4;
 const OVER_TIME: &[Chart] = &[
     ("Requests each second", &["requests.per_second"], count),
     ("Goodput, both ways", &["goodput_bps.tx", "goodput_bps.rx"], bits),
     ("Median latency", &["latency_us.p50"], time),
     ("99th percentile of latency", &["latency_us.p99"], time),
     ("Open connections", &["connections.open"], count),
+    ("Dropped packets in each interval", &["dropped"], count),
     ("Failed requests in each interval", &["requests.failed"], count),
     ("Retransmissions in each interval", &["tcp.retransmits"], count),
     (
@@ -35,54 +40,38 @@ const OF_FLOWS: &[(&str, &str, Format)] = &[
 
 /// The page.
 pub fn page(runs: &[Run]) -> String {
-    let over_time = OVER_TIME.iter().map(|chart| over_time(runs, chart));
     let of_flows = OF_FLOWS.iter().map(|&(title, column, format)| {
-        figure(title, &flow_lines(runs, column), (seconds, format))
+        figure(title, &flow_lines(runs, column), &over_seconds(runs, format, Scale::Linear))
     });
-    let charts: String = over_time.chain([percentiles(runs)]).chain(of_flows).collect();
-    let configurations: String = runs.iter().filter_map(configuration).collect();
+    let (traffic, trouble) = OVER_TIME.split_at(TRAFFIC_CHARTS);
+    let over_time = |charts: &'static [Chart]| charts.iter().map(|chart| over_time(runs, chart));
+    let charts = of_flows.chain(over_time(traffic)).chain([percentiles(runs)]);
+    let charts: String = charts.chain(over_time(trouble)).collect();
     format!(
         "<!doctype html>\n<html lang='en'><meta charset='utf-8'>\
-         <meta http-equiv='Content-Security-Policy' content=\"default-src 'none'; style-src 'unsafe-inline'\">\
+         <meta http-equiv='Content-Security-Policy' content=\"{POLICY}\">\
          <meta name='viewport' content='width=device-width'><title>tidemark report</title>\n\
-         <style>{}</style>\n<h1>tidemark report</h1>\n{}<main>\n{charts}</main>\n{configurations}</html>\n",
+         <style>{}</style>\n<h1>tidemark report</h1>\n{}{}<main>\n{charts}</main>\n{}{}</html>\n",
         include_str!("style.css"),
-        table(runs),
+        tables::headline(runs),
+        tables::warnings(runs),
+        tables::summaries(runs),
+        tables::configurations(runs),
     )
+}
+
+/// Axes with time to the right, shaded for as long as every run was warming up.
+fn over_seconds(runs: &[Run], y: Format, scale: Scale) -> Axes {
+    let warm_at = |run: &Run| {
+        let last = items(&run.results, "series").iter().rfind(|point| point["warmup"] == true);
+        last.map_or(0.0, |point| number(point, "time_s"))
+    };
+    let measured = runs.iter().filter(|run| run.has_measured());
+    Axes { x: seconds, y, scale, warmup: measured.map(warm_at).reduce(f64::min).unwrap_or(0.0) }
 }
 
 fn seconds(value: f64) -> String {
     format!("{} s", (value * 1e6).round() / 1e6)
-}
-
-/// The summaries side by side, with a row for each label that any of them has.
-fn table(runs: &[Run]) -> String {
-    let mut rows: Vec<(String, Vec<String>)> = Vec::new();
-    for (column, run) in runs.iter().enumerate() {
-        let text = |name: &str| Some((name.to_owned(), run.results[name].as_str()?.to_owned()));
-        let facts = ["command", "host", "started", "failure"].into_iter().filter_map(text);
-        let mut next = 0;
-        for (label, text) in facts.chain(summary::rows(&run.results)) {
-            if label.is_empty() && next > 0 {
-                rows[next - 1].1[column] += &format!("<br>{}", escape(&text));
-                continue;
-            }
-            let known = rows[next..].iter().position(|(other, _)| *other == label);
-            if known.is_none() {
-                rows.insert(next, (label, vec![String::new(); runs.len()]));
-            }
-            next += known.unwrap_or(0) + 1;
-            rows[next - 1].1[column] = escape(&text);
-        }
-    }
-    let head: String = runs.iter().map(|run| format!("<th>{}", escape(&run.name))).collect();
-    let row = |(label, cells): &(String, Vec<String>)| {
-        format!("<tr><th>{}<td>{}\n", escape(label), cells.join("<td>"))
-    };
-    format!(
-        "<div class='runs'><table><thead><tr><th>{head}<tbody>\n{}</table></div>\n",
-        rows.iter().map(row).collect::<String>()
-    )
 }
 
 /// A line for each run.
@@ -96,15 +85,17 @@ fn run_lines(runs: &[Run], points: impl Fn(&Value) -> Vec<(f64, f64)>) -> Vec<Li
 }
 
 fn over_time(runs: &[Run], &(title, fields, format): &Chart) -> String {
+    let is_latency = fields[0].starts_with("latency");
     let point = |point: &Value| {
         let sum: Option<f64> = fields.iter().map(|name| field(point, name).as_f64()).sum();
         // An interval in which no request ended has no latency, rather than one of zero.
-        let is_void = fields[0].starts_with("latency") && sum == Some(0.0);
+        let is_void = is_latency && sum == Some(0.0);
         point["time_s"].as_f64().zip(sum).filter(|_| !is_void)
     };
     let lines =
         run_lines(runs, |results| items(results, "series").iter().filter_map(point).collect());
-    figure(title, &lines, (seconds, format))
+    let scale = if is_latency { Scale::Fitted } else { Scale::Linear };
+    figure(title, &lines, &over_seconds(runs, format, scale))
 }
 
 /// Each step to the right leaves out a tenth as many requests.
@@ -117,8 +108,8 @@ fn percentiles(runs: &[Run]) -> String {
             steps.map(|nines| (nines, histogram::quantile(&times, share(nines)))).collect()
         })
     });
-    let label = |nines: f64| format!("{}%", 100.0 - 10f64.powf(2.0 - nines));
-    figure("Latency by percentile", &lines, (label, time))
+    let x = |nines: f64| format!("{}%", (1e5 - 10f64.powf(5.0 - nines)).round() / 1e3);
+    figure("Latency by percentile", &lines, &Axes { x, y: time, scale: Scale::Fitted, warmup: 0.0 })
 }
 
 fn flow_lines(runs: &[Run], column: &str) -> Vec<Line> {
@@ -138,11 +129,4 @@ fn flow_lines(runs: &[Run], column: &str) -> Vec<Line> {
         }
     };
     flows.enumerate().map(line).collect()
-}
-
-fn configuration(run: &Run) -> Option<String> {
-    let (name, text) = (escape(&run.name), escape(&format!("{:#}", run.results.get("config")?)));
-    Some(format!(
-        "<details><summary>Configuration of {name}</summary><pre>{text}</pre></details>\n"
-    ))
 }

@@ -30,7 +30,8 @@ const ADDITIVE: &[&str] = &[
 ];
 
 /// The results of `runs` together.
-pub fn merge(runs: &[Run]) -> Result<Value> {
+pub fn merge(all: &[Run]) -> Result<Value> {
+    let runs: &[&Run] = &all.iter().filter(|run| run.has_measured()).collect::<Vec<_>>();
     check(runs)?;
     let mut merged = results::heading("report");
     let each = || runs.iter().map(|run| &run.results);
@@ -38,18 +39,63 @@ pub fn merge(runs: &[Run]) -> Result<Value> {
     merged["interrupted"] = each().any(|run| run["interrupted"] == true).into();
     merged["limited_by"] = each().filter_map(|run| run["limited_by"].as_str()).max().into();
     merged["overlapped"] = overlap(runs).into();
-    each().for_each(|run| add_fields(&mut merged, run));
-    for &which in Latency::ALL {
-        histogram::put_histogram(&mut merged, which, &sum_histograms(runs, which)?);
-    }
-    let origin = |Run { name, results }: &Run| json!({"file": name, "host": results["host"], "failure": results["failure"]});
-    merged["runs"] = runs.iter().map(origin).collect();
+    let starts = || each().filter_map(|run| run["started_unix_s"].as_f64());
+    let extremes = starts().reduce(f64::min).zip(starts().reduce(f64::max));
+    merged["start_spread_s"] = extremes.map(|(first, last)| last - first).into();
+    add_parts(&mut merged, runs, |results| results)?;
+    merged["workloads"] = sum_workloads(runs)?;
+    merged["runs"] = all.iter().map(origin).collect();
     merged["series"] = sum_series(runs);
     Ok(merged)
 }
 
+fn origin(Run { name, results }: &Run) -> Value {
+    json!({
+        "file": name,
+        "host": results["host"],
+        "failure": results["failure"],
+        "requests_per_second": results["requests"]["per_second"],
+    })
+}
+
+/// Adds the counts, rates and histograms of the `part` of each run.
+fn add_parts(sum: &mut Value, runs: &[&Run], part: impl Fn(&Value) -> &Value) -> Result<()> {
+    runs.iter().for_each(|run| add_fields(sum, part(&run.results)));
+    for &which in Latency::ALL {
+        let mut times = Histogram::new(3).expect("three digits is a valid precision");
+        for Run { name, results } in runs {
+            let added = histogram::decode(part(results), which).and_then(|it| times.add(it).ok());
+            added.ok_or_else(|| {
+                let field = which.name();
+                Error::usage(format!(
+                    "{name}: histograms.{field} is missing or damaged; fetch the file again"
+                ))
+            })?;
+        }
+        histogram::put_histogram(sum, which, &times);
+    }
+    Ok(())
+}
+
+/// The sum for each workload, where every run had the same mix.
+fn sum_workloads(runs: &[&Run]) -> Result<Value> {
+    let mix = |run: &&Run| -> Vec<Value> {
+        let label =
+            |it: &Value| json!({"workload": it["workload"], "congestion": it["congestion"]});
+        items(&run.results, "workloads").iter().map(label).collect()
+    };
+    let mut sums = runs.first().map(mix).unwrap_or_default();
+    if runs.iter().any(|run| mix(run) != sums) {
+        sums.clear();
+    }
+    for (index, sum) in sums.iter_mut().enumerate() {
+        add_parts(sum, runs, |results| &results["workloads"][index])?;
+    }
+    Ok(sums.into())
+}
+
 /// Refuses runs that would count the same traffic twice.
-fn check(runs: &[Run]) -> Result<()> {
+fn check(runs: &[&Run]) -> Result<()> {
     let serves = |run: &Run| run.results["command"] == "serve";
     for (index, run) in runs.iter().enumerate() {
         for other in &runs[..index] {
@@ -68,7 +114,7 @@ fn check(runs: &[Run]) -> Result<()> {
 }
 
 /// Whether there was a moment at which every run was going on.
-fn overlap(runs: &[Run]) -> bool {
+fn overlap(runs: &[&Run]) -> bool {
     let span = |Run { results, .. }: &Run| {
         let start = number(results, "started_unix_s");
         (
@@ -102,22 +148,9 @@ fn add(sum: &mut Value, part: &Value) {
     }
 }
 
-fn sum_histograms(runs: &[Run], which: Latency) -> Result<Histogram<u64>> {
-    let mut sum = Histogram::new(3).expect("three digits is a valid precision");
-    for Run { name, results } in runs {
-        histogram::decode(results, which).and_then(|part| sum.add(part).ok()).ok_or_else(|| {
-            Error::usage(format!(
-                "{name}: histograms.{} is missing or damaged; fetch the file again",
-                which.name()
-            ))
-        })?;
-    }
-    Ok(sum)
-}
-
 /// Intervals that end at the same time of their runs are added. They have no histograms, and so
 /// their sum has no percentiles. An interval that some run lacks is left out, as it would show a dip.
-fn sum_series(runs: &[Run]) -> Value {
+fn sum_series(runs: &[&Run]) -> Value {
     let mut points = BTreeMap::new();
     let running: Vec<_> = runs.iter().map(|run| items(&run.results, "series")).collect();
     for point in running.iter().copied().flatten() {

@@ -3,6 +3,7 @@
 mod chart;
 mod html;
 mod merge;
+mod tables;
 
 use std::path::{Path, PathBuf};
 
@@ -36,12 +37,19 @@ impl Run {
         let results: Value = serde_json::from_str(&read_text(path)?)
             .map_err(|why| refuse(format!("is not JSON ({why})")))?;
         match results["schema"].as_u64() {
-            Some(SCHEMA) if results["duration_s"].is_number() => Ok(Run { name, results }),
+            // A host that could not run leaves nothing but its failure.
+            Some(SCHEMA) if results["duration_s"].is_number() || results["failure"].is_string() => {
+                Ok(Run { name, results })
+            }
             Some(later) if later > SCHEMA => Err(Error::usage(format!(
                 "{name} has schema {later}; read it with a later tidemark"
             ))),
             _ => Err(refuse("holds no run's results".to_owned())),
         }
+    }
+
+    fn has_measured(&self) -> bool {
+        self.results["duration_s"].is_number()
     }
 
     /// Which host failed and why, if this one did.

@@ -1,5 +1,6 @@
 //! What a run measured. The JSON document is the one source of every view of it.
 
+pub mod caveats;
 pub mod histogram;
 mod series;
 pub mod summary;

@@ -3,6 +3,7 @@
 use serde_json::Value;
 use tidemark_apps::Latency;
 
+use super::caveats::caveats;
 use super::histogram::field_name;
 use super::units::{bits, count, exact, percent, time};
 use super::{field, items, number};
@@ -35,6 +36,10 @@ pub fn text(results: &Value) -> String {
 /// The summary. What did not happen is left out.
 pub fn rows(results: &Value) -> Vec<Row> {
     let mut rows = Rows { results, rows: Vec::new() };
+    rows.origins();
+    if results["duration_s"].is_null() {
+        return rows.rows;
+    }
     rows.traffic();
     rows.latencies();
     rows.parts();
@@ -42,6 +47,7 @@ pub fn rows(results: &Value) -> Vec<Row> {
     rows.ecn();
     rows.path();
     rows.generator();
+    caveats(results).into_iter().for_each(|caveat| rows.row("note", caveat));
     rows.rows
 }
 
@@ -207,36 +213,26 @@ impl Rows<'_> {
         let workers = items(self.results, "workers").iter();
         let busy: Vec<_> = workers.map(|worker| percent(number(worker, "busy"))).collect();
         self.row("workers busy", busy.join(", "));
-        if let Some(rate) = self.results["find_max"]["rate"].as_f64() {
-            let so_far = if self.results["find_max"]["converged"] == true { "" } else { " so far" };
-            self.row(
-                "highest rate",
-                format!("{} requests/s held the thresholds{so_far}", exact(rate)),
-            );
+        let search = &self.results["find_max"];
+        if let Some(rate) = search["rate"].as_f64() {
+            let so_far = if search["converged"] == true { "" } else { " so far" };
+            let text = format!("{} requests/s held the thresholds{so_far}", exact(rate));
+            self.row("highest rate", text);
+            self.row("  latency", percentiles(&search["latency_us"]));
         }
-        let limit = match self.results["limited_by"].as_str() {
-            Some("generator") => {
-                "tidemark itself fell behind the rate, so latency includes its delay; add cores"
-            }
-            Some(_) => {
-                "requests waited for a free connection: the server is too slow for the rate, or --connections too few"
-            }
-            None => "",
-        };
-        self.row("note", limit.to_owned());
-        if self.results["overlapped"] == false {
-            self.row(
-                "note",
-                "the runs were not all going on at once, so their rates never added up to these"
-                    .to_owned(),
-            );
-        }
-        if self.get("pcap.omitted") > 0.0 {
-            let omitted = self.exact("pcap.omitted");
-            self.row(
-                "note",
-                format!("the capture reached pcap_limit, and lacks the last {omitted} frames"),
-            );
+    }
+
+    /// The runs that were added up.
+    fn origins(&mut self) {
+        for (index, run) in items(self.results, "runs").iter().enumerate() {
+            let text = |name: &str| run[name].as_str().unwrap_or_default();
+            let outcome = match (text("failure"), number(run, "requests_per_second")) {
+                ("", 0.0) => "done".to_owned(),
+                ("", rate) => format!("{} requests/s", count(rate)),
+                (why, _) => format!("failed: {why}"),
+            };
+            let label = if index == 0 { "runs" } else { "" };
+            self.row(label, format!("{} on {}: {outcome}", text("file"), text("host")));
         }
     }
 }

@@ -26,10 +26,10 @@ impl Tape {
     }
 }
 
-/// `D`, recorded. A run without `--pcap` never names this type, so it pays nothing for it.
+/// `D`, recorded if there is a tape. A plain run never names this type, so it pays nothing for it.
 pub struct Capture<'a, D> {
     device: D,
-    tape: &'a Tape,
+    tape: Option<&'a Tape>,
     /// Copies of the frames on offer: the port keeps those that it takes.
     offered: Vec<u8>,
     bounds: Vec<Range<usize>>,
@@ -37,7 +37,7 @@ pub struct Capture<'a, D> {
 
 impl<'a, D> Capture<'a, D> {
     /// Records `device` on `tape`.
-    pub fn new(device: D, tape: &'a Tape) -> Self {
+    pub fn new(device: D, tape: Option<&'a Tape>) -> Self {
         Capture { device, tape, offered: Vec::new(), bounds: Vec::new() }
     }
 }
@@ -54,10 +54,10 @@ impl<D: Device> Device for Capture<'_, D> {
     fn receive(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
         let before = frames.len();
         self.device.receive(now, frames);
-        if frames.len() > before {
-            let mut pcap = self.tape.lock();
+        if let Some(tape) = self.tape.filter(|_| frames.len() > before) {
+            let mut pcap = tape.lock();
             for frame in &frames[before..] {
-                pcap.record(self.tape.epoch + now.nanos(), frame.bytes());
+                pcap.record(tape.epoch + now.nanos(), frame.bytes());
             }
         }
     }
@@ -71,17 +71,18 @@ impl<D: Device> Device for Capture<'_, D> {
     }
 
     fn transmit(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
+        let Some(tape) = self.tape else { return self.device.transmit(now, frames) };
         self.offered.clear();
         for frame in frames.iter() {
             let start = self.offered.len();
             self.offered.extend_from_slice(frame.bytes());
             self.bounds.push(start..self.offered.len());
         }
-        let mut pcap = self.tape.lock();
+        let mut pcap = tape.lock();
         self.device.transmit(now, frames);
         self.bounds.truncate(self.bounds.len() - frames.len());
         for taken in self.bounds.drain(..) {
-            pcap.record(self.tape.epoch + now.nanos(), &self.offered[taken]);
+            pcap.record(tape.epoch + now.nanos(), &self.offered[taken]);
         }
     }
 }

@@ -3,6 +3,7 @@
 mod capture;
 mod crew;
 mod host;
+mod impair;
 mod launch;
 mod ledger;
 mod search;
@@ -12,6 +13,7 @@ mod watch;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use capture::{Capture, Tape};
+use impair::{Harm, Impaired};
 use launch::Launch;
 pub use ledger::Interval;
 use ledger::Ledger;
@@ -48,9 +50,11 @@ pub fn run(config: &Config) -> Result<()> {
     let search = config.load.rate.filter(|_| config.find_max);
     let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
     let mut watch = Watch { config, signals: &signals, live, ledger: Ledger::default(), search };
-    let (began, far) = match &tape {
-        None => launch.run(&mut ports, clock, &mut watch, std::convert::identity),
-        Some(tape) => launch.run(&mut ports, clock, &mut watch, |queue| Capture::new(queue, tape)),
+    let harm = Harm::new(config.impair);
+    let wrap = |queue| Capture::new(Impaired::new(queue, &harm), tape.as_ref());
+    let (began, far) = match tape.is_none() && harm.is_none() {
+        true => launch.run(&mut ports, clock, &mut watch, std::convert::identity),
+        false => launch.run(&mut ports, clock, &mut watch, wrap),
     }?;
     let Watch { live, ledger, search, .. } = watch;
     drop(live);
@@ -63,6 +67,7 @@ pub fn run(config: &Config) -> Result<()> {
     document["failure"] = Value::Null;
     put_sides(&mut document, config, &ledger, &far);
     put_port(&mut document, &ports[0]);
+    harm.put(&mut document);
     let shutdown = eal.shutdown(ports);
     put(&mut document, "mbufs.leaked", shutdown.as_ref().err().map_or(0, |error| error.leaked()));
     let captured = tape.map(|tape| tape.lock().finish()).transpose();
@@ -88,7 +93,7 @@ pub fn check(config: &Config) -> Result<&Value> {
 fn judge(config: &Config, document: &Value, search: Option<&Search>) -> Option<String> {
     let load = (config.mode != Mode::Serve).then_some(&config.load);
     verdict::failure(document, load).or_else(|| match search {
-        Some(search) => search.held.is_none().then(|| "no rate held the thresholds".to_owned()),
+        Some(search) => search.failure(),
         None => load.and_then(|_| config.thresholds.failure(document)),
     })
 }

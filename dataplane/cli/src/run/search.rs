@@ -19,7 +19,7 @@ pub struct Search {
     /// The rate on trial, until the search ends.
     pub rate: Option<f64>,
     is_settled: bool,
-    pub held: Option<f64>,
+    held: Option<f64>,
     failed: Option<f64>,
     trials: Vec<Value>,
 }
@@ -56,7 +56,11 @@ impl Search {
                 units::count(point.rate(point.completed))
             ));
         }
-        self.trials.push(json!({"rate": rate, "held": missed.is_empty(), "missed": missed}));
+        let mut trial = json!({"rate": rate, "held": missed.is_empty(), "missed": missed});
+        for name in ["latency_us", "limited_by"] {
+            trial[name] = measured[name].take();
+        }
+        self.trials.push(trial);
         self.rate = self.narrow(rate, missed.is_empty()).filter(|next| next * point.length >= 1.0);
         let outcome = if missed.is_empty() { "held".to_owned() } else { missed.join("; ") };
         Some(format!("trial at {} requests/s: {outcome}", units::count(rate)))
@@ -72,8 +76,29 @@ impl Search {
         }
     }
 
+    /// Why the search failed, if it did.
+    pub fn failure(&self) -> Option<String> {
+        match (self.held, self.failed) {
+            (Some(held), _) => self.thresholds.failure_of_search(held),
+            (None, Some(lowest)) => Some(format!(
+                "no rate held the thresholds, down to {} requests/s",
+                units::count(lowest)
+            )),
+            (None, None) => Some("the run ended before the first trial of --find-max".to_owned()),
+        }
+    }
+
     /// The `find_max` field of the results.
     pub fn to_json(&self) -> Value {
-        json!({"rate": self.held, "converged": self.rate.is_none(), "trials": self.trials})
+        let of_trial = |rate: Option<f64>, name: &str| {
+            self.trials.iter().rfind(|trial| trial["rate"].as_f64() == rate).map(|it| &it[name])
+        };
+        json!({
+            "rate": self.held,
+            "latency_us": of_trial(self.held, "latency_us"),
+            "limited_by": of_trial(self.failed, "limited_by"),
+            "converged": self.rate.is_none(),
+            "trials": self.trials,
+        })
     }
 }

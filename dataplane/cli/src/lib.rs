@@ -1,0 +1,104 @@
+//! The `tidemark` command: configuration, launch, live view and reports.
+//!
+//! It owns what the user types and reads, and the threads that workers run on. It knows nothing of
+//! TCP's workings or of what applications say on a connection.
+
+#![forbid(unsafe_code)]
+
+mod config;
+mod error;
+mod flags;
+mod live;
+mod manuals;
+mod output;
+mod pcap;
+mod reader;
+mod report;
+mod results;
+mod run;
+mod sim;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::ArgMatches;
+use clap::error::ErrorKind;
+use config::{Config, Mode};
+use error::{Error, Result};
+use reader::{Node, Setting};
+use sim::Scenario;
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match flags::command().try_get_matches() {
+        Ok(matches) => matches.subcommand().map_or(Ok(()), dispatch),
+        Err(help) if !help.use_stderr() => help.exit(),
+        Err(help) if help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            help.exit()
+        }
+        Err(error) => Err(Error::Usage(flags::sentence(&error))),
+    };
+    outcome.map_or_else(
+        |error| {
+            output::note(&format!("tidemark: {error}"));
+            error.status()
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
+    let settings = || flags::settings(command, matches);
+    match command {
+        "doctor" => doctor(),
+        "report" => report::run(&flags::report_request(matches)),
+        "man" => manuals::man(matches),
+        "completions" => manuals::completions(matches),
+        "check" => check(settings()?),
+        mode => start(Mode::parse(mode).ok(), settings()?),
+    }
+}
+
+/// Runs `settings` in `mode`, or with none, in the simulator.
+fn start(mode: Option<Mode>, settings: Node) -> Result<()> {
+    let file = &settings.origin;
+    match mode {
+        None if Config::is_in(&settings) => Err(Error::usage(format!(
+            "{file} is not a scenario, which has [[flow]] tables; give it to --config of demo, \
+             serve or load"
+        ))),
+        None => sim::run(&Scenario::read(settings)?),
+        Some(_) if !file.is_empty() && settings.has("flow") => {
+            Err(Error::usage(format!("{file} is a scenario; run: tidemark sim {file}")))
+        }
+        Some(_) => run::run(&Config::read(settings, mode)?),
+    }
+}
+
+fn check(settings: Node) -> Result<()> {
+    let resolved = match Scenario::is_in(&settings) {
+        true => Scenario::read(settings)?.resolved,
+        false => run::check(&Config::read(settings, None)?)?.clone(),
+    };
+    output::print(&format!("{resolved:#}\n"));
+    Ok(())
+}
+
+/// Reads a configuration or a scenario as `check` does, without examining the host. Returns the
+/// resolved settings, or what is wrong with them.
+pub fn resolve(toml: &str) -> Result<serde_json::Value, String> {
+    let read = |settings: Node| match Scenario::is_in(&settings) {
+        true => Ok(Scenario::read(settings)?.resolved),
+        false => Ok(Config::read(settings, None)?.resolved),
+    };
+    Node::from_toml(toml, "configuration").and_then(read).map_err(|error| error.to_string())
+}
+
+fn doctor() -> Result<()> {
+    let findings = tidemark_dpdk::doctor::examine(Path::new("/"));
+    output::print(&findings.to_string());
+    findings
+        .is_ready()
+        .then_some(())
+        .ok_or_else(|| Error::failed("mend each lack above to use a NIC"))
+}

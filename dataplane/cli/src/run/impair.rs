@@ -1,0 +1,126 @@
+//! A device that loses and marks frames as they arrive, as a bad or a congested path would.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde_json::Value;
+use tidemark_stack::{Capabilities, Device, Frame, Instant, Offload};
+use tidemark_wire::checksum::Sum;
+use tidemark_wire::{Verify, ethernet, ip};
+
+use crate::config::Impair;
+use crate::results::put;
+
+/// What a port's workers are to do to its frames, and how many they have lost.
+pub struct Harm {
+    shares: Impair,
+    dice: RandomState,
+    lost: AtomicU64,
+}
+
+impl Harm {
+    /// Harm to these shares of the frames.
+    pub fn new(shares: Impair) -> Harm {
+        Harm { shares, dice: RandomState::new(), lost: AtomicU64::new(0) }
+    }
+
+    /// Whether no frame is to be touched.
+    pub fn is_none(&self) -> bool {
+        self.shares == Impair { loss: 0.0, mark: 0.0 }
+    }
+
+    /// Adds the count of the lost frames.
+    pub fn put(&self, document: &mut Value) {
+        put(document, "drops.impaired", self.lost.load(Relaxed));
+    }
+}
+
+/// `D`, impaired. Marks are counted where TCP receives them.
+pub struct Impaired<'a, D> {
+    device: D,
+    harm: &'a Harm,
+    draws: u64,
+}
+
+impl<'a, D: Device> Impaired<'a, D> {
+    /// Does `harm` to what `device` receives.
+    pub fn new(device: D, harm: &'a Harm) -> Self {
+        Impaired { device, harm, draws: RandomState::new().hash_one(0) }
+    }
+
+    fn chance(&mut self, share: f64) -> bool {
+        self.draws = self.draws.wrapping_add(1);
+        let draw = || (self.harm.dice.hash_one(self.draws) >> 11) as f64 / (1u64 << 53) as f64;
+        share > 0.0 && draw() < share
+    }
+
+    /// A copy of `frame` with CE, if it is ECN-capable. A received buffer is not ours to write.
+    fn marked(&mut self, frame: &[u8]) -> Option<D::Frame> {
+        let mut copy = self.device.allocate()?;
+        let bytes = copy.buffer().get_mut(..frame.len())?;
+        bytes.copy_from_slice(frame);
+        mark(bytes)?;
+        copy.seal(frame.len(), Offload::None);
+        Some(copy)
+    }
+}
+
+/// Sets CE on a frame that is ECN-capable (RFC 3168 §5).
+fn mark(frame: &mut [u8]) -> Option<()> {
+    let (link, packet) = ethernet::Header::parse(frame).ok()?;
+    let (header, _) = match link.ethertype {
+        ethernet::IPV4 => ip::Header::parse_v4(packet, Verify::InSoftware).ok()?,
+        ethernet::IPV6 => ip::Header::parse_v6(packet).ok()?,
+        _ => return None,
+    };
+    let start = frame.len() - packet.len();
+    let packet = frame.get_mut(start..).filter(|_| header.ecn != ip::Ecn::NotEct)?;
+    if link.ethertype == ethernet::IPV6 {
+        packet[1] |= 0x30;
+        return Some(());
+    }
+    packet[1] |= 0x03;
+    packet[10..12].fill(0);
+    let checksum = Sum::of(&packet[..usize::from(packet[0] & 0x0f) * 4]).checksum();
+    packet[10..12].copy_from_slice(&checksum.to_be_bytes());
+    Some(())
+}
+
+impl<D: Device> Device for Impaired<'_, D> {
+    type Frame = D::Frame;
+
+    /// No offloads, so that one frame is one segment.
+    fn capabilities(&self) -> Capabilities {
+        let port = self.device.capabilities();
+        Capabilities::new(port.mac, port.mtu)
+    }
+
+    fn receive(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
+        let before = frames.len();
+        self.device.receive(now, frames);
+        let Impair { loss, mark } = self.harm.shares;
+        if let lost @ 1.. = frames.extract_if(before.., |_| self.chance(loss)).count() {
+            self.harm.lost.fetch_add(lost as u64, Relaxed);
+        }
+        for frame in &mut frames[before..] {
+            if self.chance(mark)
+                && let Some(marked) = self.marked(frame.bytes())
+            {
+                *frame = marked;
+            }
+        }
+    }
+
+    fn release(&mut self, frames: &mut Vec<D::Frame>) {
+        self.device.release(frames);
+    }
+
+    fn allocate(&mut self) -> Option<D::Frame> {
+        self.device.allocate()
+    }
+
+    fn transmit(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
+        self.device.transmit(now, frames);
+    }
+}
