@@ -140,7 +140,8 @@ fn a_mix_divides_connections_and_rate_by_weight_each_with_its_profile() {
 
 #[test]
 fn a_bad_specification_names_its_field() {
-    let cases: [(&str, fn(&mut LoadSpec)); 8] = [
+    type Change = fn(&mut LoadSpec);
+    let cases: [(&str, Change); 8] = [
         ("connections", |spec| spec.connections = 0),
         ("target", |spec| spec.targets.clear()),
         ("size", |spec| spec.mix[0].workload = Workload::Rr { size: 0 }),

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use crate::process::{Tidemark, shell};
 
@@ -30,7 +31,17 @@ fn test_name() -> String {
 /// Runs the calling test again, in a process with a network namespace of its own, where `body`
 /// runs. The namespace and its interfaces end with that process.
 pub fn isolated(tools: &[&str], body: impl FnOnce()) {
-    if std::env::var_os(INSIDE).is_some() {
+    isolated_for(Duration::from_secs(600), tools, body);
+}
+
+/// Whether this is the process that [`isolated`] started.
+pub fn is_inside() -> bool {
+    std::env::var_os(INSIDE).is_some()
+}
+
+/// [`isolated`], for no longer than `limit`.
+pub fn isolated_for(limit: Duration, tools: &[&str], body: impl FnOnce()) {
+    if is_inside() {
         shell("ip link set lo up && echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad");
         return body();
     }
@@ -44,7 +55,7 @@ pub fn isolated(tools: &[&str], body: impl FnOnce()) {
     }
     let _turn = turn();
     let output = Command::new("timeout")
-        .args(["--kill-after=5", "600", "unshare", "--net"])
+        .args(["--kill-after=5", &limit.as_secs().to_string(), "unshare", "--net"])
         .arg(std::env::current_exe().unwrap())
         .args(["--exact", &test_name(), "--include-ignored", "--nocapture"])
         .env(INSIDE, "1")
@@ -53,7 +64,7 @@ pub fn isolated(tools: &[&str], body: impl FnOnce()) {
     let (stdout, stderr) =
         (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert!(output.status.success() && stdout.contains("1 passed"), "{stdout}{stderr}");
-    print!("{stderr}");
+    eprint!("{stderr}");
 }
 
 /// The addresses of one IP version on the link between Linux and tidemark.
@@ -85,7 +96,7 @@ impl Family {
 /// Gives Linux its addresses on `interface`.
 pub fn address_linux(interface: &str) {
     for Family { linux, prefix, .. } in [V4, V6] {
-        shell(&format!("ip addr replace {linux}/{prefix} dev {interface}"));
+        shell(&format!("ip addr replace {linux}/{prefix} dev {interface} nodad"));
     }
     shell(&format!("ip link set {interface} txqueuelen 4096 up"));
 }

@@ -120,3 +120,27 @@ fn a_capture_stops_at_its_limit_and_says_so() {
     let frames = results.count("packets.tx") + results.count("packets.rx");
     assert_eq!(results.count("pcap.written") + results.count("pcap.omitted"), frames);
 }
+
+#[test]
+fn impairment_loses_and_marks_what_arrives_and_the_data_stays_whole() {
+    for ipv6 in [false, true] {
+        let results = demo(&format!(
+            "--workload recv --bytes 2MB -c 2 --set load.reconnect=false --verify -d 50s \
+             --set impair.loss=2% --set impair.mark=10% --set demo.ipv6={ipv6}"
+        ));
+        let share = |name| results.number(name) / results.number("packets.rx");
+        assert!((0.01..0.04).contains(&share("drops.impaired")));
+        assert!((0.06..0.14).contains(&share("ecn.ce_received")));
+        assert_eq!((results.answered(), results.count("drops.bad_checksum")), (2, 0));
+        assert!(results.count("server.tcp.retransmits") > 0);
+    }
+}
+
+#[test]
+fn a_search_in_which_no_rate_holds_gives_status_1() {
+    let _turn = turn();
+    let results = Tidemark::start("demo --find-max -R 80 --interval 50ms --max-p99 1ns").finish();
+    assert_eq!(results.status, Some(1));
+    assert!(results.stderr.contains("no rate held the thresholds, down to 20 requests/s"));
+    assert_eq!(results.field("find_max.trials").as_array().unwrap().len(), 3);
+}

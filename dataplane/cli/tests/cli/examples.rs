@@ -33,6 +33,7 @@ fn every_configuration_is_checked_and_runs() {
                         Tidemark::start(&format!("{command} {flags} --duration 500ms")).succeed();
                     assert!(results.count("connections.opened") > 0);
                     assert_eq!(results.count("requests.failed"), 0);
+                    assert!(!results.stderr.contains("note:"));
                 }
             }
         }

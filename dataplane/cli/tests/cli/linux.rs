@@ -79,7 +79,7 @@ pub fn echo_server() {
 }
 
 /// nginx on port 80, in one process. It serves `/file` as it is and `/chunked` in chunks, closes
-/// after `/closing`, and admits 200 requests a second to `/limited`.
+/// after `/closing`, ends `/unframed` by closing, and admits 200 requests a second to `/limited`.
 pub struct Nginx {
     pub process: Background,
     folder: TempDir,
@@ -98,6 +98,9 @@ impl Nginx {
                     listen 80; listen [::]:80; root .;
                     location = /chunked { ssi on; ssi_types *; try_files /file =404; }
                     location = /closing { keepalive_timeout 0; try_files /file =404; }
+                    location = /unframed {
+                        ssi on; ssi_types *; chunked_transfer_encoding off; try_files /file =404;
+                    }
                     location = /limited { limit_req zone=all burst=8 nodelay; try_files /file =404; }
                 }
             }";

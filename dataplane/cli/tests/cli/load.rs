@@ -35,19 +35,6 @@ fn two_workers_load_nginx_and_an_echo_server_with_no_failure() {
 }
 
 #[test]
-fn chunked_and_closing_responses_are_counted_as_nginx_logs_them() {
-    isolated(&["nginx"], || {
-        make_tap();
-        let nginx = Nginx::start();
-        let flags =
-            "--workload http --path /chunked --path /closing --connections 8 --duration 300ms";
-        let results = load_on_tap(V4, 80, flags).succeed();
-        assert_eq!(results.answered(), nginx.requests());
-        assert!(results.count("connections.opened") > 8);
-    });
-}
-
-#[test]
 fn verified_exchanges_survive_five_percent_loss_each_way() {
     isolated(&["nft"], || {
         make_tap();
@@ -101,17 +88,5 @@ fn a_paused_server_cannot_hide_its_pause_from_a_fixed_rate() {
         // Half of the requests fell due in the pause, and the worst tenth in its first 200 ms.
         // A closed loop would have seen four slow ones.
         assert!(load.succeed().number("latency_us.p90") > 780_000.0);
-    });
-}
-
-#[test]
-fn find_max_finds_the_limit_of_a_rate_limited_nginx() {
-    isolated(&["nginx"], || {
-        make_tap();
-        let _nginx = Nginx::start();
-        let flags = "--path /limited --find-max --rate 150 --connections 8 --interval 500ms";
-        let results = load_on_tap(V4, 80, flags).succeed();
-        assert_eq!(results.field("find_max.converged"), true);
-        assert!((180.0..=220.0).contains(&results.number("find_max.rate")));
     });
 }

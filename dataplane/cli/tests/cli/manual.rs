@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use crate::bed::turn;
-use crate::process::{Tidemark, file, repository, run};
+use crate::process::{Tidemark, file, repository, run, shell};
 
 /// Each leaf of `value`, by its dotted name. A list is a leaf.
 fn leaves(prefix: &str, value: &Value, found: &mut BTreeMap<String, Value>) {
@@ -86,4 +86,28 @@ fn the_page_on_results_names_every_field() {
         })
         .collect();
     assert!(missing.is_empty(), "{missing:?}");
+}
+
+#[test]
+fn each_command_has_a_manual_page() {
+    let pages = run("man pages");
+    for (name, expected) in [("tidemark", "Exit status"), ("tidemark-load", r"\-\-target")] {
+        let page = std::fs::read_to_string(pages.folder.path().join(format!("pages/{name}.1")));
+        assert!(page.unwrap().contains(expected), "{name}");
+    }
+}
+
+#[test]
+fn bash_completes_commands_flags_and_kinds() {
+    let script = file(run("completions bash").stdout.as_bytes());
+    for (words, expected) in
+        [("se", "serve"), ("demo --find", "--find-max"), ("load --workload r", "rr recv")]
+    {
+        let line = format!(
+            ". {}; COMP_WORDS=(tidemark {words}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1)); \
+             _tidemark tidemark ${{COMP_WORDS[-1]}} ${{COMP_WORDS[-2]}}; echo ${{COMPREPLY[*]}}",
+            script.display()
+        );
+        assert_eq!(shell(&format!("bash -c '{line}'")).trim(), expected);
+    }
 }

@@ -10,6 +10,11 @@ use tempfile::{NamedTempFile, TempDir, TempPath};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_tidemark");
 
+/// The binary under test: the one that `TIDEMARK` names, as `make accept` does, or else [`BINARY`].
+pub fn binary() -> String {
+    std::env::var("TIDEMARK").unwrap_or(BINARY.to_owned())
+}
+
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
@@ -76,7 +81,7 @@ impl Tidemark {
     /// Starts it with the words of `arguments`, and has it write JSON.
     pub fn start(arguments: &str) -> Tidemark {
         Tidemark::spawn(
-            Command::new(BINARY).args(arguments.split_whitespace()).args(["--json", "run.json"]),
+            Command::new(binary()).args(arguments.split_whitespace()).args(["--json", "run.json"]),
         )
     }
 
@@ -108,7 +113,18 @@ impl Tidemark {
         });
     }
 
-    fn read(&self, name: &str) -> String {
+    /// The bytes of memory that it has resident.
+    pub fn memory(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.0.id())).unwrap();
+        let kilobytes = |field| -> u64 {
+            let line = status.lines().find_map(|line| line.strip_prefix(field));
+            line.map_or(0, |line| line.trim_end_matches("kB").trim().parse().unwrap())
+        };
+        (kilobytes("VmRSS:") + kilobytes("HugetlbPages:")) * 1024
+    }
+
+    /// The file `name` in its folder, such as `stderr`, so far.
+    pub fn read(&self, name: &str) -> String {
         fs::read_to_string(self.folder.path().join(name)).unwrap_or_default()
     }
 
@@ -142,7 +158,7 @@ impl Tidemark {
 
 /// Runs tidemark with exactly the words of `arguments`.
 pub fn run(arguments: &str) -> Ended {
-    Tidemark::spawn(Command::new(BINARY).args(arguments.split_whitespace())).finish()
+    Tidemark::spawn(Command::new(binary()).args(arguments.split_whitespace())).finish()
 }
 
 /// What a run left behind.

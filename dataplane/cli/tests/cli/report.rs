@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
+use crate::bed::turn;
 use crate::process::{Ended, Tidemark, file, run};
 
 /// A simulated second of requests, one at a time, over a round trip of twice `delay`.
@@ -81,4 +82,39 @@ fn what_cannot_be_merged_is_refused_by_name() {
         run(&format!("report --compare {path} {path}")).stdout.matches("goodput").count(),
         2
     );
+}
+
+#[test]
+fn a_host_that_left_only_its_failure_is_named_and_the_others_are_added() {
+    let (good, path) = requests("1ms");
+    let absent = file(br#"{"schema": 1, "host": "gen3", "failure": "it was not reached"}"#);
+    let (path, absent) = (path.display(), absent.display());
+    let merged = Tidemark::start(&format!("report {absent} {path} --html page.html")).finish();
+    assert!(merged.status == Some(1) && merged.stdout.contains("on gen3: failed: it was not"));
+    assert_eq!(merged.count("requests.completed"), good.count("requests.completed"));
+    for alone in [format!("{absent}"), format!("{absent} {absent} --html page.html")] {
+        assert!(run(&format!("report {alone}")).stderr.contains("on gen3 failed"));
+    }
+}
+
+#[test]
+fn each_workload_of_a_mix_is_added_to_its_like() {
+    let _turn = turn();
+    let mix = file(b"duration = 0.2\nload.mix = [{workload = 'rr'}, {workload = 'crr'}]");
+    let [a, b] =
+        [0, 1].map(|_| Tidemark::start(&format!("demo --config {}", mix.display())).succeed());
+    let files = [&a, &b].map(|run| run.folder.path().join("run.json").display().to_string());
+    let merged = Tidemark::start(&format!("report {}", files.join(" "))).succeed();
+    for name in ["workloads.0.requests.completed", "workloads.1.latency_us.count"] {
+        assert_eq!(merged.count(name), a.count(name) + b.count(name), "{name}");
+    }
+    assert!(merged.stdout.contains("not all going on at once"));
+}
+
+#[test]
+fn a_comparison_shows_the_settings_that_differ() {
+    let [(_fast, a), (_slow, b)] = ["500us", "10ms"].map(requests);
+    let report = run(&format!("report --compare {} {} --html page.html", a.display(), b.display()));
+    let page = std::fs::read_to_string(report.folder.path().join("page.html")).unwrap();
+    assert!(page.contains("delay<td>500us<td>10ms") && !page.contains("<th>seed"));
 }

@@ -17,6 +17,11 @@ fn a_bad_command_line_gets_one_sentence_and_status_2() {
         ("demo", "--connections 4G --cores 0,0,0,0,0,0,0,0", "of memory"),
         ("demo", "--rate -5", "--rate \"-5\": expected a number"),
         ("demo", "--rate 5 --workload send", "only rr, crr and http"),
+        ("demo", "--rate 1Gbps", "in requests"),
+        ("demo", "--html page.html", "tidemark report"),
+        ("demo", "--metrics here", "such as 9100"),
+        ("demo", "--congestion bbr", "expected one of cubic"),
+        ("demo", "--stage hold:1s -R 1 --warmup 2s", "outlasts the stages"),
         ("demo", "--duration soon", "such as 50us, 500ms or 10s"),
         ("demo", "--duration 0", "no time to measure"),
         ("demo", "--path index.html", "must start with /"),
@@ -51,6 +56,8 @@ fn a_bad_command_line_gets_one_sentence_and_status_2() {
         (SERVE, "--port null --mtu 9001", "the most is 9000"),
         (LOAD, "", "--target"),
         (LOAD, "--target 198.18.0.1", "and a port"),
+        (LOAD, "--target server:80", "not looked up"),
+        (LOAD, "http://198.18.0.1/", "--target 198.18.0.1:80 --path"),
         (LOAD, "--target 198.18.0.2:7", "our own"),
         (LOAD, "--target 198.19.0.1:7", "--gateway"),
         (LOAD, "--target [2001:db8::1]:7", "IPv6 address"),
@@ -109,4 +116,20 @@ fn doctor_gives_a_verdict_that_matches_its_status() {
     let doctor = run("doctor");
     assert!(doctor.stdout.contains("hugepages"));
     assert_eq!(doctor.status, Some(i32::from(doctor.stdout.contains("not ready"))));
+}
+
+#[test]
+fn a_file_of_the_other_kind_is_sent_to_its_command() {
+    let (scenario, load) = (file(b"[[flow]]"), file(b"[load]"));
+    run(&format!("demo --config {}", scenario.display())).assert_refused("run: tidemark sim");
+    run(&format!("sim {}", load.display())).assert_refused("is not a scenario");
+}
+
+#[test]
+fn a_setting_that_would_do_nothing_is_pointed_out() {
+    let file = file(b"[load]\nworkload = 'send'\nsize = 1\nbytes = 1\narrivals = 'poisson'");
+    let checked = run(&format!("check {}", file.display()));
+    assert_eq!((checked.status, checked.stderr.lines().count()), (Some(0), 2));
+    assert!(checked.stderr.contains(":3: load.size = \"1\": it has no effect on this send"));
+    assert!(checked.stderr.contains(":5: load.arrivals"));
 }

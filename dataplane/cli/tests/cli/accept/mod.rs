@@ -1,0 +1,7 @@
+//! `make accept`: checks that are timed, and so need a quiet machine, or that are heavy.
+
+mod installing;
+mod machine;
+mod playbook;
+mod timed;
+mod viewers;
