@@ -30,6 +30,30 @@ pub(crate) struct Rack {
     /// RACK.reo_wnd_mult, less one.
     extra_quarters: u32,
     persist: u8,
+    longest: RecentLongest,
+}
+
+/// The longest RACK.rtt of the last one or two round trips.
+#[derive(Default)]
+struct RecentLongest {
+    this_period: Span,
+    last_period: Span,
+    period_end: Instant,
+}
+
+impl RecentLongest {
+    fn add(&mut self, now: Instant, rtt: Span) {
+        if now >= self.period_end {
+            let is_recent = now < self.period_end + rtt;
+            self.last_period = if is_recent { self.this_period } else { Span::ZERO };
+            (self.this_period, self.period_end) = (Span::ZERO, now + rtt);
+        }
+        self.this_period = self.this_period.max(rtt);
+    }
+
+    fn get(&self) -> Span {
+        self.this_period.max(self.last_period)
+    }
 }
 
 /// What steps 2 and 3 gather from the segments that one ACK delivers, in whatever order they come.
@@ -97,6 +121,9 @@ impl Rack {
     pub fn update(&mut self, evidence: &Evidence, now: Instant) {
         if let Some(newest) = evidence.newest {
             self.rtt = now - newest.0;
+            if self.reordering_seen && newest > self.delivered {
+                self.longest.add(now, self.rtt);
+            }
             self.delivered = self.delivered.max(newest);
         }
         self.fack = self.fack.max(evidence.highest);
@@ -143,7 +170,10 @@ impl Rack {
         let mut detected = Detected { newest_loss: None, check_at: Instant::NEVER };
         for lane in [Lane::Originals, Lane::Retransmissions] {
             while let Some(sent) = board.oldest(lane).filter(|sent| self.delivered > order(sent)) {
-                let lost_at = sent.at + self.rtt + self.reordering_window(board, rtt, recovering);
+                // Beyond the RFC, on a path that reorders: a queue that drains after a late segment
+                // has waited in it must not use up that segment's reordering window.
+                let expected_at = sent.at + self.rtt.max(self.longest.get());
+                let lost_at = expected_at + self.reordering_window(board, rtt, recovering);
                 if lost_at > now {
                     detected.check_at = detected.check_at.min(lost_at);
                     break;

@@ -9,7 +9,8 @@ use crate::{Config, Span};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Carried {
     NewData,
-    Retransmission,
+    /// The range that ends here.
+    Retransmission(Seq),
 }
 
 #[derive(Default)]
@@ -53,15 +54,20 @@ impl Tlp {
         self.awaiting_sample = false;
     }
 
+    /// Whether a D-SACK that ends at `end` reports the probe, which shows a lost or late ACK and no
+    /// reordering.
+    pub fn explains(&self, end: Seq) -> bool {
+        self.outstanding.is_some_and(|(_, carried)| carried == Carried::Retransmission(end))
+    }
+
     /// §7.4.2. Returns whether the probe repaired a loss, which calls for a congestion response.
     #[inline]
     pub fn on_ack(&mut self, ack: &Ack, dsack_end: Option<Seq>) -> bool {
-        let Some((end, carried)) = self.outstanding.filter(|(end, _)| ack.number >= *end) else {
-            return false;
-        };
-        let needless = carried == Carried::NewData || dsack_end == Some(end);
+        let Some((end, carried)) = self.outstanding else { return false };
+        let needless = dsack_end.is_some_and(|end| self.explains(end))
+            || (ack.number >= end && carried == Carried::NewData);
         let repaired = !needless && ack.number > end;
-        if needless || repaired || (ack.repeats && !ack.options.has_sack()) {
+        if needless || repaired || (ack.number == end && ack.repeats && !ack.options.has_sack()) {
             self.outstanding = None;
         }
         repaired

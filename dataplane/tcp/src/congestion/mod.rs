@@ -144,6 +144,11 @@ impl Controller {
         dispatch!(self, algorithm => algorithm.on_congestion(window, event));
     }
 
+    /// Whether it is ready for another response to ECN, given that the last was a window ago.
+    pub fn heeds_marks(&self, now: Instant) -> bool {
+        !matches!(self, Controller::Prague(prague) if prague.is_resting(now))
+    }
+
     /// Whether marks bring reductions so small and frequent that they cannot stand in for the response
     /// to a loss in the same window.
     pub fn is_scalable(&self) -> bool {

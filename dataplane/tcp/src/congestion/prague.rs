@@ -34,6 +34,13 @@ pub(super) fn flight_limit(window: &Window, mss: u64) -> u64 {
     (window.cwnd + mss - 1).max(2 * mss)
 }
 
+impl Prague {
+    /// Whether the last reduction was less than a virtual RTT ago.
+    pub(super) fn is_resting(&self, now: Instant) -> bool {
+        now < self.reduction_due
+    }
+}
+
 impl Algorithm for Prague {
     fn on_ack(&mut self, window: &mut Window, sample: &Sample) {
         if self.alpha.observe(sample) && sample.now >= self.alpha_due {
@@ -58,7 +65,7 @@ impl Algorithm for Prague {
             let before = window.cwnd;
             Reno::default().on_congestion(window, event);
             window.cwnd = window.cwnd.min(before);
-        } else if event.now >= self.reduction_due {
+        } else {
             self.reduction_due = event.now + VIRTUAL_RTT;
             window.cwnd = self.alpha.reduced(window.cwnd).max(event.mss / LEAST_WINDOW_DIVISOR);
             window.ssthresh = window.cwnd;

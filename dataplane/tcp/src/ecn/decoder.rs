@@ -21,6 +21,14 @@ pub struct Delivery {
     pub packets: u32,
 }
 
+impl Delivery {
+    /// Whether ACE would stand still if every packet were marked.
+    #[inline]
+    pub fn could_hide_all_marks(self) -> bool {
+        self.packets > 0 && self.packets.is_multiple_of(ACE_MODULUS)
+    }
+}
+
 /// What one ACK's feedback means.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -87,9 +95,10 @@ impl Decoder {
             return Decoded { ambiguous, ..Decoded::default() };
         }
         let size = delivery.bytes.checked_div(delivery.packets.into()).unwrap_or(mss).max(1);
+        let plausible = delivery.bytes + u64::from(self.estimated_bytes);
         let decoded = match new_bytes {
             // The counter cannot have gone forward this far, so it went back: the ACK is an old one.
-            Some(bytes) if bytes >= OPTION_MODULUS / 2 && u64::from(bytes) > 2 * delivery.bytes => {
+            Some(bytes) if bytes >= OPTION_MODULUS / 2 && u64::from(bytes) > 2 * plausible => {
                 return Decoded::default();
             }
             Some(bytes) => self.with_option(least, bytes, delivery.packets, size, mss),
@@ -144,5 +153,21 @@ impl Decoder {
             self.rate = ((u32::from(self.rate) * (RATE_PACKETS - weight) + sample * weight)
                 / RATE_PACKETS) as u16;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_option_that_returns_after_half_its_range_was_marked_is_not_taken_for_an_old_one() {
+        let (mut decoder, one) = (Decoder::default(), Delivery { bytes: 1000, packets: 1 });
+        let ace = |marks: u32| ((5 + marks) % ACE_MODULUS) as u8;
+        for marks in 1..9000 {
+            assert_eq!(decoder.decode(ace(marks), None, one, 1000).packets, 1);
+        }
+        let decoded = decoder.decode(ace(9000), Some(9_000_000), one, 1000);
+        assert_eq!((decoded.packets, decoded.bytes), (1, 1000));
     }
 }

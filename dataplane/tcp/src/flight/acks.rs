@@ -131,6 +131,7 @@ impl Flight {
             self.exempt = Exempt::None;
         }
 
+        self.canary.on_ack(path, ack, reading.delivery, marks);
         if marks.congested {
             self.undo.forbid();
         }
@@ -163,21 +164,26 @@ impl Flight {
 
         if self.phase == Phase::FastRecovery {
             self.prr.on_ack(delivered, self.pipe(path), path.window.ssthresh, mss);
-        } else if phase_before != Phase::FastRecovery && (reading.acked > 0 || marks.bytes > 0) {
+        } else if reading.acked > 0 || marks.bytes > 0 {
             let in_recovery = phase_before == Phase::RtoRecovery;
+            // Duplicates must not grow the window (RFC 5681 §3.2). Nor must the jump over data that
+            // arrived long ago: the ACK that ends fast recovery counts for what was sent during it.
+            let (from, delivered) = match phase_before {
+                Phase::Open => (una_before, reading.acked),
+                Phase::FastRecovery => (self.recovery_point, path.una - self.recovery_point),
+                Phase::RtoRecovery => (una_before, delivered.min(reading.acked)),
+            };
             let sample = Sample {
                 now: cx.now,
-                // Duplicates must not grow the window (RFC 5681 §3.2), and after a timeout, neither
-                // must the jump over data that arrived long ago.
-                delivered: if in_recovery { delivered.min(reading.acked) } else { reading.acked },
-                marked: marks.bytes,
+                delivered,
+                marked: if marks.congested { marks.bytes } else { 0 },
                 rtt: reading.rtt,
                 srtt: path.rtt.smoothed().unwrap_or_default(),
                 una: path.una,
                 nxt: path.nxt,
                 mss,
                 window_limited: in_recovery || una_before < self.limited_until,
-                reducing: !in_recovery && (una_before < self.reduction_point || marks.congested),
+                reducing: !in_recovery && (from < self.reduction_point || marks.congested),
             };
             self.controller.on_ack(&mut path.window, &sample);
         }
@@ -188,7 +194,10 @@ impl Flight {
 
     /// Responds to ECN at most once for each window of data, and not on top of a loss in it.
     pub fn on_marks(&mut self, cx: &mut Context, path: &mut Path) {
-        if self.phase != Phase::Open || path.una <= self.reduction_point {
+        if self.phase != Phase::Open
+            || path.una <= self.reduction_point
+            || !self.controller.heeds_marks(cx.now)
+        {
             return;
         }
         cx.stats.count(Count::EcnReductions);
@@ -251,10 +260,12 @@ impl Flight {
         if let Some(block) = reading.dsack {
             cx.stats.count(Count::DsacksReceived);
             self.seasoned = true;
-            self.rack.on_dsack(path.una, path.nxt);
-            if self.undo.was_resent(block) && !self.clocks.has_timed_out_since(self.recovery_began)
-            {
-                self.rack.on_spurious_retransmission();
+            if !self.tlp.explains(block.end) {
+                self.rack.on_dsack(path.una, path.nxt);
+                let by_timeout = self.clocks.has_timed_out_since(self.recovery_began);
+                if self.undo.was_resent(block) && !by_timeout {
+                    self.rack.on_spurious_retransmission();
+                }
             }
             spurious = self.undo.on_dsack(block);
         }
@@ -288,7 +299,8 @@ impl Flight {
         path.window.cwnd = path.window.cwnd.max(saved.window.cwnd);
         path.window.ssthresh = path.window.ssthresh.max(saved.window.ssthresh);
         self.controller = saved.controller;
-        self.reduction_point = Seq::default();
+        // What held the sender back was PRR, which says nothing for the window that returns.
+        (self.reduction_point, self.limited_until) = Default::default();
         self.board.unmark_lost();
         self.newreno.on_undo();
         (self.phase, self.frto, self.exempt) = (Phase::Open, Frto::Off, Exempt::None);

@@ -3,6 +3,7 @@
 //! This file holds what it may send. `acks` holds what an ACK does to it, and `timeouts` what time does.
 
 mod acks;
+mod canary;
 mod timeouts;
 
 pub(crate) use timeouts::Expired;
@@ -19,6 +20,7 @@ use crate::seq::{Block, Seq};
 use crate::tlp::{Carried, Tlp};
 use crate::undo::{Frto, Saved, Undo};
 use crate::{Aggregation, Context, Count, Instant};
+use canary::Canary;
 use timeouts::Clocks;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -52,6 +54,7 @@ pub(crate) struct Flight {
     frto: Frto,
     controller: Controller,
     pacer: Pacer,
+    canary: Canary,
     phase: Phase,
     exempt: Exempt,
     /// When the window was last reduced for loss, and SND.NXT then.
@@ -61,6 +64,8 @@ pub(crate) struct Flight {
     reduction_point: Seq,
     /// Data before this was sent while the window was the limit.
     limited_until: Seq,
+    /// Whether the window has refused data since any was last sent.
+    is_held: bool,
     /// Whether it has met congestion or the window's limit, and so knows something of the path.
     seasoned: bool,
 }
@@ -92,6 +97,12 @@ impl Flight {
         self.rack.reordering_seen()
     }
 
+    /// Whether the next new segment should be Not-ECT.
+    #[inline]
+    pub fn wants_canary(&self) -> bool {
+        self.canary.is_due()
+    }
+
     /// The bytes that are believed to be in the network (RFC 6675 §2).
     #[inline]
     fn pipe(&self, path: &Path) -> u64 {
@@ -109,7 +120,7 @@ impl Flight {
         };
         // With nothing in the network, no ACK will come to open the window.
         if !fits && pipe > 0 {
-            (self.limited_until, self.seasoned) = (path.nxt, true);
+            (self.limited_until, self.seasoned, self.is_held) = (path.nxt, true, true);
             return false;
         }
         let released = self.pacer.allows(cx.now);
@@ -140,7 +151,8 @@ impl Flight {
     ) -> u64 {
         let calm = self.phase == Phase::Open
             && self.exempt == Exempt::None
-            && self.board.lost_bytes() == 0;
+            && self.board.lost_bytes() == 0
+            && !self.wants_canary();
         if !calm || !self.pacer.is_released(cx.now) {
             return 0;
         }
@@ -158,6 +170,7 @@ impl Flight {
 
     #[inline]
     fn on_any_sent(&mut self, cx: &Context, path: &Path, len: u64) {
+        self.is_held = false;
         if self.phase == Phase::FastRecovery {
             self.prr.on_sent(len);
         }
@@ -176,6 +189,7 @@ impl Flight {
             self.clocks.on_progress(cx.now);
         }
         self.clocks.schedule_probe(cx.now);
+        self.canary.on_sent();
         if self.exempt == Exempt::LossProbe {
             self.on_probe_sent(cx, path, Carried::NewData);
         }
@@ -212,8 +226,9 @@ impl Flight {
     #[inline]
     pub fn substitute(&mut self, cx: &Context, path: &Path, edge: Seq) -> Option<Block> {
         if self.exempt == Exempt::LossProbe {
-            // RFC 8985 §7.3: the highest segment sent.
-            self.board.segment_at(path.nxt - 1)
+            // RFC 8985 §7.3: the highest segment sent. In recovery that has mostly been SACKed, and
+            // the first hole is what the peer waits for.
+            self.board.segment_at(if self.phase == Phase::Open { path.nxt - 1 } else { path.una })
         } else if self.frto == (Frto::Testing { sent: 0 }) {
             // RFC 5682 §3.1 step 2b: with nothing new to send, recover conventionally.
             self.frto = Frto::Off;
@@ -226,12 +241,17 @@ impl Flight {
     pub fn on_retransmitted(&mut self, cx: &mut Context, path: &Path, range: Block) {
         cx.stats.count(Count::Retransmits);
         self.board.resend(range, cx.now);
-        if self.exempt == Exempt::LossProbe {
+        let is_probe = self.exempt == Exempt::LossProbe;
+        if is_probe && self.phase == Phase::Open {
             self.undo.on_probe(range);
-            self.on_probe_sent(cx, path, Carried::Retransmission);
+        } else {
+            self.undo.on_retransmit(range, cx.now);
+        }
+        if is_probe {
+            self.on_probe_sent(cx, path, Carried::Retransmission(range.end));
         } else {
             self.exempt = Exempt::None;
-            self.undo.on_retransmit(range, cx.now);
+            self.clocks.schedule_probe(cx.now);
             if range.start == path.una {
                 self.clocks.restart_rto(cx.now);
             }
@@ -247,6 +267,10 @@ impl Flight {
     }
 
     fn reduce(&mut self, cx: &Context, path: &mut Path, signal: Signal, flight_size: u64) {
+        // Output waits for the end of a burst, so the ACKs ahead of the one that shows a loss have
+        // drained a flight that the sender was about to refill.
+        let refilled = if self.is_held && signal == Signal::Loss { path.window.cwnd } else { 0 };
+        let flight_size = flight_size.max(refilled);
         let event =
             Event { signal, now: cx.now, flight_size, mss: path.size.get(), config: cx.config };
         self.controller.on_congestion(&mut path.window, &event);

@@ -98,12 +98,19 @@ impl Flight {
         self.clocks.rto_from + path.rtt.timeout(config)
     }
 
-    /// RFC 8985 §7.2.
+    /// RFC 8985 §7.2, and beyond it, fast recovery that has fallen silent: when nothing can follow a
+    /// retransmission, RACK never learns of its loss.
     #[inline]
     fn probe_deadline(&self, config: &Config, path: &Path) -> Instant {
-        let in_order = self.board.sacked_segments() == 0 && self.board.lost_bytes() == 0;
+        let useful = match self.phase {
+            Phase::Open => self.board.sacked_segments() == 0 && self.board.lost_bytes() == 0,
+            Phase::FastRecovery => {
+                self.clocks.reorder_at == Instant::NEVER && !self.board.has_reneged()
+            }
+            Phase::RtoRecovery => false,
+        };
         let scheduled = self.clocks.probe_from != Instant::NEVER && self.tlp.may_probe(&path.rtt);
-        if !(path.sack && self.phase == Phase::Open && in_order && scheduled) {
+        if !(path.sack && useful && scheduled) {
             return Instant::NEVER;
         }
         let timeout = tlp::probe_timeout(config, &path.rtt, path.flight_size(), path.size.get());

@@ -221,6 +221,28 @@ fn a_lost_fin_is_probed_for() {
         .run("close \n > F. 1 ack=1 \n +300ms > F. 1 ack=1 \n count tcp.rto 0");
 }
 
+fn lone_retransmission() -> Trace {
+    sent(4, cubic(), "sackok").run(
+        "+100ms < . 1 ack=1 sack=1001:4001
+                > . 1:1001 ack=1
+         +200ms > . 1:1001 ack=1
+         count tcp.tlp 1",
+    )
+}
+
+#[test]
+fn a_lost_retransmission_with_nothing_behind_it_is_probed_for_and_reduces_the_window_again() {
+    let more = "send 10 \n > . 4001:4011 ack=1 \n +100ms < . 1 ack=4011 \n count tcp.rto 0";
+    lone_retransmission().run("+100ms < . 1 ack=4001").run(more).run("ssthresh 4900");
+    // Only the ACK was lost.
+    lone_retransmission().run("+100ms < . 1 ack=4001 sack=1:1001").run(more).run("ssthresh 7000");
+}
+
+#[test]
+fn a_probe_in_recovery_is_followed_by_the_timeout() {
+    lone_retransmission().run("+300ms > . 1:1001 ack=1 \n count tcp.rto 1 \n count tcp.tlp 1");
+}
+
 /// What each of the duplicate ACKs of RFC 6937 §3.1 releases, when the first `lost` of 20 are lost.
 fn prr_example(lost: u32) -> String {
     let mut trace = Trace::open(Config { initial_window: 20, ..plain() }, "sackok")
