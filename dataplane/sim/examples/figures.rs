@@ -7,7 +7,6 @@ mod experiments;
 
 use experiments::*;
 use tidemark_sim::{Direction, jain_index};
-use tidemark_stack::Span;
 use tidemark_stack::tcp::Congestion::{Cubic, Prague, Reno};
 
 fn table(title: &str, columns: &[&str]) {
@@ -97,8 +96,7 @@ fn decoder() {
         &["segments for each ACK", "goodput kept", "slowest answer to a step, RTTs"],
     );
     for stretch in [2, 8, 16, 64] {
-        let steps = (0..8).map(|offset| at(1000) + Span::from_micros(61 * offset));
-        let slowest = steps.map(|step| step_response(Cubic, stretch, step)).fold(0.0, f64::max);
+        let slowest = slowest_step_response(Cubic, stretch);
         println!("| {stretch} | {:.1}% | {slowest:.2} |", clean_path_share(Cubic, stretch) * 100.0);
     }
 }

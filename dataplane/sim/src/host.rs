@@ -10,7 +10,7 @@ use tidemark_stack::{
 use crate::Port;
 use crate::link::Pipe;
 
-/// After this many passes at one instant, a pass takes time: a worker that always has work left
+/// After this many passes without a rest, a pass takes time: a worker that always has work left
 /// must not stop the clock.
 const FREE_PASSES: u32 = 1024;
 const PASS_TIME: Span = Span::from_micros(1);
@@ -32,8 +32,8 @@ pub(crate) struct Host<A: App> {
     flow: usize,
     start: Instant,
     wake_at: Instant,
-    /// The time of the last pass, and how many passes have not advanced it.
-    passes: (Instant, u32),
+    /// How many passes in a row have left work to do at once.
+    restless: u32,
 }
 
 impl<A: App> Host<A> {
@@ -49,7 +49,7 @@ impl<A: App> Host<A> {
         let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
         let port = Port::new(Mac([2, 1, a, b, c, d]), mtu);
         let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
-        Ok(Host { worker, flow, start, wake_at: start, passes: (start, 0) })
+        Ok(Host { worker, flow, start, wake_at: start, restless: 0 })
     }
 
     /// When the next pass is due, for a timer or for a frame from `inbound`.
@@ -85,8 +85,8 @@ impl<A: App> Host<A> {
             outbound.send(now, self.flow, frame, inbound);
         }
         let wake_at = if port.received.is_empty() { self.worker.wake_at() } else { now };
-        self.passes = (now, if self.passes.0 == now { self.passes.1 + 1 } else { 0 });
-        self.wake_at = wake_at.max(if self.passes.1 < FREE_PASSES { now } else { now + PASS_TIME });
+        self.restless = if wake_at > now { 0 } else { self.restless.saturating_add(1) };
+        self.wake_at = wake_at.max(if self.restless < FREE_PASSES { now } else { now + PASS_TIME });
     }
 
     /// Payload bytes received in order.

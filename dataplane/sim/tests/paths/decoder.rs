@@ -1,6 +1,5 @@
 //! The marks that a sender reads from stretch ACKs, against those that the path made.
 
-use tidemark_stack::Span;
 use tidemark_stack::tcp::Congestion::{Cubic, Prague};
 
 use crate::experiments::*;
@@ -51,11 +50,7 @@ fn without_options_a_path_that_never_marks_keeps_its_throughput() {
 #[test]
 fn without_options_a_step_to_full_marking_is_answered_within_two_round_trips() {
     for (congestion, stretch) in [(Cubic, 2), (Cubic, 8), (Cubic, 16), (Cubic, 64), (Prague, 64)] {
-        // A packet takes 60 µs, so these put the step at each place in ACE's cycle.
-        for offset in 0..8 {
-            let step = at(1000) + Span::from_micros(61 * offset);
-            let rtts = step_response(congestion, stretch, step);
-            assert!(rtts <= 2.0, "{congestion:?}, {stretch}, offset {offset}: {rtts}");
-        }
+        let rtts = slowest_step_response(congestion, stretch);
+        assert!(rtts <= 2.0, "{congestion:?}, {stretch}: {rtts}");
     }
 }

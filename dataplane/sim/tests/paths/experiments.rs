@@ -9,7 +9,7 @@ use tidemark_apps::{Load, LoadSpec, Server, Service, ServiceSpec, Workload};
 use tidemark_sim::{Aqm, Direction, Flow, Link, Loss, Marking, Path, Simulation, Thinning};
 use tidemark_stack::tcp::{Config, Congestion};
 use tidemark_stack::wire::tcp::{Header, Segment};
-use tidemark_stack::wire::{Verify, ethernet, ip};
+use tidemark_stack::wire::{ethernet, ip};
 use tidemark_stack::{App, Conn, Count, Host, Instant, Profile, Span};
 
 pub type Bulk = Simulation<Load, Server>;
@@ -61,12 +61,16 @@ fn measure(path: &Path, flows: &[Flow], warm_up: u64, end: u64) -> Bulk {
     sim
 }
 
+/// The segment in a captured frame, and its IP header.
+pub fn parse(frame: &[u8]) -> Option<(Segment<'_>, ip::Header)> {
+    let (_, packet) = ethernet::Header::parse(frame).ok()?;
+    let (header, bytes) = ip::Header::parse_quoted(packet).ok()?;
+    (header.protocol == ip::TCP).then_some((Segment::parse(bytes).ok()?, header))
+}
+
 /// The segment in a captured frame, and whether a client sent it.
 pub fn segment(frame: &[u8]) -> Option<(Segment<'_>, bool)> {
-    let (_, packet) = ethernet::Header::parse(frame).ok()?;
-    let (header, bytes) = ip::Header::parse_v4(packet, Verify::InSoftware).ok()?;
-    (header.protocol == ip::TCP)
-        .then_some((Segment::parse(bytes).ok()?, header.source.low() & 3 == 1))
+    parse(frame).map(|(segment, header)| (segment, header.source.low() & 3 == 1))
 }
 
 /// The segments delivered in each round trip when one packet in `every` is lost, and the model's.
@@ -140,11 +144,21 @@ pub fn clean_path_share(congestion: Congestion, stretch: u32) -> f64 {
     goodput(with_ace) / goodput(off)
 }
 
-/// The round trips from a step to 100% marking until a sender with ACE alone reduces its window.
-pub fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> f64 {
+/// The round trips from a step to 100% marking until a sender with ACE alone reduces its window: the
+/// most over each place in ACE's cycle, since a packet takes 60 µs.
+pub fn slowest_step_response(congestion: Congestion, stretch: u32) -> f64 {
+    let steps = (0..8).map(|offset| at(600) + Span::from_micros(61 * offset));
+    steps.map(|step| step_response(congestion, stretch, step)).fold(0.0, f64::max)
+}
+
+fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> f64 {
     let mut path = stretched(stretch);
     path.forward.marking = Some(Marking { probability: 1.0, start: step - Instant::ZERO });
-    let mut sim = bulk(&path, &[without_options(congestion)], None);
+    let mut flow = without_options(congestion);
+    // The hardest peer: with an ACK for every segment to choose from, thinning passes exactly one for
+    // each `stretch`, and the ACK that the first mark triggers does not shift the pattern.
+    flow.server.ack_delay = Span::ZERO;
+    let mut sim = bulk(&path, &[flow], None);
     sim.run_until(step);
     let before = sim.sample(0);
     let rtt = before.srtt.unwrap();

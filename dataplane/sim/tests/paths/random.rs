@@ -11,10 +11,13 @@ use tidemark_sim::{
 use tidemark_stack::tcp::{Config, Congestion, EcnMode};
 use tidemark_stack::{CloseReason, Instant, Span};
 
-use crate::talker::{self, Plan, Talker, Write};
+use crate::talker::{self, Plan, Talker, Write, describe};
 
 /// Longer than any run of back-offs that these paths are likely to cause.
 const PATIENCE: Span = Span::from_secs(20_000);
+
+/// Far more than any of these transfers needs.
+const MOST_EVENTS: u32 = 300_000;
 
 struct Dice(Rng);
 
@@ -178,7 +181,12 @@ fn run(seed: u64, is_alone: bool) {
         talker::add(&mut sim, index, &flow, plans);
         totals.push(written);
     }
+    if is_alone {
+        sim.capture(|now, frame| println!("{}", describe(now, frame)));
+    }
+    let mut events = 0..MOST_EVENTS;
     while sim.next_event() < Instant::ZERO + PATIENCE * 3 {
+        assert!(events.next().is_some(), "still busy at {:?}", sim.now());
         sim.run_until(sim.next_event());
         (0..totals.len()).for_each(|flow| check_timers(&mut sim, flow));
     }

@@ -10,8 +10,10 @@ use tidemark_stack::{Count, Instant, Span, Stats};
 use crate::experiments::{Bulk, at, bulk, flow, path, segment};
 use crate::talker::{self, Plan, Write};
 
-/// A full segment, with timestamps.
-const MSS: u64 = 1448;
+/// What fills this many segments. The first ten lose 8 bytes to the AccECN option, which is on trial.
+fn bytes_in(segments: u64) -> u64 {
+    segments * 1448 - segments.min(10) * 8
+}
 
 /// Sends `segments`, loses the numbered packets, and leaves the connection open, so that no FIN
 /// reveals a loss. Returns the sender's counters, and the sequence number of each data packet.
@@ -20,7 +22,7 @@ fn lose(segments: u64, lost: &[u64]) -> (Stats, Vec<u32>) {
     path.forward.loss = Loss::Scripted(lost.to_vec());
     let mut sim = Simulation::new(&path, 1).unwrap();
     let quiet = Plan { close_at: Instant::NEVER, ..Plan::default() };
-    let writes = [Write { at: at(100), len: segments * MSS, by_copy: true }].into();
+    let writes = [Write { at: at(100), len: bytes_in(segments), by_copy: true }].into();
     let plans = [Plan { writes, ..quiet.clone() }, quiet];
     talker::add(&mut sim, 0, &flow(Congestion::Cubic, |_| {}), plans);
     let sent = Rc::new(RefCell::new(Vec::new()));
@@ -30,7 +32,7 @@ fn lose(segments: u64, lost: &[u64]) -> (Stats, Vec<u32>) {
         log.borrow_mut().extend(data.map(|(segment, _)| segment.header.seq));
     });
     sim.run_until(at(10_000));
-    assert_eq!(sim.server(0).app().read, segments * MSS);
+    assert_eq!(sim.server(0).app().read, bytes_in(segments));
     assert_eq!(sim.report(Direction::Forward).tally.lost, lost.len() as u64);
     (sim.client(0).stats().clone(), sent.take())
 }
@@ -102,8 +104,11 @@ fn under_deeper_reordering_spurious_retransmissions_die_away() {
     for millis in [15, 25, 35] {
         let mut sim = reordered_by(Span::from_millis(millis));
         assert!(retransmits_until(&mut sim, 5000) > 0, "{millis} ms");
+        let cwnd = sim.sample(0).cwnd;
         assert_eq!(retransmits_until(&mut sim, 25_000), 0, "{millis} ms");
         assert!(sim.report(Direction::Forward).tally.reordered > 500);
+        // The receiver is the limit, and an undone recovery must not pass for a full window.
+        assert_eq!(sim.sample(0).cwnd, cwnd, "{millis} ms");
     }
 }
 

@@ -83,7 +83,7 @@ fn a_flow_starts_at_its_time_and_has_its_extra_delay() {
     assert_eq!(sim.client(1).stats()[Count::PacketsTx], 0);
     sim.run_until(at(1500));
     let min_rtts = [0, 1].map(|flow| sim.info(flow, Direction::Forward).unwrap().min_rtt);
-    assert_eq!(min_rtts, [10, 40].map(|millis| Some(Span::from_millis(millis))));
+    assert_eq!(min_rtts.map(|rtt| (rtt.unwrap().secs() * 1e6).round()), [10_000.0, 40_000.0]);
 }
 
 #[test]

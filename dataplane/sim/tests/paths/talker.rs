@@ -5,7 +5,10 @@ use std::net::SocketAddr;
 use std::sync::LazyLock;
 
 use tidemark_sim::{Flow, Simulation};
+use tidemark_stack::wire::tcp::{Header, Segment};
 use tidemark_stack::{App, CloseReason, Conn, ConnId, Host, Instant, Profile};
+
+use crate::experiments::parse;
 
 const PORT: u16 = 7000;
 
@@ -163,4 +166,19 @@ impl App for Talker {
     fn closed(&mut self, _: &mut Conn<()>, reason: CloseReason) {
         assert_eq!(self.ended.replace(reason), None, "closed twice");
     }
+}
+
+/// A captured frame as a line of a trace.
+pub fn describe(now: Instant, frame: &[u8]) -> String {
+    let time = (now - Instant::ZERO).secs();
+    let Some((Segment { header, options, payload }, ip)) = parse(frame) else {
+        return format!("{time:.6} not TCP");
+    };
+    let Header { seq, ack, flags, window, .. } = header;
+    let (host, len, sack) = (ip.source.low() & 0xff, payload.len(), options.sack_blocks());
+    let (sack, option) = (sack.collect::<Vec<_>>(), options.accecn.map(|it| it.ce()));
+    format!(
+        "{time:.6} from {host} {flags:?} {seq}+{len} ack {ack} win {window} {sack:?} {:?} {option:?}",
+        ip.ecn
+    )
 }
