@@ -1,11 +1,14 @@
 //! One worker, or a few, against frames written by hand.
 
 mod bench;
+mod bounds;
 mod connections;
 mod cookies;
+mod headers;
 mod ip_fields;
 mod link;
 mod offloads;
+mod opens;
 mod pressure;
 mod strays;
 mod troubles;

@@ -3,6 +3,8 @@
 mod accecn;
 mod classic_ecn;
 mod ecn_handshake;
+mod feedback;
+mod flow;
 mod prediction;
 mod receiving;
 mod recovery;
@@ -10,5 +12,6 @@ mod robustness;
 mod sending;
 mod shut_window;
 mod states;
+mod timing;
 mod trace;
 mod wrapping;

@@ -1,0 +1,77 @@
+//! Bounds on what peers can make a worker hold or send.
+
+use tidemark_stack::wire::arp::Operation::Request;
+use tidemark_stack::wire::ethernet;
+use tidemark_stack::wire::icmp::Message;
+use tidemark_stack::wire::ip::Ecn;
+use tidemark_stack::wire::tcp::{Flags, Header};
+use tidemark_stack::*;
+
+use crate::bench::*;
+
+#[test]
+fn answers_to_pings_are_limited() {
+    let mut bench = Bench::new(&settings());
+    let ping = icmp(ip("198.18.0.1"), ip("198.18.0.2"), Message::EchoRequest(b"abcd"));
+    let mut flood = |wait| {
+        bench.wait(wait);
+        bench.worker.device_mut().incoming.extend(vec![ping.clone(); 600]);
+        bench.wait(Span::ZERO).len()
+    };
+    assert!((500..=501).contains(&flood(Span::ZERO)));
+    assert!((99..=101).contains(&flood(Span::from_millis(10))));
+}
+
+#[test]
+fn answers_from_time_wait_are_limited() {
+    let mut bench = Bench::acquainted(&settings());
+    let next = bench.accept(to_echo(5000)).wrapping_add(1);
+    bench.act(bench.worker.app().opened[0], |conn| conn.close());
+    let fin = segment(to_echo(5000), Flags::FIN | ACK, 1, next, b"");
+    bench.ask(fin.clone());
+    assert_eq!((0..20).map(|_| bench.give(fin.clone()).len()).sum::<usize>(), 8);
+}
+
+#[test]
+fn a_full_neighbour_table_learns_no_more_unasked_and_still_resolves_for_our_opens() {
+    let mut small = settings();
+    small.limits.neighbours = 4;
+    let mut bench = Bench::new(&small);
+    for host in 10..20 {
+        bench.ask(arp(Request, (PEER_MAC, &format!("198.18.0.{host}")), "198.18.0.2"));
+    }
+    let mut is_known = |host| {
+        bench.connect(&format!("198.18.0.{host}:80")).unwrap();
+        let sent = bench.wait(Span::ZERO);
+        assert_eq!(sent[0].arp().target.1, ip(&format!("198.18.0.{host}")));
+        sent.iter().any(|frame| frame.link().ethertype == ethernet::IPV4)
+    };
+    assert_eq!((10..20).filter(|host| is_known(*host)).count(), 4);
+}
+
+#[test]
+fn a_peer_that_sends_and_never_reads_holds_one_window_and_one_send_buffer() {
+    let mut bench = Bench::acquainted(&settings());
+    let next = bench.accept(to_echo(5000));
+    let mut last = Header::default();
+    for n in 0..300 {
+        let header = Header { seq: 1 + n * 1000, ack: next, flags: ACK, window: 0, urgent: 0 };
+        let data = written(to_echo(5000), Ecn::NotEct, header, |out| out.data(&[7; 1000]));
+        last = bench.give(data).pop().map_or(last, |sent| sent.tcp().header);
+    }
+    assert_eq!((last.window, last.ack), (0, 1 + 65536 + 65535));
+    assert_eq!(bench.worker.occupancy().buffer_bytes, 2 * 65536);
+}
+
+#[test]
+fn a_byte_far_ahead_of_a_hole_holds_its_buffer_within_the_budget() {
+    let mut poor = settings();
+    poor.limits.buffer_bytes = 4 << 16;
+    let mut bench = Bench::acquainted(&poor);
+    for port in 0..6 {
+        let next = bench.accept(to_echo(port));
+        bench.give(segment(to_echo(port), ACK, 60_000, next, b"x"));
+    }
+    assert_eq!(bench.worker.occupancy().buffer_bytes, 4 << 16);
+    assert_eq!(bench.worker.stats()[Discard::NoBuffer], 2);
+}
