@@ -10,7 +10,7 @@ use tidemark_apps::Latency;
 
 use crate::error::{Error, Result};
 use crate::results::Tally;
-use crate::run::Interval;
+use crate::run::{Interval, nap};
 
 /// The longest that one scraper can keep the next waiting, for its request and again for the reply.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -35,7 +35,7 @@ impl Metrics {
             for stream in listener.incoming() {
                 // A scraper that goes away is its own concern.
                 if stream.and_then(|stream| answer(stream, &shared)).is_err() {
-                    thread::sleep(Duration::from_millis(10));
+                    nap(Duration::from_millis(10));
                 }
             }
         });

@@ -2,13 +2,14 @@
 
 use std::sync::OnceLock;
 use std::sync::mpsc::Sender;
-use std::thread::{self, Scope};
+use std::thread::Scope;
 use std::time::Duration;
 
 use tidemark_dpdk::{Clock, Mbuf, Pause, Queue};
 use tidemark_stack::{Activity, Device, Instant, Seat, Settings, Span, Worker};
 
 use super::station::{Post, Role, Station};
+use super::watch::nap;
 use crate::config::Timing;
 use crate::error::{Error, Result};
 
@@ -90,7 +91,7 @@ impl<'a> Crew<'a> {
         drop(reports);
         let start = (*start.wait())?;
         while clock.now() < start {
-            thread::sleep(Duration::from(start - clock.now()));
+            nap(Duration::from(start - clock.now()));
         }
         Some((built, start))
     }

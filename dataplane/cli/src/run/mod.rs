@@ -20,8 +20,8 @@ use ledger::Ledger;
 use search::Search;
 use serde_json::{Value, json};
 use tidemark_dpdk::Port;
-pub use watch::Signals;
 use watch::Watch;
+pub use watch::{Signals, nap};
 
 use crate::config::{Config, Mode};
 use crate::error::{Error, Result};

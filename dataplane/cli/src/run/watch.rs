@@ -22,6 +22,12 @@ use crate::output::note;
 const LONGEST_NAP: Span = Span::from_millis(50);
 const SHORTEST_NAP: Span = Span::from_millis(2);
 
+/// Rests for at most `time`. A tap raises a signal for each frame, and `thread::sleep` starts anew
+/// after each with a little added, so under load it would never return.
+pub fn nap(time: Duration) {
+    thread::park_timeout(time);
+}
+
 /// Whether the user has asked the run to end.
 pub struct Signals(Arc<AtomicBool>);
 
@@ -47,7 +53,7 @@ impl Signals {
         while let Ok(left) = moment.duration_since(SystemTime::now())
             && !self.arrived()
         {
-            thread::sleep(left.min(LONGEST_NAP.into()));
+            nap(left.min(LONGEST_NAP.into()));
         }
     }
 }
@@ -75,9 +81,7 @@ impl Watch<'_> {
                 Step::Ended => return,
                 Step::Waiting => {
                     let due = end.min(start + self.ledger.elapsed + timing.interval);
-                    thread::sleep(Duration::from(
-                        (due - clock.now()).clamp(SHORTEST_NAP, LONGEST_NAP),
-                    ));
+                    nap(Duration::from((due - clock.now()).clamp(SHORTEST_NAP, LONGEST_NAP)));
                 }
                 Step::Interval(interval) => {
                     self.live.show(&interval);

@@ -40,8 +40,7 @@ fn exchange(mut stream: &TcpStream, seed: u32) {
 fn through_a_million_syns_clients_connect_transfers_stay_whole_and_memory_stays_flat() {
     isolated(&[], || {
         // The answers go to Linux, which has no route for them.
-        let server =
-            serve_on_tap(&format!("--gateway {} --interval 50ms --progress off", V4.linux));
+        let server = serve_on_tap(&format!("--gateway {} --interval 100ms", V4.linux));
         shell("echo 0 > /proc/sys/net/ipv4/ip_forward");
         let raw = Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(255))).unwrap();
         let ours: Ipv4Addr = V4.ours.parse().unwrap();
@@ -64,6 +63,8 @@ fn through_a_million_syns_clients_connect_transfers_stay_whole_and_memory_stays_
         }
         eprintln!("MiB resident after each {STRETCH} SYNs: {megabytes:?}");
         assert!(megabytes[9] <= megabytes[1] + 4);
+        // The flood must not hold up the progress lines either.
+        assert!(server.read("stderr").lines().count() > 5);
         drop(established);
         let results = server.stop();
         assert_eq!(results.count("drops.bad_checksum"), 0);
