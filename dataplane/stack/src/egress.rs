@@ -1,7 +1,8 @@
 //! The way out: building frames in place, and handing them to the port in bursts.
 
 use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
-use tidemark_wire::ip::{self, Ecn};
+use tidemark_wire::envelope::{Marking, ROOM};
+use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, Writer};
 
 use crate::conn::Shell;
@@ -31,8 +32,10 @@ pub(crate) enum Urgency {
 pub(crate) struct Egress<D: Device> {
     pub device: D,
     frames: Vec<D::Frame>,
+    /// How many frames may wait before the port is offered them: none, while it is full.
+    batch_ends: usize,
     /// While the port is full: when it last took anything.
-    full_since: Option<Instant>,
+    full_since: Instant,
     sent: u64,
     aggregates: u64,
     offloads_checksum: bool,
@@ -47,7 +50,8 @@ impl<D: Device> Egress<D> {
         Egress {
             device,
             frames: Vec::with_capacity(HELD),
-            full_since: None,
+            batch_ends: BATCH,
+            full_since: Instant::ZERO,
             sent: 0,
             aggregates: 0,
             offloads_checksum: port.tcp_checksum,
@@ -61,18 +65,27 @@ impl<D: Device> Egress<D> {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.full_since.is_some()
+        self.batch_ends == 0
     }
 
+    #[inline(never)]
     fn offer(&mut self, now: Instant) {
         let before = self.frames.len();
         self.device.transmit(now, &mut self.frames);
         self.sent += (before - self.frames.len()) as u64;
-        self.full_since = match self.full_since {
-            _ if self.frames.is_empty() => None,
-            Some(since) if self.frames.len() == before => Some(since),
-            _ => Some(now),
-        };
+        if !self.is_full() || self.frames.len() < before {
+            self.full_since = now;
+        }
+        self.batch_ends = if self.frames.is_empty() { BATCH } else { 0 };
+    }
+
+    /// Ends a batch, and returns whether a frame may follow it.
+    #[inline(never)]
+    fn make_room(&mut self, now: Instant, urgency: Urgency) -> bool {
+        if !self.is_full() {
+            self.offer(now);
+        }
+        !self.is_full() || (urgency == Urgency::Immediate && self.frames.len() < HELD)
     }
 
     /// Offers the port all that waits, and returns whether anything has left since the last call.
@@ -80,10 +93,10 @@ impl<D: Device> Egress<D> {
     pub fn flush(&mut self, now: Instant, stats: &mut Stats) -> bool {
         if !self.frames.is_empty() {
             self.offer(now);
-            if self.full_since.is_some_and(|since| now - since > STALL) {
+            if self.is_full() && now - self.full_since > STALL {
                 self.frames.iter().for_each(|_| stats.discard(Discard::TxStalled));
                 self.device.release(&mut self.frames);
-                self.full_since = None;
+                self.batch_ends = BATCH;
             }
         }
         stats.add(Count::PacketsTx, self.sent);
@@ -101,18 +114,22 @@ impl<D: Device> Egress<D> {
         allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
         fill: impl FnOnce(&mut [u8]) -> (usize, Offload),
     ) -> Result<(), Blocked> {
-        if self.frames.len() >= BATCH && !self.is_full() {
-            self.offer(now);
-        }
-        if self.is_full() && (urgency == Urgency::CanWait || self.frames.len() == HELD) {
+        if self.frames.len() >= self.batch_ends && !self.make_room(now, urgency) {
             return Err(Blocked);
         }
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
         let (len, offload) = fill(frame.buffer());
         frame.seal(len, offload);
+        // It holds, and saying so keeps the code that would grow the vector out of this path.
+        assert!(self.frames.len() < self.frames.capacity());
         self.frames.push(frame);
         Ok(())
     }
+}
+
+#[inline(always)]
+fn headers(buffer: &mut [u8]) -> &mut [u8; ROOM] {
+    buffer.first_chunk_mut().expect("a buffer holds at least the least MTU")
 }
 
 /// The link of one connection.
@@ -121,7 +138,7 @@ pub(crate) struct Outlet<'a, D: Device> {
     pub interface: &'a Interface,
     pub config: &'a Config,
     pub key: &'a Key,
-    pub next_hop: Mac,
+    pub next_hop: &'a Mac,
     pub now: Instant,
     pub urgency: Urgency,
 }
@@ -139,7 +156,7 @@ impl<'a, D: Device> Outlet<'a, D> {
             interface: shell.interface,
             config,
             key: &shell.meta.key,
-            next_hop: shell.meta.next_hop,
+            next_hop: &shell.meta.next_hop,
             now,
             urgency,
         }
@@ -162,36 +179,29 @@ impl<D: Device> Outlet<'_, D> {
             |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
             #[inline(always)]
             |buffer| {
-                let source = self.interface.local(key);
-                let ip = ip::Header {
-                    source,
-                    destination: key.remote,
-                    protocol: ip::TCP,
-                    ecn,
-                    hop_limit: self.config.hop_limit,
-                };
-                let link_len =
-                    self.interface.link_header(self.next_hop, ip.ethertype()).write(buffer);
-                let ip_len = ip::header_len(key.remote);
-                let (ip_bytes, tcp_bytes) = buffer[link_len..].split_at_mut(ip_len);
-
-                let mut writer = Writer::new(tcp_bytes);
+                let envelope = &self.interface.family(key.remote).envelope;
+                let (link_len, ip_len) = (envelope.link_len(), envelope.ip_len());
+                envelope.write_link(headers(buffer), self.next_hop);
+                let mut writer = Writer::new(&mut buffer[link_len + ip_len..]);
                 let header = fill(&mut writer);
                 let written = writer.finish((key.local_port, key.remote_port), &header);
-                ip.write_with_dscp(ip_bytes, written.len, self.config.dscp);
+                let marking =
+                    Marking { ecn, dscp: self.config.dscp, hop_limit: self.config.hop_limit };
+                let ends = (key.local, &key.remote);
+                let pseudo = envelope.write_ip(headers(buffer), ends, marking, written.len);
                 let layout = Layout {
                     link_len: link_len as u8,
                     ip_len: ip_len as u8,
                     tcp_len: written.header_len as u16,
                 };
                 let (checksum, offload) = match stride {
-                    Some(stride) => (ip.pseudo_sum(0).fold(), Offload::Segments { layout, stride }),
+                    Some(stride) => (pseudo.fold(), Offload::Segments { layout, stride }),
                     None if offloads_checksum => {
-                        (ip.pseudo_sum(written.len).fold(), Offload::TcpChecksum(layout))
+                        ((pseudo + written.len as u32).fold(), Offload::TcpChecksum(layout))
                     }
-                    None => ((ip.pseudo_sum(written.len) + written.sum).checksum(), Offload::None),
+                    None => ((pseudo + written.len as u32 + written.sum).checksum(), Offload::None),
                 };
-                tcp_bytes[CHECKSUM_OFFSET..CHECKSUM_OFFSET + 2]
+                headers(buffer)[link_len + ip_len + CHECKSUM_OFFSET..][..2]
                     .copy_from_slice(&checksum.to_be_bytes());
                 (link_len + ip_len + written.len, offload)
             },

@@ -1,6 +1,5 @@
 //! One worker's connections, and what an application can ask of them as a whole.
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use tidemark_tcp::{Config, Connection, Context, Opening, Pools};
@@ -8,6 +7,7 @@ use tidemark_tcp::{Config, Connection, Context, Opening, Pools};
 use crate::conn::Shell;
 use crate::interface::Interface;
 use crate::neighbours::Neighbours;
+use crate::ready::Ready;
 use crate::slots::{Slots, Status};
 use crate::steering::Share;
 use crate::table::{Hash, Key, Place, Table};
@@ -62,7 +62,7 @@ pub struct Host<T> {
     pub(crate) time_waits: TimeWaits,
     pub(crate) neighbours: Neighbours,
     /// Slots that may have something to send, each at most once.
-    pub(crate) ready: VecDeque<u32>,
+    pub(crate) ready: Ready,
     pub(crate) profiles: Vec<Config>,
     pub(crate) pools: Pools,
     pub(crate) stats: Stats,
@@ -108,7 +108,7 @@ impl<T> Host<T> {
             wheel: Wheel::new(connections),
             time_waits: TimeWaits::new(time_wait),
             neighbours: Neighbours::new(limits.neighbours as usize),
-            ready: VecDeque::new(),
+            ready: Ready::default(),
             profiles: settings.profiles.clone(),
             pools: Pools::new(limits.buffer_bytes),
             stats: Stats::default(),
@@ -333,7 +333,7 @@ impl<T> Host<T> {
     #[inline]
     pub(crate) fn touch(&mut self, index: u32) {
         if !std::mem::replace(&mut self.slots.all[index as usize].meta.queued, true) {
-            self.ready.push_back(index);
+            self.ready.push(index);
         }
     }
 

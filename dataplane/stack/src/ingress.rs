@@ -7,27 +7,65 @@ use tidemark_wire::{Verify, ethernet};
 
 use crate::interface::Interface;
 use crate::table::{Hash, Key, Table};
-use crate::{Checksums, Discard, Frame, Mac};
+use crate::{Checksums, Discard, Frame, Ip, Mac};
 
 /// A TCP segment for one of our addresses, not yet verified.
 #[derive(Clone, Copy)]
+#[repr(align(64))]
 pub(crate) struct Arrival<'a> {
     pub key: Key,
     bytes: &'a [u8],
-    /// The pseudo-header's sum, or `None` if the port has verified the checksum.
-    pseudo: Option<Sum>,
+    /// The pseudo-header's sum, which is never zero; or zero once the checksum is known to be right.
+    pseudo: Sum,
     pub sender: Mac,
     pub ecn: Ecn,
-    /// For a marked frame: the payload of each segment that the port merged into it.
-    pub stride: Option<u16>,
+    /// For a marked frame: the payload of each segment that the port merged into it, or zero.
+    pub stride: u16,
     /// Its place in the burst.
     pub position: u8,
     pub hash: Hash,
-    /// The slot that the table named before the segments ahead of this one were processed.
-    pub likely: Option<u32>,
+    /// The slot that the table named before the segments ahead of this one were processed, or
+    /// [`NO_SLOT`].
+    pub likely: u32,
 }
 
+pub(crate) const NO_SLOT: u32 = u32::MAX;
+
 impl<'a> Arrival<'a> {
+    /// The arrival in a frame of the usual kind: unmarked TCP in IPv4 with no options, for us.
+    #[inline(always)]
+    pub fn usual(
+        interface: &Interface,
+        table: &Table,
+        frame: &'a impl Frame,
+        position: u8,
+    ) -> Option<Arrival<'a>> {
+        let (family, bytes, verify) = (interface.ipv4(), frame.bytes(), verify(frame));
+        let packet = family.envelope.open(bytes, verify)?;
+        if packet.ecn == Ecn::Ce || !family.owns(packet.destination) {
+            return None;
+        }
+        let (remote_port, local_port) = tcp::ports(packet.segment).ok()?;
+        let key = Key {
+            remote: Ip::v4(packet.source),
+            local: packet.destination,
+            local_port,
+            remote_port,
+        };
+        Some(Arrival {
+            key,
+            bytes: packet.segment,
+            pseudo: if verify == Verify::Done { Sum::default() } else { packet.pseudo_sum() },
+            sender: Mac(*bytes[6..].first_chunk()?),
+            ecn: packet.ecn,
+            stride: 0,
+            position,
+            hash: table.hash(&key),
+            likely: NO_SLOT,
+        })
+    }
+
+    /// The segment, verified and read.
     #[inline(always)]
     pub fn segment(&self) -> Result<Segment<'a>, Discard> {
         if !self.is_intact() {
@@ -36,9 +74,25 @@ impl<'a> Arrival<'a> {
         Ok(Segment::parse(self.bytes)?)
     }
 
+    /// The segment, if it is sound and has the usual options. It is not verified twice.
+    #[inline(always)]
+    pub fn usual_segment(&mut self) -> Option<Segment<'a>> {
+        if !self.is_intact() {
+            return None;
+        }
+        self.pseudo = Sum::default();
+        Segment::parse_usual(self.bytes)
+    }
+
+    /// A segment that has been verified, read again.
+    #[inline]
+    pub fn reread(&self) -> Option<Segment<'a>> {
+        Segment::parse(self.bytes).ok()
+    }
+
     #[inline(always)]
     fn is_intact(&self) -> bool {
-        self.pseudo.is_none_or(|pseudo| (pseudo + Sum::of(self.bytes)).is_valid())
+        self.pseudo.is_zero() || (Sum::of(self.bytes) + self.pseudo).is_valid()
     }
 
     #[inline]
@@ -68,6 +122,12 @@ pub(crate) enum Incoming<'a> {
 }
 
 #[inline(always)]
+fn verify(frame: &impl Frame) -> Verify {
+    if frame.checksums() == Checksums::Verified { Verify::Done } else { Verify::InSoftware }
+}
+
+/// Reads any frame.
+#[inline(always)]
 pub(crate) fn classify<'a>(
     interface: &Interface,
     table: &Table,
@@ -85,8 +145,7 @@ pub(crate) fn classify<'a>(
     if link.source.is_multicast() {
         return Err(Discard::BadSource);
     }
-    let verify =
-        if frame.checksums() == Checksums::Verified { Verify::Done } else { Verify::InSoftware };
+    let verify = verify(frame);
     let (header, payload) = match link.ethertype {
         ethernet::IPV4 => ip::Header::parse_v4(packet, verify)?,
         ethernet::IPV6 => ip::Header::parse_v6(packet)?,
@@ -105,12 +164,16 @@ pub(crate) fn classify<'a>(
     Ok(Incoming::Tcp(Arrival {
         key,
         bytes: payload,
-        pseudo: (verify == Verify::InSoftware).then(|| header.pseudo_sum(payload.len())),
+        pseudo: if verify == Verify::Done {
+            Sum::default()
+        } else {
+            header.pseudo_sum(payload.len())
+        },
         sender: link.source,
         ecn: header.ecn,
-        stride: if header.ecn == Ecn::Ce { frame.stride() } else { None },
+        stride: if header.ecn == Ecn::Ce { frame.stride().unwrap_or(0) } else { 0 },
         position,
         hash: table.hash(&key),
-        likely: None,
+        likely: NO_SLOT,
     }))
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use tidemark_wire::envelope::Envelope;
 use tidemark_wire::{ethernet, ip, tcp};
 
 use crate::settings::require;
@@ -121,6 +122,7 @@ impl fmt::Display for AddressRange {
 #[derive(Clone, Copy)]
 pub(crate) struct Family {
     pub range: AddressRange,
+    pub envelope: Envelope,
     gateway: Option<Ip>,
     least_mtu: u16,
     /// The IP header and the fixed TCP header.
@@ -128,6 +130,12 @@ pub(crate) struct Family {
 }
 
 impl Family {
+    /// Whether one of its addresses ends in `low`.
+    #[inline]
+    pub fn owns(&self, low: u32) -> bool {
+        low.wrapping_sub(self.range.first.low()) < self.range.count
+    }
+
     /// The MSS that goes with `mtu`, or with the family's least.
     #[inline]
     pub fn mss(&self, mtu: u32) -> u16 {
@@ -156,8 +164,10 @@ impl Interface {
                     )
                 })?;
             }
+            let range = range.unwrap_or(AddressRange { first: nobody, count: 0, prefix_len: 128 });
             Ok(Family {
-                range: range.unwrap_or(AddressRange { first: nobody, count: 0, prefix_len: 128 }),
+                range,
+                envelope: Envelope::new(port.mac, settings.vlan, range.first),
                 gateway: settings.gateways.iter().map(|ip| Ip::from(*ip)).find(|ip| is_mine(*ip)),
                 least_mtu,
                 overhead: (ip::header_len(nobody) + tcp::HEADER_LEN) as u16,
@@ -173,11 +183,17 @@ impl Interface {
     }
 
     #[inline]
+    pub fn ipv4(&self) -> &Family {
+        &self.families[1]
+    }
+
+    #[inline]
     pub fn owns(&self, ip: Ip) -> bool {
         self.family(ip).range.holds(ip)
     }
 
     /// Whether one other host could have sent from `ip`.
+    #[inline]
     pub fn is_plausible_source(&self, ip: Ip) -> bool {
         let range = &self.family(ip).range;
         let is_broadcast = ip.is_v4() && range.prefix_len < 31 && range.shares_prefix(ip) && {

@@ -17,6 +17,7 @@ mod interface;
 mod neighbours;
 mod prefetch;
 mod rate_limit;
+mod ready;
 mod segments;
 mod service;
 mod settings;

@@ -81,8 +81,8 @@ impl Neighbours {
         self.epoch
     }
 
-    pub fn known(&self, ip: Ip) -> Option<Mac> {
-        self.entries.get(&ip)?.mac
+    pub fn known(&self, ip: Ip) -> Option<&Mac> {
+        self.entries.get(&ip)?.mac.as_ref()
     }
 
     /// The address for a new connection. A stale one is used, and checked meanwhile (RFC 4861 §7.3.3).

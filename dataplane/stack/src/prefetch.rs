@@ -2,10 +2,10 @@
 
 const CACHE_LINE: usize = 64;
 
-/// Starts loading every cache line of `value`.
+/// Starts loading every cache line of `value`, which need not exist.
 #[inline(always)]
-pub(crate) fn prefetch<T>(value: &T) {
-    let start = std::ptr::from_ref(value).cast::<i8>();
+pub(crate) fn prefetch<T>(value: *const T) {
+    let start = value.cast::<i8>();
     for offset in (0..size_of::<T>()).step_by(CACHE_LINE) {
         line(start.wrapping_add(offset));
     }

@@ -8,18 +8,54 @@ use crate::conn::Caller;
 use crate::egress::{Outlet, Urgency};
 use crate::ingress::Arrival;
 use crate::table::Place;
+use crate::worker::Strays;
 use crate::{App, Count, Device, Worker};
 
 impl<D: Device, A: App> Worker<D, A> {
+    #[inline(never)]
+    pub(crate) fn on_arrivals(&mut self, mut rest: &mut [Arrival], strays: &mut Strays) {
+        while let [arrival, following @ ..] = rest {
+            let coalesced = if self.on_predicted(arrival) {
+                self.coalesce_if_continued(arrival.likely, arrival, following)
+            } else {
+                self.on_arrival(arrival, following).unwrap_or_else(|owner| {
+                    strays.push((arrival.position, owner));
+                    0
+                })
+            };
+            rest = &mut following[coalesced..];
+        }
+    }
+
+    /// Takes a segment with the usual options that its connection expects. Returns `false`, having done
+    /// nothing, for any other.
+    #[inline(always)]
+    fn on_predicted(&mut self, arrival: &mut Arrival) -> bool {
+        let (index, ecn) = (arrival.likely, arrival.ecn);
+        if !self.host.slots.holds(index, &arrival.key) || ecn == Ecn::Ce {
+            return false;
+        }
+        let Some(segment) = arrival.usual_segment() else { return false };
+        let (tcp, mut cx, shell) = self.host.open_slot(index);
+        let mut caller = Caller { app: &mut self.app, shell };
+        if tcp.needs_ack_before(&cx, ecn) || !tcp.on_predicted(&mut cx, &segment, ecn, &mut caller)
+        {
+            return false;
+        }
+        if tcp.state().has_ended() {
+            self.finish(index);
+        } else if !std::mem::replace(&mut caller.shell.meta.queued, true) {
+            self.host.ready.push(index);
+        }
+        true
+    }
+
     /// Takes `arrival`, and as many of `following` as continue it. Returns how many of those it took,
     /// or else the worker that the segment belongs to.
-    #[inline(always)]
-    pub(crate) fn on_arrival(
-        &mut self,
-        arrival: &Arrival,
-        following: &[Arrival],
-    ) -> Result<usize, usize> {
-        let index = match arrival.likely.filter(|index| self.host.slots.holds(*index, &arrival.key))
+    #[inline(never)]
+    fn on_arrival(&mut self, arrival: &Arrival, following: &[Arrival]) -> Result<usize, usize> {
+        let index = match Some(arrival.likely)
+            .filter(|index| self.host.slots.holds(*index, &arrival.key))
         {
             Some(index) => index,
             None => match self.host.find(&arrival.key, arrival.hash) {
@@ -32,25 +68,32 @@ impl<D: Device, A: App> Worker<D, A> {
                 None => return self.on_unmatched(arrival, arrival.hash, None).map_or(Ok(0), Err),
             },
         };
-        match arrival.segment() {
-            Err(why) => self.host.stats.discard(why),
+        match &arrival.segment() {
+            Err(why) => self.host.stats.discard(*why),
             Ok(segment)
                 if arrival.ecn == Ecn::Ce
-                    && segment.payload.len() > self.stride(arrival, &segment) =>
+                    && segment.payload.len() > self.stride(arrival, segment) =>
             {
-                self.on_marked_aggregate(index, arrival, &segment);
+                self.on_marked_aggregate(index, arrival, segment);
             }
             Ok(segment) => {
-                let predicted = self.on_segment(index, arrival, &segment);
-                if predicted
-                    && self.coalescing
-                    && following.first().is_some_and(|next| next.hash == arrival.hash)
-                {
-                    return Ok(self.coalesce(index, arrival, segment, following));
+                if self.on_segment(index, arrival, segment) {
+                    return Ok(self.coalesce_if_continued(index, arrival, following));
                 }
             }
         }
         Ok(0)
+    }
+
+    #[inline(always)]
+    fn coalesce_if_continued<'a>(
+        &mut self,
+        index: u32,
+        first: &Arrival<'a>,
+        following: &[Arrival<'a>],
+    ) -> usize {
+        let continued = following.first().is_some_and(|next| next.hash == first.hash);
+        if continued && self.coalescing { self.coalesce(index, first, following) } else { 0 }
     }
 
     /// Returns whether header prediction took it.
@@ -96,9 +139,10 @@ impl<D: Device, A: App> Worker<D, A> {
         &mut self,
         index: u32,
         first: &Arrival<'a>,
-        mut segment: Segment<'a>,
         following: &[Arrival<'a>],
     ) -> usize {
+        let live = self.host.slots.holds(index, &first.key);
+        let Some(mut segment) = first.reread().filter(|_| live) else { return 0 };
         let header_len = first.len() - segment.payload.len();
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut caller = Caller { app: &mut self.app, shell };
@@ -132,7 +176,7 @@ impl<D: Device, A: App> Worker<D, A> {
         let options_len = arrival.len() - segment.payload.len() - tidemark_wire::tcp::HEADER_LEN;
         let full = usize::from(interface.family(arrival.key.remote).mss(interface.mtu.into()))
             .saturating_sub(options_len);
-        arrival.stride.map_or(full, usize::from).max(1)
+        if arrival.stride == 0 { full.max(1) } else { arrival.stride.into() }
     }
 
     /// Takes a marked aggregate apart, so that each of its segments is counted and draws the ACKs that

@@ -4,7 +4,7 @@ use tidemark_tcp::{Advice, Blocked, Origin, Progress};
 
 use crate::conn::Caller;
 use crate::egress::{Outlet, Urgency};
-use crate::prefetch::prefetch;
+
 use crate::slots::Status;
 use crate::table::Place;
 use crate::time_wait::Waiter;
@@ -45,7 +45,7 @@ impl<D: Device, A: App> Worker<D, A> {
     fn on_timer(&mut self, index: u32) {
         self.host.wheel.remove(index);
         if let Some(next) = self.host.wheel.peek() {
-            prefetch(&self.host.slots.all[next as usize]);
+            self.host.slots.prefetch(next);
         }
         let (tcp, mut cx, mut shell) = self.host.open_slot(index);
         shell.meta.armed = Instant::NEVER;
@@ -72,7 +72,7 @@ impl<D: Device, A: App> Worker<D, A> {
     }
 
     /// Makes sure that the wheel calls no later than the connection's deadline.
-    #[inline(always)]
+    #[inline(never)]
     fn arm(&mut self, index: u32) {
         let (tcp, cx, shell) = self.host.open_slot(index);
         let mut deadline = tcp.deadline(cx.config).min(shell.meta.app_timer);
@@ -85,26 +85,52 @@ impl<D: Device, A: App> Worker<D, A> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn run_output(&mut self) {
         // One that is queued again waits for the next pass.
-        let mut turns = self.host.ready.len();
-        let mut spent = 0;
-        while turns > 0 && spent < TURNS_PER_PASS && !self.egress.is_full() {
-            let Some(index) = self.host.ready.pop_front() else { break };
-            if turns > 2 * BURST
-                && let Some(ahead) = self.host.ready.get(LOOK_AHEAD)
+        let waiting = self.host.ready.len();
+        let (mut turns, mut most) = (0, waiting.min(TURNS_PER_PASS));
+        let mut allowed = TURNS_PER_PASS;
+        while turns < most && !self.egress.is_full() {
+            let Some(index) = self.host.ready.pop() else { break };
+            if waiting > 2 * BURST
+                && let Some(ahead) = self.host.ready.peek(LOOK_AHEAD)
             {
-                prefetch(&self.host.slots.all[*ahead as usize]);
+                self.host.slots.prefetch(ahead);
             }
-            self.host.slots.all[index as usize].meta.queued = false;
-            turns -= 1;
-            spent += match self.take_turn(index) {
-                Ok(Progress::Done) => 1,
-                Ok(Progress::More) => LONG_TURN,
-                Err(Blocked) => TURNS_PER_PASS,
-            };
+            turns += 1;
+            if !self.take_predicted_turn(index) {
+                match self.take_turn(index) {
+                    Ok(Progress::Done) => {}
+                    Ok(Progress::More) => {
+                        allowed = allowed.saturating_sub(LONG_TURN - 1);
+                        most = most.min(allowed);
+                    }
+                    Err(Blocked) => break,
+                }
+            }
         }
+        self.host.ready.compact();
+    }
+
+    /// Takes a connection off the queue, and gives it its turn if all that it has to do is to send a
+    /// lone segment.
+    #[inline(always)]
+    fn take_predicted_turn(&mut self, index: u32) -> bool {
+        let epoch = self.host.neighbours.epoch();
+        let (tcp, mut cx, shell) = self.host.open_slot(index);
+        shell.meta.queued = false;
+        if shell.meta.status != Status::Live || shell.meta.epoch != epoch || tcp.is_waiting() {
+            return false;
+        }
+        let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::CanWait);
+        let Ok(Some(quiet_until)) = tcp.transmit_predicted(&mut cx, &mut outlet) else {
+            return false;
+        };
+        if quiet_until.min(shell.meta.app_timer) < shell.meta.armed {
+            self.arm(index);
+        }
+        true
     }
 
     /// Lets a connection call its application and send. If it has more to do, it goes to the back.
@@ -157,7 +183,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 .next_hop(slot.meta.key.remote)
                 .and_then(|ip| host.neighbours.known(ip))
             {
-                slot.meta.next_hop = mac;
+                slot.meta.next_hop = *mac;
                 if slot.meta.status == Status::Unresolved {
                     slot.meta.status = Status::Live;
                 }

@@ -2,6 +2,7 @@
 
 use tidemark_tcp::{Connection, Origin};
 
+use crate::prefetch::prefetch;
 use crate::table::Key;
 use crate::{Instant, Mac, Profile};
 
@@ -128,8 +129,14 @@ impl<T> Slots<T> {
 
     #[inline]
     pub fn holds(&self, index: u32, key: &Key) -> bool {
-        let meta = &self.all[index as usize].meta;
-        meta.key == *key && meta.status != Status::Free
+        self.all
+            .get(index as usize)
+            .is_some_and(|slot| slot.meta.key == *key && slot.meta.status != Status::Free)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, index: u32) {
+        prefetch(self.all.as_ptr().wrapping_add(index as usize));
     }
 
     #[inline]

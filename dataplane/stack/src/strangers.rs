@@ -18,7 +18,7 @@ fn way_back<'a, D: Device>(
     egress: &'a mut Egress<D>,
     interface: &'a Interface,
     config: &'a Config,
-    neighbours: &Neighbours,
+    neighbours: &'a Neighbours,
     arrival: &'a Arrival,
     now: Instant,
 ) -> Outlet<'a, D> {
@@ -28,7 +28,7 @@ fn way_back<'a, D: Device>(
         interface,
         config,
         key: &arrival.key,
-        next_hop: known.unwrap_or(arrival.sender),
+        next_hop: known.unwrap_or(&arrival.sender),
         now,
         urgency: Urgency::Immediate,
     }

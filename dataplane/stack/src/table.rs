@@ -7,7 +7,7 @@ use crate::Ip;
 use crate::prefetch::prefetch;
 
 /// A connection's identity. Our address is known from its last 32 bits and the peer's family.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, Eq)]
 #[repr(C)]
 pub(crate) struct Key {
     pub remote: Ip,
@@ -16,8 +16,16 @@ pub(crate) struct Key {
     pub remote_port: u16,
 }
 
+impl PartialEq for Key {
+    #[inline(always)]
+    fn eq(&self, other: &Key) -> bool {
+        let ([a, b, c], [x, y, z]) = (self.words(), other.words());
+        (a ^ x) | (b ^ y) | (c ^ z) == 0
+    }
+}
+
 impl Key {
-    #[inline]
+    #[inline(always)]
     pub fn words(&self) -> [u64; 3] {
         let (upper, lower) = self.remote.halves();
         [
@@ -74,7 +82,7 @@ impl Table {
         Table { entries: vec![EMPTY; capacity + capacity / 2 + 8], keys }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &Key) -> Hash {
         let mix = |a: u64, b: u64| {
             let product = u128::from(a) * u128::from(b);
@@ -101,7 +109,7 @@ impl Table {
 
     #[inline]
     pub fn prefetch(&self, hash: Hash) {
-        prefetch(&self.entries[self.home(hash)]);
+        prefetch(self.entries.as_ptr().wrapping_add(self.home(hash)));
     }
 
     /// The first entry from `hash`'s home on that is empty or that `stop` picks.

@@ -35,7 +35,13 @@ impl Secret {
     /// The ISN, on a clock that ticks every 4 µs, and the timestamp offset.
     #[inline]
     pub fn numbers(&self, key: &Key, now: Instant) -> (u32, u32) {
-        let digest = self.digest(key.words());
+        let [upper, lower, rest] = key.words();
+        // Twelve bytes take two rounds fewer than twenty-four.
+        let digest = if key.remote.is_v4() {
+            self.0.hash(&(u128::from(lower) << 64 | u128::from(rest)).to_le_bytes()[..12])
+        } else {
+            self.digest([upper, lower, rest])
+        };
         ((digest as u32).wrapping_add((now.nanos() >> 12) as u32), (digest >> 32) as u32)
     }
 }

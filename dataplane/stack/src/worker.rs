@@ -4,8 +4,8 @@ use arrayvec::ArrayVec;
 
 use crate::cookies::Cookies;
 use crate::egress::Egress;
-use crate::ingress::{Incoming, classify};
-use crate::prefetch::prefetch;
+use crate::ingress::{Arrival, Incoming, classify};
+
 use crate::rate_limit::RateLimit;
 use crate::steering::BATCH;
 use crate::table::Place;
@@ -31,6 +31,7 @@ pub enum Activity {
 
 /// A frame's position in its burst, and the worker that it belongs to.
 type Stray = (u8, usize);
+pub(crate) type Strays = ArrayVec<Stray, BURST>;
 
 /// One queue pair, one shard of the connections, and the application that uses them.
 pub struct Worker<D: Device, A: App> {
@@ -104,7 +105,9 @@ impl<D: Device, A: App> Worker<D, A> {
         busy |= self.run_timers();
         self.app_wakes_at = self.app.poll(&mut self.host);
         self.ask_neighbours();
-        self.run_output();
+        if !self.host.ready.is_empty() {
+            self.run_output();
+        }
         busy |= self.egress.flush(now, &mut self.host.stats);
         if busy { Activity::Busy } else { Activity::Idle }
     }
@@ -116,41 +119,51 @@ impl<D: Device, A: App> Worker<D, A> {
         if frames.is_empty() {
             return false;
         }
-        let mut strays = ArrayVec::<Stray, BURST>::new();
+        let mut strays = Strays::new();
         {
             let mut arrivals = ArrayVec::<_, BURST>::new();
             for (position, frame) in (0..).zip(frames.iter()) {
-                match classify(&self.host.interface, &self.host.table, frame, position) {
-                    Ok(Incoming::Tcp(arrival)) => {
+                match Arrival::usual(&self.host.interface, &self.host.table, frame, position) {
+                    Some(arrival) => {
                         self.host.table.prefetch(arrival.hash);
                         arrivals.push(arrival);
                     }
-                    Ok(Incoming::Control(control)) => {
-                        strays.extend(self.on_control(&control).map(|owner| (position, owner)))
-                    }
-                    Err(why) => self.host.stats.discard(why),
+                    None => self.on_unusual_frame(frame, position, &mut arrivals, &mut strays),
                 }
             }
             for arrival in &mut arrivals {
                 if let Some(Place::Slot(index)) = self.host.table.find(arrival.hash, |_| true) {
-                    prefetch(&self.host.slots.all[index as usize]);
-                    arrival.likely = Some(index);
+                    self.host.slots.prefetch(index);
+                    arrival.likely = index;
                 }
             }
-            let mut rest = &arrivals[..];
-            while let [arrival, following @ ..] = rest {
-                let coalesced = self.on_arrival(arrival, following).unwrap_or_else(|owner| {
-                    strays.push((arrival.position, owner));
-                    0
-                });
-                rest = &following[coalesced..];
-            }
+            self.on_arrivals(&mut arrivals, &mut strays);
         }
         if !strays.is_empty() {
             self.hand_over(frames, &mut strays);
         }
         self.egress.device.release(frames);
         true
+    }
+
+    #[inline(never)]
+    fn on_unusual_frame<'a>(
+        &mut self,
+        frame: &'a D::Frame,
+        position: u8,
+        arrivals: &mut ArrayVec<Arrival<'a>, BURST>,
+        strays: &mut Strays,
+    ) {
+        match classify(&self.host.interface, &self.host.table, frame, position) {
+            Ok(Incoming::Tcp(arrival)) => {
+                self.host.table.prefetch(arrival.hash);
+                arrivals.push(arrival);
+            }
+            Ok(Incoming::Control(control)) => {
+                strays.extend(self.on_control(&control).map(|owner| (position, owner)))
+            }
+            Err(why) => self.host.stats.discard(why),
+        }
     }
 
     fn hand_over(&mut self, frames: &mut Vec<D::Frame>, strays: &mut [Stray]) {

@@ -213,6 +213,12 @@ impl Connection {
             && self.queue.len() <= self.send_limit().min(config.send_buffer) / 2
     }
 
+    /// Whether the user has asked for any call, due or not.
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.resuming | (self.waiting != Waiting::No)
+    }
+
     /// Whether [`Connection::notify`] has anything to tell.
     #[inline]
     pub fn has_notices(&self, config: &Config) -> bool {

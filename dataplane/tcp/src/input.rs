@@ -1,6 +1,7 @@
 //! An arriving segment: header prediction, then the numbered checks of RFC 9293 §3.10.7.4.
 
 use tidemark_wire::ip::Ecn;
+use tidemark_wire::options::Options;
 use tidemark_wire::tcp::{Flags, Segment};
 
 use crate::close::Fin;
@@ -78,25 +79,42 @@ impl Connection {
         arrived: Ecn,
         user: &mut impl User,
     ) -> Taken {
+        if self.on_predicted(cx, segment, arrived, user) {
+            Taken::Predicted
+        } else {
+            self.on_unpredicted(cx, segment, arrived, user)
+        }
+    }
+
+    /// The part of [`Connection::on_segment`] that is header prediction. Returns `false`, having done
+    /// nothing, unless the segment is the plain next one of an open connection.
+    #[inline(always)]
+    pub fn on_predicted(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        user: &mut impl User,
+    ) -> bool {
         let (seq, path) = (self.receiver.nxt(), self.sender.path());
-        let ack = path.una.nearest(segment.header.ack);
+        let acked = u64::from(segment.header.ack.wrapping_sub(path.una.wire()));
         let predicted = self.is_next(segment, arrived)
             && segment.header.flags
                 & (Flags::SYN | Flags::FIN | Flags::RST | Flags::URG | Flags::ACK)
                 == Flags::ACK
-            && path.una <= ack
-            && ack <= path.nxt
+            && acked <= path.flight_size()
+            && !segment.options.has_sack()
             && !self.stamper.is_old(segment.options.timestamps);
         if !predicted {
-            return self.on_unpredicted(cx, segment, arrived, user);
+            return false;
         }
-        self.take_control(cx, segment, seq, ack, arrived);
+        self.take_control(cx, (segment, &Options::NONE), seq, path.una + acked, arrived);
         if !segment.payload.is_empty()
             && let Err(why) = self.deliver_in_order(cx, segment.payload, user)
         {
             cx.stats.discard(why);
         }
-        Taken::Predicted
+        true
     }
 
     /// Takes a segment whose header, its sequence number aside, repeats that of the one just
@@ -179,7 +197,7 @@ impl Connection {
             return Err(Stop::Drop(Discard::AceOverflow));
         }
         let ack = self.check_ack(cx, segment, user)?;
-        self.take_control(cx, segment, seq, ack, arrived);
+        self.take_control(cx, (segment, &segment.options), seq, ack, arrived);
         self.check_fin_acked();
         if flags.has(Flags::URG) {
             self.check_urgent(cx, seq + u64::from(segment.header.urgent), user);
@@ -300,7 +318,7 @@ impl Connection {
     fn take_control(
         &mut self,
         cx: &mut Context,
-        segment: &Segment,
+        (segment, sacks): (&Segment, &Options),
         seq: Seq,
         ack: Seq,
         arrived: Ecn,
@@ -328,11 +346,18 @@ impl Connection {
             cx.stats.add(Count::BytesTx, data);
             self.queue.consume(cx.pools, data);
         }
-        let ack =
-            Ack { number: ack, repeats, echoed: self.stamper.echoed(options.timestamps), options };
-        self.sender.on_ack(cx, &ack, |cx, delivery| {
-            self.ecn.on_feedback(cx, segment, delivery, is_newest, mss)
-        });
+        let ack = Ack {
+            number: ack,
+            repeats,
+            echoed: self.stamper.echoed(options.timestamps),
+            options: sacks,
+        };
+        self.sender.on_ack(
+            cx,
+            ack,
+            #[inline(always)]
+            |cx, delivery| self.ecn.on_feedback(cx, segment, delivery, is_newest, mss),
+        );
         if header.window == 0 {
             self.sender.on_window_shut(cx);
         } else if was_shut {

@@ -7,8 +7,9 @@ use crate::ecn::Cargo;
 use crate::planner::Plan;
 use crate::reassembly::MAX_SACK_BLOCKS;
 use crate::receiver::AckDue;
+use crate::rto::Rtt;
 use crate::seq::{Block, Seq};
-use crate::{Blocked, Connection, Context, Count, EcnMode, Link, Nagle, State};
+use crate::{Blocked, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State};
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
 const QUANTUM: u64 = 64;
@@ -46,6 +47,15 @@ struct Outgoing {
     plan: Plan,
 }
 
+impl Outgoing {
+    #[inline(always)]
+    fn new_data(seq: Seq, len: u64, fin: bool, plan: Plan) -> Outgoing {
+        let flags = if fin { Flags::FIN } else { Flags::NONE };
+        let cargo = if len > 0 { Cargo::NewData } else { Cargo::Other };
+        Outgoing { seq, len, flags, cargo, plan }
+    }
+}
+
 impl Connection {
     /// Sends what is due. A segment counts as sent only once the link has taken it; after
     /// [`Blocked`], call again when the link has room.
@@ -58,6 +68,48 @@ impl Connection {
         if self.owed != Owed::Nothing {
             self.send_owed(cx, link)?;
         }
+        if self.transmit_predicted(cx, link)?.is_some() {
+            return Ok(Progress::Done);
+        }
+        self.transmit_unpredicted(cx, link)
+    }
+
+    /// The part of [`Connection::transmit`] for requests and responses: nothing is in flight, and all
+    /// that is queued fits in one segment. Returns a time before which no deadline lies; or `None`,
+    /// having done nothing, if there is more to decide.
+    #[inline(always)]
+    pub fn transmit_predicted(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<Option<Instant>, Blocked> {
+        let (path, len, fin) = (self.sender.path(), self.queue.len(), self.fin == Fin::Queued);
+        let plan = Plan { sack_blocks: 0, accecn_len: self.ecn.option_len() };
+        let predicted = self.owed == Owed::Nothing
+            && self.sender.is_at_rest()
+            && self.receiver.held().is_none()
+            && (len > 0 || fin)
+            && len + plan.len() <= path.size.get()
+            && len <= self.peer_window.size()
+            && !self.state.is_opening()
+            && !self.state.has_ended();
+        if !predicted {
+            return Ok(None);
+        }
+        let segment = Outgoing::new_data(path.una, len, fin, plan);
+        self.sender.restart_if_idle(cx);
+        self.send_new(cx, link, segment)?;
+        let quiet_until = cx.now + Rtt::least_timeout(cx.config);
+        debug_assert!(self.is_starved() || quiet_until <= self.deadline(cx.config));
+        Ok(Some(quiet_until))
+    }
+
+    #[inline(never)]
+    pub(crate) fn transmit_unpredicted(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<Progress, Blocked> {
         if self.needs_ack_now() && self.receiver.held().is_some() {
             // A duplicate ACK counts only if it carries no data (RFC 5681 §2).
             self.send_ack(cx, link)?;
@@ -73,7 +125,11 @@ impl Connection {
     }
 
     #[inline(never)]
-    fn send_owed(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<(), Blocked> {
+    pub(crate) fn send_owed(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<(), Blocked> {
         let path = self.sender.path();
         match self.owed {
             Owed::Nothing | Owed::SmallSegment => return Ok(()),
@@ -176,15 +232,7 @@ impl Connection {
             } else if let Some(lost) = self.sender.next_retransmission(cx, edge) {
                 self.retransmit(cx, link, lost)?;
             } else if let Some(segment) = self.next_new_segment(cx, edge) {
-                let fin = segment.flags.has(Flags::FIN);
-                let len = segment.len + u64::from(fin);
-                self.emit(cx, link, segment)?;
-                self.sender.on_sent(cx, len, len);
-                self.liveness.on_data_sent();
-                self.owed = Owed::Nothing;
-                if fin {
-                    self.fin = Fin::Sent;
-                }
+                self.send_new(cx, link, segment)?;
             } else if let Some(range) = self.sender.substitute(cx, edge) {
                 self.retransmit(cx, link, range)?;
             } else {
@@ -192,6 +240,25 @@ impl Connection {
             }
         }
         Ok(Progress::More)
+    }
+
+    #[inline(always)]
+    fn send_new(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        segment: Outgoing,
+    ) -> Result<(), Blocked> {
+        let fin = segment.flags.has(Flags::FIN);
+        let len = segment.len + u64::from(fin);
+        self.emit(cx, link, segment)?;
+        self.sender.on_sent(cx, len, len);
+        self.liveness.on_data_sent();
+        self.owed = Owed::Nothing;
+        if fin {
+            self.fin = Fin::Sent;
+        }
+        Ok(())
     }
 
     /// The sender's silly window avoidance and Nagle's algorithm (RFC 9293 §3.8.6.2.1).
@@ -213,15 +280,8 @@ impl Connection {
                 || self.owed == Owed::SmallSegment;
             len > 0 && may_be_small && large_enough
         };
-        let flags = if fin { Flags::FIN } else { Flags::NONE };
-        let cargo = if len > 0 { Cargo::NewData } else { Cargo::Other };
-        (worthwhile && self.sender.may_send(cx, len + u64::from(fin))).then_some(Outgoing {
-            seq,
-            len,
-            flags,
-            cargo,
-            plan,
-        })
+        (worthwhile && self.sender.may_send(cx, len + u64::from(fin)))
+            .then(|| Outgoing::new_data(seq, len, fin, plan))
     }
 
     /// A retransmission keeps its size where it can. Options that do not fit beside it go in an ACK.
@@ -289,24 +349,25 @@ impl Connection {
                 }
                 let path = self.sender.path();
                 let offset = seq - path.una;
-                self.queue.write(offset, len as usize, out);
                 if len > 0 && offset + len == self.queue.len() {
                     flags |= Flags::PSH;
                 }
-                let urgent = (path.una + self.queue.urgent_len()) - seq.max(path.una);
+                let urgent = self.queue.urgent_len().saturating_sub(offset);
                 if urgent > 0 && seq >= path.una {
                     flags |= Flags::URG;
                 }
                 if flags.ace() == 0 {
                     flags |= self.ecn.flags(cargo == Cargo::NewData && path.reduced);
                 }
-                Header {
+                let header = Header {
                     seq: seq.wire(),
                     ack: self.receiver.nxt().wire(),
                     flags: flags | Flags::ACK,
                     window: self.receiver.advertise(cx.config, path.size.get()),
                     urgent: urgent.min(u16::MAX.into()) as u16,
-                }
+                };
+                self.queue.write(offset, len as usize, out);
+                header
             },
         )
     }

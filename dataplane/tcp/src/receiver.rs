@@ -107,10 +107,10 @@ impl Receiver {
     }
 
     /// Moves RCV.NXT. `srtt` is asked for only when the window might grow.
-    #[inline]
+    #[inline(always)]
     pub fn advance_to(&mut self, cx: &Context, nxt: Seq, srtt: impl FnOnce() -> Span) {
         let crossed = (self.nxt.position() ^ nxt.position()) >> (self.capacity_log - 1) != 0;
-        self.unacknowledged = self.unacknowledged.saturating_add((nxt - self.nxt) as u32);
+        self.unacknowledged = self.unacknowledged.saturating_add(nxt.since(self.nxt) as u32);
         self.nxt = nxt;
         if crossed {
             self.tune(cx, srtt());
@@ -152,17 +152,20 @@ impl Receiver {
 
     /// The edge to offer. With data unread, it moves only in steps worth a segment
     /// (RFC 9293 §3.8.6.2.2).
-    #[inline]
+    #[inline(always)]
     fn offered_edge(&self, config: &Config, mss: u64) -> Seq {
         let (capacity, unread) = (self.capacity(config), self.unread());
+        if unread == 0 {
+            return self.edge.max(self.nxt + capacity);
+        }
         let edge = self.nxt + capacity.saturating_sub(unread);
         let step = mss.min(capacity / 2).max(1 << self.shift);
-        if unread == 0 || edge >= self.edge + step { edge.max(self.edge) } else { self.edge }
+        if edge >= self.edge + step { edge } else { self.edge }
     }
 
     /// The window field for a segment that is being sent. Scaling rounds it down, but all up to the
     /// true edge is still accepted (RFC 7323 §2.4).
-    #[inline]
+    #[inline(always)]
     pub fn advertise(&mut self, config: &Config, mss: u64) -> u16 {
         self.edge = self.offered_edge(config, mss);
         (self.unacknowledged, self.ack) = (0, AckDue::No);

@@ -16,6 +16,7 @@ fn span(units: u32) -> Span {
     Span::from_nanos(u64::from(units) << UNIT)
 }
 
+#[inline(always)]
 fn units(span: Span) -> u32 {
     (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
 }
@@ -57,7 +58,7 @@ impl Rtt {
     /// Takes an unambiguous sample, which also ends any back-off. Of the segments that one ACK
     /// covers, the `longest` waited for the peer's ACK delay, as a timeout must, and the `shortest`
     /// shows the path.
-    #[inline]
+    #[inline(always)]
     pub fn sample(&mut self, now: Instant, longest: Span, shortest: Span) {
         let sample = units(longest);
         if self.smoothed == 0 {
@@ -68,13 +69,18 @@ impl Rtt {
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
         let period = (now.nanos() >> MIN_RTT_PERIOD) as u8;
-        if period != self.period {
-            (self.min, self.min_this_period, self.period) =
-                (self.min_this_period, u32::MAX, period);
+        if period != self.period || units(shortest) < self.min_this_period {
+            self.lower_min(period, units(shortest));
         }
-        self.min_this_period = self.min_this_period.min(units(shortest));
-        self.min = self.min.min(self.min_this_period);
         self.backoff = 0;
+    }
+
+    #[inline]
+    fn lower_min(&mut self, period: u8, sample: u32) {
+        if period != self.period {
+            (self.min, self.period) = (self.min_this_period, period);
+        }
+        (self.min, self.min_this_period) = (self.min.min(sample), sample);
     }
 
     /// The timeout before back-off. `rto_min` stands where RFC 6298 §2.3 has the clock granularity,
@@ -98,7 +104,16 @@ impl Rtt {
     /// RTO.
     #[inline]
     pub fn timeout(&self, config: &Config) -> Span {
-        self.doubled(config, self.backoff)
+        match self.base_timeout(config) {
+            base if self.backoff == 0 && base <= LEAST_CAP => base,
+            _ => self.doubled(config, self.backoff),
+        }
+    }
+
+    /// Less than any retransmission timeout, and than the probe timeout for a lone segment.
+    #[inline(always)]
+    pub fn least_timeout(config: &Config) -> Span {
+        config.rto_min.min(config.peer_ack_delay).min(INITIAL_RTO)
     }
 
     pub fn back_off(&mut self) {

@@ -68,6 +68,19 @@ impl Pieces {
         }
     }
 
+    fn consume(&mut self, len: u64) {
+        self.start += len;
+        while let Some(piece) = self.pieces.front() {
+            if let Source::Copied { behind } = piece.source {
+                self.ring_start = piece.end.min(self.start) - behind;
+            }
+            if piece.end > self.start {
+                break;
+            }
+            self.pieces.pop_front();
+        }
+    }
+
     fn append_cycle(&mut self, period: &'static [u8], start: usize, len: u64) {
         let size = period.len() as u64;
         let phase = (start as u64 % size + size - self.end % size) % size;
@@ -174,23 +187,12 @@ impl SendQueue {
     }
 
     /// Drops `len` acknowledged bytes from the front.
-    #[inline]
+    #[inline(always)]
     pub fn consume(&mut self, pools: &mut Pools, len: u64) {
         match self {
             SendQueue::Lone(bytes) => *bytes = &bytes[len as usize..],
             SendQueue::Pieces(queue) if queue.start + len == queue.end => self.release(pools),
-            SendQueue::Pieces(queue) => {
-                queue.start += len;
-                while let Some(piece) = queue.pieces.front() {
-                    if let Source::Copied { behind } = piece.source {
-                        queue.ring_start = piece.end.min(queue.start) - behind;
-                    }
-                    if piece.end > queue.start {
-                        break;
-                    }
-                    queue.pieces.pop_front();
-                }
-            }
+            SendQueue::Pieces(queue) => queue.consume(len),
         }
     }
 

@@ -52,12 +52,15 @@ impl SendWindow {
 
     /// Takes the window of a segment whose ACK is at or past SND.UNA. One that acknowledges new data
     /// always counts, since the old window was measured from the old SND.UNA.
-    #[inline]
+    #[inline(always)]
     pub fn update(&mut self, seq: Seq, field: u16, newly_acked: u64) {
         if newly_acked > 0 || seq >= seq.nearest(self.updated_by) {
-            self.largest_field =
-                (self.largest_field >> (self.agreed_shift - self.shift)).max(field);
-            (self.updated_by, self.field, self.shift) = (seq.wire(), field, self.agreed_shift);
+            self.updated_by = seq.wire();
+            if (field, self.agreed_shift) != (self.field, self.shift) {
+                self.largest_field =
+                    (self.largest_field >> (self.agreed_shift - self.shift)).max(field);
+                (self.field, self.shift) = (field, self.agreed_shift);
+            }
         }
     }
 }

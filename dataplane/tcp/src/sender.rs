@@ -44,7 +44,14 @@ impl Path {
     /// FlightSize.
     #[inline]
     pub fn flight_size(&self) -> u64 {
-        self.nxt - self.una
+        self.nxt.since(self.una)
+    }
+
+    #[cold]
+    fn restart_after(&mut self, idle: Span, config: &Config) {
+        if idle > self.rtt.base_timeout(config) {
+            self.window.cwnd = self.window.cwnd.min(self.initial_window(config));
+        }
     }
 
     #[inline]
@@ -60,6 +67,13 @@ pub(crate) struct Sender {
     /// When sequence space was last sent for the first time, or a SYN or window probe was.
     sent_at: Instant,
     flight: Option<Box<Flight>>,
+}
+
+#[inline(never)]
+fn take_flight(cx: &mut Context, path: &Path, sent_at: Instant) -> Box<Flight> {
+    let mut flight = cx.pools.flights.take();
+    flight.start(cx, path, sent_at);
+    flight
 }
 
 impl Sender {
@@ -121,13 +135,9 @@ impl Sender {
         path.window.cwnd = if congested { path.size.get() } else { path.initial_window(cx.config) };
     }
 
-    #[inline]
+    #[inline(always)]
     fn flight(&mut self, cx: &mut Context) -> (&mut Flight, &mut Path) {
-        let flight = self.flight.get_or_insert_with(|| {
-            let mut flight = cx.pools.flights.take();
-            flight.start(cx, &self.path, self.sent_at);
-            flight
-        });
+        let flight = self.flight.get_or_insert_with(|| take_flight(cx, &self.path, self.sent_at));
         (flight, &mut self.path)
     }
 
@@ -136,14 +146,15 @@ impl Sender {
     pub fn on_ack(
         &mut self,
         cx: &mut Context,
-        ack: &Ack,
+        ack: Ack,
         decode: impl FnOnce(&mut Context, Delivery) -> Marks,
     ) {
-        let acked = ack.number - self.path.una;
+        let acked = ack.number.since(self.path.una);
         let plain = ack.number == self.path.nxt || (acked == 0 && self.path.sack);
         if self.flight.is_none() && plain && !ack.options.has_sack() {
             if acked > 0 {
-                self.path.rtt.sample(cx.now, cx.now - self.sent_at, cx.now - self.sent_at);
+                let rtt = cx.now - self.sent_at;
+                self.path.rtt.sample(cx.now, rtt, rtt);
                 self.path.una = ack.number;
             }
             if decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) }).congested {
@@ -153,9 +164,9 @@ impl Sender {
             return;
         }
         let (flight, path) = self.flight(cx);
-        let reading = flight.read_ack(cx, path, ack);
+        let reading = flight.read_ack(cx, path, &ack);
         let marks = decode(cx, reading.delivery);
-        flight.react(cx, path, ack, &reading, marks);
+        flight.react(cx, path, &ack, &reading, marks);
         if path.una == path.nxt && !flight.is_worth_keeping() {
             self.release(cx.pools);
         }
@@ -180,13 +191,18 @@ impl Sender {
     }
 
     /// RFC 5681 §4.1.
-    #[inline]
-    fn restart_if_idle(&mut self, cx: &Context) {
-        let path = &mut self.path;
+    #[inline(always)]
+    pub fn restart_if_idle(&mut self, cx: &Context) {
         let idle = cx.now - self.sent_at;
-        if idle > cx.config.rto_min && idle > path.rtt.base_timeout(cx.config) {
-            path.window.cwnd = path.window.cwnd.min(path.initial_window(cx.config));
+        if idle > cx.config.rto_min {
+            self.path.restart_after(idle, cx.config);
         }
+    }
+
+    /// Whether nothing is in flight or being recovered, so that one segment may go with no more ado.
+    #[inline(always)]
+    pub fn is_at_rest(&self) -> bool {
+        self.flight.is_none() && self.path.una == self.path.nxt
     }
 
     /// Whether congestion control lets `len` bytes of new sequence space go now.
@@ -213,7 +229,7 @@ impl Sender {
     }
 
     /// Records `len` bytes of new sequence space, sent in segments of `stride`.
-    #[inline]
+    #[inline(always)]
     pub fn on_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
         self.path.nxt += len;
         self.path.reduced = false;

@@ -19,6 +19,12 @@ impl Seq {
         Seq(self.0.wrapping_add_signed((wire.wrapping_sub(self.wire()) as i32).into()))
     }
 
+    /// The bytes since `earlier`, which is known to be no later.
+    #[inline(always)]
+    pub fn since(self, earlier: Seq) -> u64 {
+        self.0 - earlier.0
+    }
+
     /// The form on the wire.
     #[inline]
     pub fn wire(self) -> u32 {

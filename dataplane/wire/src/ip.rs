@@ -155,12 +155,8 @@ fn v4(packet: &[u8], verify: Verify, extent: Extent) -> Result<(Header, &[u8]), 
         total_len = total_len.min(packet.len());
     }
     let payload = packet.get(header_len..total_len).ok_or(Malformed::Truncated)?;
-    if verify == Verify::InSoftware {
-        let sum =
-            if header_len == 20 { Sum::of_header(fixed) } else { Sum::of(&packet[..header_len]) };
-        if !sum.is_valid() {
-            return Err(Malformed::Checksum);
-        }
+    if verify == Verify::InSoftware && !Sum::of_header(&packet[..header_len]).is_valid() {
+        return Err(Malformed::Checksum);
     }
     if be16(fixed, 6) & 0x3fff != 0 {
         return Err(Malformed::Fragment);

@@ -6,6 +6,7 @@
 mod address;
 pub mod arp;
 pub mod checksum;
+pub mod envelope;
 pub mod ethernet;
 pub mod icmp;
 pub mod ip;

@@ -85,30 +85,37 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    /// Reads an option area of any length and alignment.
+    /// No option at all.
+    pub const NONE: Options<'static> = Options {
+        timestamps: None,
+        accecn: None,
+        mss: None,
+        window_scale: None,
+        sack_permitted: false,
+        sack: &[],
+    };
+
+    /// Reads the option area that nearly every segment has: RFC 7323 Appendix A's layout, then at most
+    /// an AccECN option of two fields.
     #[inline(always)]
-    pub fn parse(bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
-        // Nearly every segment has RFC 7323 Appendix A's layout, then at most an AccECN option.
-        if let Some((first, rest)) = bytes.split_first_chunk::<12>()
-            && be32(first, 0) == ALIGNED_TIMESTAMPS
-        {
-            let timestamps = Some(Timestamps { value: be32(first, 4), echo: be32(first, 8) });
-            match rest {
-                [] => return Ok(Options { timestamps, ..Options::default() }),
-                [ACCECN0 | ACCECN1, 8, _, _, _, _, _, _] => {
-                    return Ok(Options {
-                        timestamps,
-                        accecn: Some(AccEcn(rest)),
-                        ..Options::default()
-                    });
-                }
-                _ => {}
-            }
-        }
-        Options::parse_any(bytes)
+    pub(crate) fn parse_usual(bytes: &'a [u8]) -> Option<Options<'a>> {
+        let (first, rest) = bytes.split_first_chunk::<12>()?;
+        let accecn = match rest {
+            [] => None,
+            [ACCECN0 | ACCECN1, 8, _, _, _, _, _, _] => Some(AccEcn(rest)),
+            _ => return None,
+        };
+        let timestamps = Some(Timestamps { value: be32(first, 4), echo: be32(first, 8) });
+        (be32(first, 0) == ALIGNED_TIMESTAMPS).then_some(Options {
+            timestamps,
+            accecn,
+            ..Options::NONE
+        })
     }
 
-    fn parse_any(mut bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
+    /// Reads an option area of any length and alignment.
+    #[inline(always)]
+    pub fn parse(mut bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
         let mut options = Options::default();
         loop {
             bytes = match *bytes {

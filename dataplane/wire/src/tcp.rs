@@ -111,6 +111,19 @@ pub struct Header {
     pub urgent: u16,
 }
 
+impl Header {
+    #[inline(always)]
+    fn read(fixed: &[u8; HEADER_LEN]) -> Header {
+        Header {
+            seq: be32(fixed, 4),
+            ack: be32(fixed, 8),
+            flags: Flags(be16(fixed, 12) & 0x1ff),
+            window: be16(fixed, 14),
+            urgent: be16(fixed, 18),
+        }
+    }
+}
+
 /// The source and destination ports of a segment, or of the start of one.
 #[inline(always)]
 pub fn ports(bytes: &[u8]) -> Result<(u16, u16), Malformed> {
@@ -153,20 +166,28 @@ pub struct Segment<'a> {
 
 impl<'a> Segment<'a> {
     /// Reads an IP payload whose checksum has been verified.
-    #[inline(always)]
+    #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Segment<'a>, Malformed> {
+        if let Some(usual) = Segment::parse_usual(bytes) {
+            return Ok(usual);
+        }
         let (fixed, rest) = bytes.split_first_chunk::<HEADER_LEN>().ok_or(Malformed::Truncated)?;
         let header_len = usize::from(fixed[12] >> 4) * 4;
         let options_len = header_len.checked_sub(HEADER_LEN).ok_or(Malformed::Header)?;
         let (options, payload) = rest.split_at_checked(options_len).ok_or(Malformed::Truncated)?;
-        let header = Header {
-            seq: be32(fixed, 4),
-            ack: be32(fixed, 8),
-            flags: Flags(be16(fixed, 12) & 0x1ff),
-            window: be16(fixed, 14),
-            urgent: be16(fixed, 18),
+        Ok(Segment { header: Header::read(fixed), options: Options::parse(options)?, payload })
+    }
+
+    /// As [`Segment::parse`], but only for timestamps in their usual place and at most an AccECN option.
+    #[inline(always)]
+    pub fn parse_usual(bytes: &'a [u8]) -> Option<Segment<'a>> {
+        let (fixed, rest) = bytes.split_first_chunk::<HEADER_LEN>()?;
+        let (options, payload) = match fixed[12] >> 4 {
+            8 => (Options::parse_usual(rest.get(..12)?)?, &rest[12..]),
+            10 => (Options::parse_usual(rest.get(..20)?)?, &rest[20..]),
+            _ => return None,
         };
-        Ok(Segment { header, options: Options::parse(options)?, payload })
+        Some(Segment { header: Header::read(fixed), options, payload })
     }
 
     /// SEG.LEN: the data, SYN and FIN.
@@ -222,7 +243,8 @@ impl<'a> Writer<'a> {
     /// Appends data.
     #[inline(always)]
     pub fn data(&mut self, bytes: &[u8]) {
-        self.sum += Sum::of_copy(&mut self.buffer[self.len..], bytes).at(self.len);
+        self.sum +=
+            Sum::of_copy(&mut self.buffer[self.len..], bytes).at(self.len - self.header_len);
         self.len += bytes.len();
     }
 

@@ -114,6 +114,7 @@ impl HttpClient {
         outcome
     }
 
+    #[inline(never)]
     fn read(
         &mut self,
         conn: &mut Conn<Flow>,

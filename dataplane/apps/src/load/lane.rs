@@ -217,7 +217,7 @@ impl Lane {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn issue(&mut self, conn: &mut Conn<Flow>, started: Instant, results: &mut Results) {
         let flow = conn.data();
         (flow.started, flow.progress, flow.phase) = (started, 0, Phase::Awaiting);
@@ -269,6 +269,7 @@ impl Lane {
         self.conclude(conn, outcome, results);
     }
 
+    #[inline(never)]
     fn data_outside_a_request(
         &mut self,
         conn: &mut Conn<Flow>,
@@ -287,14 +288,14 @@ impl Lane {
             _ => self.protocol.receive_stream(conn.data(), bytes, &mut results.counters),
         };
         if phase != Phase::Closing {
-            self.conclude(conn, outcome, results);
+            self.conclude_seldom(conn, outcome, results);
         } else if matches!(outcome, Outcome::Failed(_)) {
             results.counters[Counter::IntegrityErrors] += 1;
             conn.abort();
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn conclude(&mut self, conn: &mut Conn<Flow>, outcome: Outcome, results: &mut Results) {
         match outcome {
             Outcome::Pending => return,
@@ -316,7 +317,13 @@ impl Lane {
         }
     }
 
-    #[inline]
+    /// One copy of [`Lane::conclude`] for all but responses.
+    #[inline(never)]
+    fn conclude_seldom(&mut self, conn: &mut Conn<Flow>, outcome: Outcome, results: &mut Results) {
+        self.conclude(conn, outcome, results);
+    }
+
+    #[inline(always)]
     fn count_completed(&mut self, conn: &mut Conn<Flow>, results: &mut Results) {
         let time = conn.now() - conn.data().started;
         results.counters[Counter::Completed] += 1;
@@ -376,7 +383,7 @@ impl Lane {
             }
             _ => {
                 let outcome = self.protocol.finished(conn.data(), &mut results.counters);
-                self.conclude(conn, outcome, results);
+                self.conclude_seldom(conn, outcome, results);
             }
         }
     }

@@ -48,7 +48,7 @@ impl Protocol {
 
     /// Queues a whole request by reference, so that reading never waits for sending.
     /// Returns its length.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send_request(&self, conn: &mut Conn<Flow>) -> Option<u64> {
         match *self {
             Protocol::Http(ref client) => client.send(conn),

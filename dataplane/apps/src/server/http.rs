@@ -56,6 +56,7 @@ impl HttpService {
     }
 
     /// The general path. Returns how many bytes it left unread.
+    #[inline(never)]
     fn read(&mut self, conn: &mut Conn<Peer>, mut input: &[u8], counters: &mut Counters) -> usize {
         let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());

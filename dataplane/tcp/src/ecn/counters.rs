@@ -51,7 +51,7 @@ impl Counters {
 
     /// Counts an acceptable packet with `len` bytes of data. Returns whether it calls for an ACK at
     /// once (§3.2.2.5.1), given whether any data is `unacknowledged`.
-    #[inline]
+    #[inline(always)]
     pub fn on_packet(
         &mut self,
         ecn: Ecn,

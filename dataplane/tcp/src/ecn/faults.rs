@@ -65,11 +65,11 @@ impl Trial {
         marked: u32,
         option: Option<AccEcn>,
     ) -> Option<Finding> {
-        let add = |count: u8, more: u32| (u32::from(count) + more.min(255)).min(255) as u8;
+        let add = |count: u8, more: u32| count.saturating_add(more.min(255) as u8);
         (self.delivered, self.marked) =
             (add(self.delivered, delivery.packets), add(self.marked, marked));
         self.ect_arrived =
-            self.ect_arrived || option.is_some_and(|it| it.ect0().max(it.ect1()) > Some(1));
+            self.ect_arrived || option.is_some_and(|it| it.ect0() > Some(1) || it.ect1() > Some(1));
         match self.marked {
             _ if self.is_running() => None,
             0 if !self.ect_arrived => Some(Finding::Bleached),

@@ -406,7 +406,7 @@ impl Signalling {
 
     /// The three flags for a segment that is being sent. `announce_reduction` is for the first new data
     /// after the window was reduced.
-    #[inline]
+    #[inline(always)]
     pub fn flags(&mut self, announce_reduction: bool) -> Flags {
         self.ack_of_acks = false;
         match self.mode {
@@ -433,7 +433,7 @@ impl Signalling {
     }
 
     /// The space that the AccECN option wants in the next segment.
-    #[inline]
+    #[inline(always)]
     pub fn option_len(&self) -> usize {
         let wanted = self.mode == EcnMode::Accurate
             && self.traversal.wants_option(self.counters.has_changed());

@@ -23,10 +23,10 @@ pub(super) enum Traversal {
 impl Traversal {
     #[inline]
     pub fn wants_option(self, counters_changed: bool) -> bool {
-        match self {
-            Traversal::Passes | Traversal::Retesting { .. } => counters_changed,
-            Traversal::Testing => true,
-            Traversal::Paused | Traversal::Blocked => false,
+        if matches!(self, Traversal::Passes | Traversal::Retesting { .. }) {
+            counters_changed
+        } else {
+            self == Traversal::Testing
         }
     }
 
@@ -40,6 +40,9 @@ impl Traversal {
     /// The peer has sent something that is not a repeat.
     #[inline]
     pub fn on_progress(&mut self) {
+        if *self == Traversal::Passes {
+            return;
+        }
         match *self {
             Traversal::Testing | Traversal::Retesting { sent: RETEST_LENGTH.. } => {
                 *self = Traversal::Passes

@@ -182,9 +182,14 @@ impl Trace {
     }
 
     pub fn flush(&mut self) {
+        let unpredicted = self.unpredicted;
         self.with(|tcp, cx, user, wire| {
             tcp.notify(cx, user);
-            while tcp.transmit(cx, wire) == Ok(Progress::More) {}
+            if !unpredicted {
+                while tcp.transmit(cx, wire) == Ok(Progress::More) {}
+            } else if tcp.send_owed(cx, wire).is_ok() {
+                while tcp.transmit_unpredicted(cx, wire) == Ok(Progress::More) {}
+            }
         });
     }
 

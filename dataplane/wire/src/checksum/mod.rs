@@ -1,9 +1,15 @@
 //! The Internet checksum (RFC 1071).
 
+mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::ops::{Add, AddAssign};
+
+#[cfg(not(target_arch = "x86_64"))]
+use portable as routines;
+#[cfg(target_arch = "x86_64")]
+use x86 as routines;
 
 /// A ones'-complement sum of big-endian words, with its carries not yet folded in.
 #[derive(Clone, Copy, Debug, Default)]
@@ -13,11 +19,7 @@ impl Sum {
     /// The sum of `bytes`, which start at an even offset of what is being summed.
     #[inline]
     pub fn of(bytes: &[u8]) -> Sum {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(sum) = x86::sum(bytes) {
-            return Sum::from_native(sum);
-        }
-        Sum::from_native(portable(bytes))
+        Sum::from_native(routines::sum(bytes))
     }
 
     /// Copies `source` to the start of `target` and sums it in the same pass.
@@ -26,25 +28,25 @@ impl Sum {
     /// If `target` is the shorter.
     #[inline]
     pub fn of_copy(target: &mut [u8], source: &[u8]) -> Sum {
-        let target = &mut target[..source.len()];
-        #[cfg(target_arch = "x86_64")]
-        if let Some(sum) = x86::copy_and_sum(target, source) {
-            return Sum::from_native(sum);
-        }
-        target.copy_from_slice(source);
-        Sum::from_native(portable(source))
+        Sum::from_native(routines::copy_and_sum(target, source))
     }
 
     /// As [`Sum::of`], without the dispatch: for headers of a few words.
     #[inline(always)]
     pub fn of_header(bytes: &[u8]) -> Sum {
-        Sum::from_native(portable(bytes))
+        Sum::from_native(portable::sum(bytes))
     }
 
     /// The sum that the same bytes make when they start at `offset`.
     #[inline]
     pub fn at(self, offset: usize) -> Sum {
         if offset.is_multiple_of(2) { self } else { Sum(self.fold().swap_bytes().into()) }
+    }
+
+    /// Whether nothing but zeros has been added.
+    #[inline]
+    pub fn is_zero(self) -> bool {
+        self.0 == 0
     }
 
     /// The sum in 16 bits.
@@ -60,17 +62,24 @@ impl Sum {
         !self.fold()
     }
 
-    /// Whether a sum that includes its checksum field is right.
+    /// Whether a sum that includes its checksum field is right. Folding keeps the remainder by 0xffff,
+    /// and testing that takes one multiplication.
     #[inline]
     pub fn is_valid(self) -> bool {
-        self.fold() == 0xffff
+        self.0.is_multiple_of(0xffff) && self.0 != 0
+    }
+
+    /// Whether an IPv4 header with no options has the right checksum. Byte order makes no difference.
+    #[inline(always)]
+    pub fn is_valid_header(header: &[u8; 20]) -> bool {
+        let word = |at| u32::from_ne_bytes(crate::array(header, at));
+        (Sum::default() + word(0) + word(4) + word(8) + word(12) + word(16)).is_valid()
     }
 
     /// Words summed in the wrong byte order give the right sum in the wrong order (RFC 1071 §2).
     #[inline(always)]
-    fn from_native(sum: u64) -> Sum {
-        let sum = u64::from_be(sum);
-        Sum((sum >> 32) + (sum & 0xffff_ffff))
+    fn from_native(sum: u32) -> Sum {
+        Sum(u32::from_be(sum).into())
     }
 }
 
@@ -98,17 +107,6 @@ where
     fn add_assign(&mut self, other: T) {
         *self = *self + other;
     }
-}
-
-#[inline(always)]
-fn portable(bytes: &[u8]) -> u64 {
-    let (words, tail) = bytes.as_chunks::<4>();
-    let mut last = [0; 4];
-    for (to, from) in last.iter_mut().zip(tail) {
-        *to = *from;
-    }
-    let widen = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
-    words.iter().map(widen).sum::<u64>() + widen(&last)
 }
 
 #[cfg(test)]

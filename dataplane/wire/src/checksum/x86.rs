@@ -1,116 +1,139 @@
-//! AVX2 and AVX-512 sums, chosen at run time. Each gives a sum of native-order words.
-//!
-//! A 32-bit lane takes two 16-bit words a step, so it holds 2^15 steps; [`LONGEST`] stays below that.
+//! AVX2 and AVX-512 sums of native-order words, chosen at run time.
 
 use std::arch::x86_64::*;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
+use super::portable;
+
+/// 2^16 words of at most 2^16 - 1 fit in 32 bits.
 const LONGEST: usize = 1 << 17;
 
-const UNKNOWN: u8 = 0;
-const PORTABLE: u8 = 1;
-const AVX2: u8 = 2;
-const AVX512: u8 = 3;
+/// Sums `source` and, if it is a routine that copies, writes it to `target`.
+///
+/// # Safety
+/// The processor has the routine's features, and for a copy, `target` takes as many bytes as `source` has.
+type Routine = unsafe fn(source: &[u8], target: *mut u8) -> u32;
 
-static LEVEL: AtomicU8 = AtomicU8::new(UNKNOWN);
+/// The routine that only sums, and the one that also copies. Each replaces itself at its first call.
+static CHOSEN: [AtomicPtr<()>; 2] =
+    [AtomicPtr::new(choose::<false> as *mut ()), AtomicPtr::new(choose::<true> as *mut ())];
 
-#[cold]
-fn detect() -> u8 {
-    let level = if is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("bmi2") {
-        AVX512
-    } else if is_x86_feature_detected!("avx2") {
-        AVX2
-    } else {
-        PORTABLE
-    };
-    LEVEL.store(level, Ordering::Relaxed);
-    level
-}
-
-#[inline]
-pub(super) fn sum(bytes: &[u8]) -> Option<u64> {
-    dispatch::<false>(&mut [], bytes)
-}
-
-#[inline]
-pub(super) fn copy_and_sum(target: &mut [u8], source: &[u8]) -> Option<u64> {
-    dispatch::<true>(target, source)
+#[inline(always)]
+fn chosen<const COPY: bool>() -> Routine {
+    // SAFETY: nothing but a `Routine` is ever stored there.
+    unsafe { std::mem::transmute::<*mut (), Routine>(CHOSEN[COPY as usize].load(Relaxed)) }
 }
 
 #[inline(always)]
-fn dispatch<const COPY: bool>(target: &mut [u8], source: &[u8]) -> Option<u64> {
-    let level = match LEVEL.load(Ordering::Relaxed) {
-        UNKNOWN => detect(),
-        level => level,
-    };
-    match level {
-        _ if source.len() > LONGEST => None,
-        // SAFETY: `detect` found these features on this processor.
-        AVX512 => Some(unsafe { avx512::<COPY>(target, source) }),
-        // SAFETY: as above.
-        AVX2 => Some(unsafe { avx2::<COPY>(target, source) }),
-        _ => None,
-    }
+pub(super) fn sum(bytes: &[u8]) -> u32 {
+    // SAFETY: the routine was chosen for this processor, and does not copy.
+    unsafe { chosen::<false>()(bytes, std::ptr::null_mut()) }
 }
 
+#[inline(always)]
+pub(super) fn copy_and_sum(target: &mut [u8], source: &[u8]) -> u32 {
+    // SAFETY: the routine was chosen for this processor, and the slicing checks the length.
+    unsafe { chosen::<true>()(source, target[..source.len()].as_mut_ptr()) }
+}
+
+/// The routines that this processor can run, the fastest last.
+fn usable<const COPY: bool>() -> impl Iterator<Item = Routine> {
+    let wide = is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("bmi2");
+    let all: [(Routine, bool); 3] = [
+        (plain::<COPY>, true),
+        (avx2::<COPY>, is_x86_feature_detected!("avx2")),
+        (avx512::<COPY>, wide),
+    ];
+    all.into_iter().filter_map(|(routine, usable)| usable.then_some(routine))
+}
+
+unsafe fn choose<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+    let best = usable::<COPY>().last().unwrap_or(plain::<COPY>);
+    CHOSEN[COPY as usize].store(best as *mut (), Relaxed);
+    // SAFETY: the processor has its features, and the caller vouches for `target`.
+    unsafe { best(source, target) }
+}
+
+#[inline(never)]
+unsafe fn plain<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+    if !COPY {
+        return portable::sum(source);
+    }
+    // SAFETY: the caller vouches for `target`.
+    portable::copy_and_sum(unsafe { std::slice::from_raw_parts_mut(target, source.len()) }, source)
+}
+
+/// Each 32-bit lane adds its two words whole, which may overflow, and its upper word apart. The
+/// difference gives the lower words' sum back.
 #[target_feature(enable = "avx512bw,bmi2")]
-fn avx512<const COPY: bool>(target: &mut [u8], source: &[u8]) -> u64 {
-    assert!(!COPY || target.len() == source.len());
-    let low_word = _mm512_set1_epi32(0xffff);
-    let words = |v| _mm512_add_epi32(_mm512_and_si512(v, low_word), _mm512_srli_epi32::<16>(v));
-    let mut lanes = _mm512_setzero_si512();
-    let mut at = 0;
-    while at + 64 < source.len() {
-        // SAFETY: 64 bytes from `at` lie within `source`, and within `target` when copying.
-        unsafe {
-            let block = _mm512_loadu_si512(source.as_ptr().add(at).cast());
-            if COPY {
-                _mm512_storeu_si512(target.as_mut_ptr().add(at).cast(), block);
-            }
-            lanes = _mm512_add_epi32(lanes, words(block));
-        }
-        at += 64;
-    }
-    let mask = _bzhi_u64(u64::MAX, (source.len() - at) as u32);
-    // SAFETY: the mask covers only the bytes that remain, and masked-out bytes are not accessed.
+unsafe fn avx512<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+    let (from, len) = (source.as_ptr(), source.len());
+    // SAFETY: every block lies within `source`, and so within `target`. The mask covers only the
+    // bytes that remain, and masked-out bytes are not accessed.
     unsafe {
-        let block = _mm512_maskz_loadu_epi8(mask, source.as_ptr().add(at).cast());
-        if COPY {
-            _mm512_mask_storeu_epi8(target.as_mut_ptr().add(at).cast(), mask, block);
+        if len > LONGEST {
+            return plain::<COPY>(source, target);
         }
-        lanes = _mm512_add_epi32(lanes, words(block));
+        let last = len.saturating_sub(1) & !63;
+        let mask = _bzhi_u64(u64::MAX, (len - last) as u32);
+        let mut whole = _mm512_maskz_loadu_epi8(mask, from.add(last).cast());
+        let mut upper = _mm512_srli_epi32::<16>(whole);
+        if COPY {
+            _mm512_mask_storeu_epi8(target.add(last).cast(), mask, whole);
+        }
+        let mut at = 0;
+        while at < last {
+            let block = _mm512_loadu_si512(from.add(at).cast());
+            if COPY {
+                _mm512_storeu_si512(target.add(at).cast(), block);
+            }
+            whole = _mm512_add_epi32(whole, block);
+            upper = _mm512_add_epi32(upper, _mm512_srli_epi32::<16>(block));
+            at += 64;
+        }
+        let lower = _mm512_sub_epi32(whole, _mm512_slli_epi32::<16>(upper));
+        _mm512_reduce_add_epi32(_mm512_add_epi32(lower, upper)) as u32
     }
-    // 2^16 words of at most 2^16 - 1 fit in 32 bits.
-    u64::from(_mm512_reduce_add_epi32(lanes) as u32)
 }
 
+/// As [`avx512`]. With no masked loads of bytes, the last block overlaps the one before it.
 #[target_feature(enable = "avx2")]
-fn avx2<const COPY: bool>(target: &mut [u8], source: &[u8]) -> u64 {
-    assert!(!COPY || target.len() == source.len());
-    let low_word = _mm256_set1_epi32(0xffff);
-    let mut lanes = _mm256_setzero_si256();
-    let mut at = 0;
-    while at + 32 <= source.len() {
-        // SAFETY: 32 bytes from `at` lie within `source`, and within `target` when copying.
-        let block = unsafe {
-            let block = _mm256_loadu_si256(source.as_ptr().add(at).cast());
+unsafe fn avx2<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+    static NEW_BYTES: [[u8; 32]; 2] = [[0; 32], [0xff; 32]];
+    let (from, len) = (source.as_ptr(), source.len());
+    // SAFETY: every block lies within `source`, and so within `target`; the mask lies within its table.
+    unsafe {
+        if !(32..=LONGEST).contains(&len) {
+            return plain::<COPY>(source, target);
+        }
+        let take = |at: usize| {
+            let block = _mm256_loadu_si256(from.add(at).cast());
             if COPY {
-                _mm256_storeu_si256(target.as_mut_ptr().add(at).cast(), block);
+                _mm256_storeu_si256(target.add(at).cast(), block);
             }
             block
         };
-        let words =
-            _mm256_add_epi32(_mm256_and_si256(block, low_word), _mm256_srli_epi32::<16>(block));
-        lanes = _mm256_add_epi32(lanes, words);
-        at += 32;
+        let mask = _mm256_loadu_si256(NEW_BYTES.as_ptr().byte_add(len % 32).cast());
+        let mut whole = _mm256_and_si256(take(len - 32), mask);
+        if len % 2 == 1 {
+            // The block began at an odd offset, so each byte is in the wrong half of its word.
+            whole = _mm256_or_si256(_mm256_slli_epi16::<8>(whole), _mm256_srli_epi16::<8>(whole));
+        }
+        let mut upper = _mm256_srli_epi32::<16>(whole);
+        let mut at = 0;
+        while at < len & !31 {
+            let block = take(at);
+            whole = _mm256_add_epi32(whole, block);
+            upper = _mm256_add_epi32(upper, _mm256_srli_epi32::<16>(block));
+            at += 32;
+        }
+        let lanes =
+            _mm256_add_epi32(_mm256_sub_epi32(whole, _mm256_slli_epi32::<16>(upper)), upper);
+        let four =
+            _mm_add_epi32(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));
+        let two = _mm_add_epi32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
+        _mm_cvtsi128_si32(_mm_add_epi32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two))) as u32
     }
-    if COPY {
-        target[at..].copy_from_slice(&source[at..]);
-    }
-    let four = _mm_add_epi32(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));
-    let two = _mm_add_epi32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
-    let one = _mm_add_epi32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two));
-    u64::from(_mm_cvtsi128_si32(one) as u32) + super::portable(&source[at..])
 }
 
 #[cfg(test)]
@@ -120,24 +143,20 @@ mod tests {
 
     #[test]
     fn every_routine_of_this_processor_agrees_at_every_length() {
-        let bytes: Vec<u8> = (0..LONGEST).map(|i| 0xff - (i * i % 7) as u8).collect();
-        for len in (0..300).chain([1448, 9000, LONGEST]) {
+        let bytes: Vec<u8> = (0..=LONGEST).map(|i| 0xff - (i * i % 7) as u8).collect();
+        for len in (0..300).chain([1448, 9000, LONGEST - 1, LONGEST, LONGEST + 1]) {
             let source = &bytes[..len];
-            let mut copy = vec![0; len];
-            for level in AVX2..=detect() {
-                copy.fill(0);
-                // SAFETY: `detect` found this level, and each level includes those below it.
-                let sum = unsafe {
-                    if level == AVX2 {
-                        avx2::<true>(&mut copy, source)
-                    } else {
-                        avx512::<true>(&mut copy, source)
-                    }
+            for (level, (sum, copy_and_sum)) in usable::<false>().zip(usable::<true>()).enumerate()
+            {
+                let mut copy = vec![0; len + 1];
+                // SAFETY: both are usable, and `copy` is longer than `source`.
+                let sums = unsafe {
+                    [sum(source, std::ptr::null_mut()), copy_and_sum(source, copy.as_mut_ptr())]
                 };
-                assert_eq!(Sum::from_native(sum).fold(), by_definition(source), "{level}: {len}");
-                assert_eq!(copy, source);
+                let folded = sums.map(|sum| Sum::from_native(sum).fold());
+                assert_eq!(folded, [by_definition(source); 2], "{level}: {len}");
+                assert_eq!(copy.split_at(len), (source, &[0][..]));
             }
-            assert_eq!(Sum::of(source).fold(), by_definition(source));
         }
     }
 }
