@@ -8,6 +8,7 @@ use crate::conn::Shell;
 use crate::interface::Interface;
 use crate::neighbours::Neighbours;
 use crate::ready::Ready;
+use crate::settings::validate_profile;
 use crate::slots::{Slots, Status};
 use crate::steering::Share;
 use crate::table::{Hash, Key, Place, Table};
@@ -142,6 +143,29 @@ impl<T> Host<T> {
     #[inline]
     pub fn backlog(&self) -> usize {
         self.ready.len()
+    }
+
+    /// The profile with these TCP settings, which is added if there is none.
+    pub fn profile_for(&mut self, config: &Config) -> Result<Profile, SettingsError> {
+        validate_profile(config)?;
+        let known = self.profiles.iter().position(|other| other == config);
+        let index = u8::try_from(known.unwrap_or(self.profiles.len()))
+            .map_err(|_| SettingsError("there are 256 sets of TCP settings already".into()))?;
+        self.profiles.extend(known.is_none().then(|| config.clone()));
+        Ok(Profile(index))
+    }
+
+    /// Gives a connection other timers and buffer limits; what its handshake agreed stays. Returns
+    /// `false` if it is gone, or if the profile does not exist or has another congestion control.
+    pub fn set_profile(&mut self, id: ConnId, profile: Profile) -> bool {
+        let control = |it: Profile| self.profiles.get(usize::from(it.0)).map(|it| it.congestion);
+        let slot = self.slots.get_mut(id);
+        let Some(slot) = slot.filter(|slot| control(slot.meta.profile) == control(profile)) else {
+            return false;
+        };
+        slot.meta.profile = profile;
+        self.touch(id.index);
+        true
     }
 
     /// Accepts connections to `port` at every local address.

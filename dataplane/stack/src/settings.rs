@@ -133,24 +133,7 @@ impl Settings {
         require((1..=256).contains(&profiles), || {
             format!("there are {profiles} sets of TCP settings; give 1 to 256")
         })?;
-        for config in &self.profiles {
-            require(config.receive_buffer > 0 && config.send_buffer > 0, || {
-                "a TCP buffer of 0 bytes can carry nothing; give a size".into()
-            })?;
-            require(config.dscp < 64, || {
-                format!("DSCP {} does not exist; give one from 0 to 63", config.dscp)
-            })?;
-            require(config.hop_limit > 0, || {
-                "a hop limit of 0 reaches nobody; give one from 1 to 255".into()
-            })?;
-            require(config.rto_min > crate::Span::ZERO, || {
-                "the least retransmission timeout must be above zero".into()
-            })?;
-            require(
-                config.keep_alive.is_none_or(|it| it.idle.min(it.interval) > crate::Span::ZERO),
-                || "keep-alive times must be above zero".into(),
-            )?;
-        }
+        self.profiles.iter().try_for_each(validate_profile)?;
         let ports = &self.source_ports;
         require(!ports.is_empty() && *ports.start() > 0, || {
             format!(
@@ -167,4 +150,22 @@ impl Settings {
             format!("one worker holds at most {MOST_ENTRIES} connections; use more workers")
         })
     }
+}
+
+pub(crate) fn validate_profile(config: &tcp::Config) -> Result<(), SettingsError> {
+    require(config.receive_buffer > 0 && config.send_buffer > 0, || {
+        "a TCP buffer of 0 bytes can carry nothing; give a size".into()
+    })?;
+    require(config.dscp < 64, || {
+        format!("DSCP {} does not exist; give one from 0 to 63", config.dscp)
+    })?;
+    require(config.hop_limit > 0, || {
+        "a hop limit of 0 reaches nobody; give one from 1 to 255".into()
+    })?;
+    require(config.rto_min > crate::Span::ZERO, || {
+        "the least retransmission timeout must be above zero".into()
+    })?;
+    require(config.keep_alive.is_none_or(|it| it.idle.min(it.interval) > crate::Span::ZERO), || {
+        "keep-alive times must be above zero".into()
+    })
 }
