@@ -8,6 +8,7 @@ use crate::planner::Plan;
 use crate::reassembly::MAX_SACK_BLOCKS;
 use crate::receiver::AckDue;
 use crate::rto::Rtt;
+use crate::sender::Sender;
 use crate::seq::{Block, Seq};
 use crate::{Blocked, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State};
 
@@ -49,10 +50,10 @@ struct Outgoing {
 
 impl Outgoing {
     #[inline(always)]
-    fn new_data(seq: Seq, len: u64, fin: bool, plan: Plan) -> Outgoing {
+    fn new_data(sender: &Sender, len: u64, fin: bool, plan: Plan) -> Outgoing {
         let flags = if fin { Flags::FIN } else { Flags::NONE };
-        let cargo = if len > 0 { Cargo::NewData } else { Cargo::Other };
-        Outgoing { seq, len, flags, cargo, plan }
+        let cargo = if len > 0 { sender.next_cargo() } else { Cargo::Other };
+        Outgoing { seq: sender.path().nxt, len, flags, cargo, plan }
     }
 }
 
@@ -96,7 +97,7 @@ impl Connection {
         if !predicted {
             return Ok(None);
         }
-        let segment = Outgoing::new_data(path.una, len, fin, plan);
+        let segment = Outgoing::new_data(&self.sender, len, fin, plan);
         self.sender.restart_if_idle(cx);
         self.send_new(cx, link, segment)?;
         let quiet_until = cx.now + Rtt::least_timeout(cx.config);
@@ -281,7 +282,7 @@ impl Connection {
             len > 0 && may_be_small && large_enough
         };
         (worthwhile && self.sender.may_send(cx, len + u64::from(fin)))
-            .then(|| Outgoing::new_data(seq, len, fin, plan))
+            .then(|| Outgoing::new_data(&self.sender, len, fin, plan))
     }
 
     /// A retransmission keeps its size where it can. Options that do not fit beside it go in an ACK.

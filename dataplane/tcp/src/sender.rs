@@ -6,7 +6,7 @@
 use tidemark_wire::options::Options;
 
 use crate::congestion::Window;
-use crate::ecn::{Delivery, Marks};
+use crate::ecn::{Cargo, Delivery, Marks};
 use crate::flight::{Expired, Flight};
 use crate::path_mtu::SegmentSize;
 use crate::rto::Rtt;
@@ -216,6 +216,13 @@ impl Sender {
         }
         let (flight, path) = self.flight(cx);
         flight.may_send(cx, path, len)
+    }
+
+    /// What the next segment of new data is.
+    #[inline]
+    pub fn next_cargo(&self) -> Cargo {
+        let canary = self.flight.as_ref().is_some_and(|flight| flight.wants_canary());
+        if canary { Cargo::Canary } else { Cargo::NewData }
     }
 
     /// How many bytes of new data may go at once, in an aggregate or else back to back.

@@ -38,6 +38,8 @@ pub(crate) struct Conflict;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Cargo {
     NewData,
+    /// New data that must not be markable, so that ACE cannot hide a path that marks all the rest.
+    Canary,
     /// A pure ACK, a bare FIN, a probe or a retransmission.
     Other,
 }
@@ -399,8 +401,11 @@ impl Signalling {
     /// count marks on anything.
     #[inline]
     pub fn codepoint(&self, config: &Config, cargo: Cargo) -> Ecn {
-        let capable =
-            cargo == Cargo::NewData || (config.ect_on_control && self.mode == EcnMode::Accurate);
+        let capable = match cargo {
+            Cargo::NewData => true,
+            Cargo::Canary => false,
+            Cargo::Other => config.ect_on_control && self.mode == EcnMode::Accurate,
+        };
         if capable { self.codepoint } else { Ecn::NotEct }
     }
 

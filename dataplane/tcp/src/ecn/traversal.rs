@@ -23,10 +23,10 @@ pub(super) enum Traversal {
 impl Traversal {
     #[inline]
     pub fn wants_option(self, counters_changed: bool) -> bool {
-        if matches!(self, Traversal::Passes | Traversal::Retesting { .. }) {
+        if self == Traversal::Passes {
             counters_changed
         } else {
-            self == Traversal::Testing
+            matches!(self, Traversal::Testing | Traversal::Retesting { .. })
         }
     }
 
