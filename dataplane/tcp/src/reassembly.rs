@@ -139,6 +139,12 @@ impl Reassembly {
         Ok(if extended { Stored::Extended } else { Stored::Reshaped })
     }
 
+    /// Forgets what lies beyond the holes, which a sender must keep until it is acknowledged (RFC 2018 §8).
+    pub fn renege(&mut self) {
+        self.blocks.clear();
+        (self.duplicate, self.fin) = (None, None);
+    }
+
     /// Has the next ACK report `block` as a duplicate.
     pub fn report_duplicate(&mut self, block: Block) {
         self.duplicate = Some(block);

@@ -76,7 +76,7 @@ impl Connection {
                 if self.sender.path().flight_size() > 0 {
                     deadline
                 } else {
-                    deadline.min(self.quiet_deadline(config))
+                    deadline.min(self.quiet_deadline(config)).min(self.holes_deadline(config))
                 }
             }
         }
@@ -111,6 +111,15 @@ impl Connection {
         }
     }
 
+    /// A peer with a hole to fill retransmits, so one that stays silent this long has most likely gone.
+    #[inline]
+    fn holes_deadline(&self, config: &Config) -> Instant {
+        match self.receiver.held() {
+            Some(held) if held.has_holes() => self.liveness.heard_at + config.user_timeout,
+            _ => Instant::NEVER,
+        }
+    }
+
     /// With nothing in flight: the persist timer, the limit on FIN-WAIT-2, or keep-alive.
     #[inline]
     fn quiet_deadline(&self, config: &Config) -> Instant {
@@ -141,6 +150,10 @@ impl Connection {
         }
         if cx.now >= self.ack_deadline(cx.config) {
             self.receiver.owe_ack(AckDue::Soon);
+        }
+        if cx.now >= self.holes_deadline(cx.config) {
+            self.receiver.hold(cx.pools).renege();
+            self.receiver.tidy(cx.pools);
         }
         match self.sender.on_timer(cx) {
             Expired::Nothing => {}
@@ -217,9 +230,16 @@ impl Connection {
         early + rtt.doubled(config, 63) * probes.saturating_sub(63).into()
     }
 
-    /// Counts a probe of a shut window, unless that has been shut for too long.
+    /// Counts a probe of a shut window, unless that has been shut for too long. When buffers run short,
+    /// there is a limit even if none was set (RFC 9293 §3.8.6.1).
     fn begin_window_probe(&mut self, cx: &mut Context) -> bool {
-        if cx.config.zero_window_timeout.is_some_and(|limit| self.shut_for(cx.config) >= limit) {
+        let in_need = cx.pools.is_under_pressure().then_some(cx.config.user_timeout);
+        if cx
+            .config
+            .zero_window_timeout
+            .or(in_need)
+            .is_some_and(|limit| self.shut_for(cx.config) >= limit)
+        {
             return false;
         }
         cx.stats.count(Count::WindowProbes);

@@ -5,6 +5,7 @@ mod classic_ecn;
 mod ecn_handshake;
 mod feedback;
 mod flow;
+mod hoarding;
 mod prediction;
 mod receiving;
 mod recovery;
