@@ -1,4 +1,4 @@
-//! Prints the tables of `docs/simulator.md`.
+//! Prints the tables of `docs/recovery.md` and `docs/ecn.md`.
 //!
 //! Run it with `cargo run --release -p tidemark-sim --example figures`.
 
@@ -6,7 +6,8 @@
 mod experiments;
 
 use experiments::*;
-use tidemark_sim::{Direction, jain_index};
+use tidemark_sim::Hardware::Legacy;
+use tidemark_sim::{Direction, Nic, jain_index};
 use tidemark_stack::tcp::Congestion::{Cubic, Prague, Reno};
 
 fn table(title: &str, columns: &[&str]) {
@@ -101,6 +102,35 @@ fn decoder() {
     }
 }
 
+fn offloads() {
+    table(
+        "NICs",
+        &[
+            "NIC",
+            "policy",
+            "marks",
+            "receiver counts",
+            "sender reads",
+            "without options: marks",
+            "sender reads",
+            "aggregates",
+            "merged",
+        ],
+    );
+    for (name, tso, lro) in [("legacy TSO", Some(Legacy), None), ("legacy LRO", None, Some(Legacy))]
+    {
+        for (policy, trusted) in [("on", false), ("off", true)] {
+            let [with, without] =
+                [true, false].map(|options| through_nic(Nic { tso, lro, trusted }, options));
+            let Counted { marked, received, fed_back, aggregates, merged } = with;
+            println!(
+                "| {name} | {policy} | {marked} | {received} | {fed_back} | {} | {} | {aggregates} | {merged} |",
+                without.marked, without.fed_back
+            );
+        }
+    }
+}
+
 fn speed() {
     let mut sim = bulk(&path(Some(10_000), 1), &[flow(Cubic, |_| {})], None);
     let start = std::time::Instant::now();
@@ -117,5 +147,6 @@ fn main() {
     models();
     aqms();
     decoder();
+    offloads();
     speed();
 }

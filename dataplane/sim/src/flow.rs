@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use tidemark_stack::{Limits, SettingsError, Span, tcp};
 
+use crate::Nic;
 use crate::spec::MIN_MTU;
 
 /// Each flow has four addresses of 198.18.0.0/15.
@@ -26,6 +27,8 @@ pub struct Flow {
     pub extra_delay: Span,
     /// The MTU of both hosts' ports.
     pub mtu: u16,
+    /// The NIC of each host.
+    pub nic: Nic,
     /// Whether the hosts speak IPv6.
     pub ipv6: bool,
 }
@@ -39,6 +42,7 @@ impl Default for Flow {
             start: Span::ZERO,
             extra_delay: Span::ZERO,
             mtu: 1500,
+            nic: Nic::default(),
             ipv6: false,
         }
     }

@@ -7,8 +7,8 @@ use tidemark_stack::{
     tcp,
 };
 
-use crate::Port;
 use crate::link::Pipe;
+use crate::{Nic, Port};
 
 /// After this many passes without a rest, a pass takes time: a worker that always has work left
 /// must not stop the clock.
@@ -23,6 +23,7 @@ pub(crate) struct Blueprint<'a> {
     pub tcp: &'a tcp::Config,
     pub limits: &'a Limits,
     pub mtu: u16,
+    pub nic: Nic,
     pub secret: u128,
     pub start: Instant,
 }
@@ -38,7 +39,7 @@ pub(crate) struct Host<A: App> {
 
 impl<A: App> Host<A> {
     pub fn new(flow: usize, blueprint: Blueprint, app: A) -> Result<Host<A>, SettingsError> {
-        let Blueprint { ip, tcp, limits, mtu, secret, start } = blueprint;
+        let Blueprint { ip, tcp, limits, mtu, nic, secret, start } = blueprint;
         let prefix_len = if ip.is_ipv4() { 15 } else { 64 };
         let range: AddressRange =
             format!("{ip}/{prefix_len}").parse().expect("an address and a prefix make a range");
@@ -47,7 +48,7 @@ impl<A: App> Host<A> {
         settings.limits.clone_from(limits);
         settings.secret = secret;
         let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
-        let port = Port::new(Mac([2, 1, a, b, c, d]), mtu);
+        let port = Port::new(Mac([2, 1, a, b, c, d]), mtu, nic, tcp.ecn != tcp::EcnMode::Off);
         let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
         Ok(Host { worker, flow, start, wake_at: start, restless: 0 })
     }

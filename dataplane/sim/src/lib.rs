@@ -17,9 +17,10 @@ mod simulation;
 mod spec;
 
 pub use flow::{Flow, FlowError};
-pub use port::Port;
+pub use port::{Buffer, Hardware, Nic, Port};
 pub use report::{Delays, Report, Tally, jain_index};
 pub use simulation::{Sample, Simulation};
 pub use spec::{
-    Aqm, Direction, Link, Loss, Marking, Middlebox, Path, PathError, Reorder, Thinning,
+    Aqm, Direction, Link, Loss, Marking, Merge, Middlebox, Path, PathError, Reorder, Shift, Strip,
+    Thinning,
 };

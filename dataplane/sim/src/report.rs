@@ -56,6 +56,12 @@ tally! {
     bleached,
     /// Packets whose AccECN option or ACE field a middlebox changed.
     rewritten,
+    /// Packets that lost an option to [`Strip`](crate::Strip).
+    stripped,
+    /// Packets that were cut into smaller ones.
+    split,
+    /// Packets that were joined to the one before.
+    merged,
     /// Packets that were held back.
     reordered,
     /// Packets that arrived twice.

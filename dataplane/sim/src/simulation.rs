@@ -91,7 +91,7 @@ impl<C: App, S: App> Simulation<C, S> {
         let start = self.now.max(Instant::ZERO + flow.start);
         let mut blueprint = |ip, tcp| {
             let secret = self.rng.u128(..);
-            Blueprint { ip, tcp, limits: &flow.limits, mtu: flow.mtu, secret, start }
+            Blueprint { ip, tcp, limits: &flow.limits, mtu: flow.mtu, nic: flow.nic, secret, start }
         };
         let client = Host::new(index, blueprint(flow.client_ip(index), &flow.client), client)?;
         let server = Host::new(index, blueprint(flow.server_ip(index), &flow.server), server)?;

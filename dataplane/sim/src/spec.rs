@@ -30,14 +30,22 @@ pub enum Direction {
 pub struct Link {
     /// Faulty middleboxes, in the order that packets meet them.
     pub middleboxes: Vec<Middlebox>,
-    /// When the middleboxes begin to act.
+    /// When the middleboxes begin to act, and with them `strip`, `split` and `merge`.
     pub middlebox_start: Span,
+    /// Options that are overwritten with NOPs.
+    pub strip: Option<Strip>,
+    /// Segments with more payload than this are cut up, and each piece gets a copy of the options.
+    pub split: Option<u16>,
     /// The largest IP packet that passes. A larger one is answered with an ICMP error.
     pub mtu: Option<u16>,
     /// Whether that ICMP error is withheld.
     pub black_hole: bool,
+    /// Rewriting of sequence numbers.
+    pub shift: Option<Shift>,
     /// ACK thinning.
     pub thinning: Option<Thinning>,
+    /// Merging of consecutive segments.
+    pub merge: Option<Merge>,
     /// Loss ahead of the queue.
     pub loss: Loss,
     /// The queue's limit in bytes. The default is 250 ms at the rate, and at least 64 KiB.
@@ -163,6 +171,35 @@ pub struct Marking {
     pub start: Span,
 }
 
+/// Which options a middlebox removes. It sees none beyond the Data Offset.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Strip {
+    /// Those of these kinds.
+    pub kinds: Vec<u8>,
+    /// Also all but MSS, window scale, SACK permitted, SACK and timestamps.
+    pub unknown: bool,
+}
+
+/// A firewall that adds to the sequence numbers in one direction, and takes as much off the
+/// acknowledgment numbers that come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shift {
+    /// How much.
+    pub by: u32,
+    /// Whether it corrects SACK blocks too.
+    pub sack: bool,
+}
+
+/// A middlebox that joins a connection's consecutive segments if their headers have one length. The
+/// result has the codepoint and ECN flags of the first, and the options of the last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Merge {
+    /// The most payload in the result.
+    pub size: u16,
+    /// How long a segment waits for others.
+    pub hold: Span,
+}
+
 /// A device on the path that mistreats ECN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -255,6 +292,12 @@ impl Link {
                 self.thinning.is_none_or(|t| t.segments > 0),
                 "thinning.segments",
                 "must be at least 1",
+            ),
+            (self.split != Some(0), "split", "must be at least 1"),
+            (
+                self.strip.as_ref().is_none_or(|strip| strip.kinds.iter().all(|kind| *kind > 1)),
+                "strip.kinds",
+                "0 and 1 are padding, and cannot be stripped",
             ),
             chance(self.duplicate, "duplicate"),
             chance(self.corrupt, "corrupt"),

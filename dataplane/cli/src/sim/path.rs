@@ -1,7 +1,9 @@
 //! A scenario's `[path]` table.
 
 use serde_json::{Value, json};
-use tidemark_sim::{Aqm, Link, Loss, Marking, Middlebox, Path, Reorder, Thinning};
+use tidemark_sim::{
+    Aqm, Link, Loss, Marking, Merge, Middlebox, Path, Reorder, Shift, Strip, Thinning,
+};
 use tidemark_tcp::Span;
 
 use crate::reader::{BitRate, Bytes, Fraction, Reader, Setting, choose, named};
@@ -47,6 +49,16 @@ fn read_link(keys: &mut Reader, mut link: Link) -> Link {
     }
     keys.settle("middleboxes", &link.middleboxes);
     keys.update("middlebox_start", &mut link.middlebox_start);
+    let strip = |keys: &mut Reader| Strip {
+        kinds: keys.list("kinds"),
+        unknown: keys.get("unknown", false),
+    };
+    link.strip = keys.table_if_given("strip", strip).or(link.strip);
+    keys.update("split", &mut link.split);
+    let shift = |keys: &mut Reader| Shift { by: keys.need("by", 0), sack: keys.get("sack", true) };
+    link.shift = keys.table_if_given("shift", shift).or(link.shift);
+    let merge = |keys: &mut Reader| Merge { size: keys.need("size", 0), hold: time(keys, "hold") };
+    link.merge = keys.table_if_given("merge", merge).or(link.merge);
     keys.update("coalesce", &mut link.coalesce);
     link
 }

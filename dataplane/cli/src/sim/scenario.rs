@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 use tidemark_apps::LoadSpec;
-use tidemark_sim::{Flow, Path};
+use tidemark_sim::{Flow, Hardware, Path};
 use tidemark_tcp::{Config as Tcp, Span};
 
 use crate::config::load::{self, Kind};
 use crate::config::{Thresholds, aim_at, port, tcp};
 use crate::error::{Error, Result};
 use crate::pcap;
-use crate::reader::{Given, Node, Reader, Seconds, resolve};
+use crate::reader::{Given, Node, Reader, Seconds, named, resolve};
 
 /// The most points in all the flows' series together.
 const MOST_SAMPLES: u64 = 1_000_000;
@@ -89,6 +89,8 @@ fn read(keys: &mut Reader) -> Scenario {
     }
 }
 
+named!(Hardware { "legacy" => Legacy, "ace-safe" => AceSafe });
+
 fn read_flow(keys: &mut Reader, shared: &Tcp, index: usize, seed: u64) -> (Flow, LoadSpec) {
     let mut spec = load::read_shape(keys, Kind::Send, 1);
     spec.seed ^= seed.wrapping_add(index as u64);
@@ -97,6 +99,11 @@ fn read_flow(keys: &mut Reader, shared: &Tcp, index: usize, seed: u64) -> (Flow,
     keys.update("extra_delay", &mut flow.extra_delay);
     keys.update("mtu", &mut flow.mtu);
     keys.update("ipv6", &mut flow.ipv6);
+    keys.table("nic", |keys| {
+        keys.update("tso", &mut flow.nic.tso);
+        keys.update("lro", &mut flow.nic.lro);
+        keys.update("trusted", &mut flow.nic.trusted);
+    });
     flow.client = tcp::read(keys, "tcp", shared);
     flow.server = tcp::read(keys, "server_tcp", &flow.client);
     flow.limits = port::read_limits(keys, Some(port::table_size(spec.connections, 1)));

@@ -1,5 +1,6 @@
 //! `sim`, from a scenario's text to its results.
 
+use crate::linux::MB;
 use crate::process::{Ended, Tidemark, file};
 
 const SCENARIO: &str = r#"
@@ -45,6 +46,26 @@ fn the_seed_decides_the_run() {
 fn the_summary_says_what_the_path_did_to_ecn() {
     let results = simulate("--set path.middleboxes=strip-option");
     assert!(results.stdout.contains("the path delivered no AccECN option"));
+    assert_eq!(results.count("ecn.faults.option_absent"), 2);
+    let results = simulate("--set path.middleboxes=bleach");
+    assert!(results.stdout.contains("the path cleared the ECN field"));
+    assert_eq!((results.count("ecn.faults.bleached"), results.count("ecn.ce_fed_back")), (1, 0));
+}
+
+#[test]
+fn verified_data_passes_middleboxes_that_rewrite_it_and_offloads() {
+    let results = simulate(
+        "--set path.strip.kinds=8 --set path.strip.unknown=true --set path.shift.by=3000000000 \
+         --set path.split=500 --set path.merge.size=1000 --set path.merge.hold=1ms \
+         --set flow.0.nic.tso=legacy --set flow.0.nic.lro=ace-safe",
+    );
+    assert_eq!((results.status, results.count("integrity_errors")), (Some(0), 0));
+    assert!(
+        results.count("payload.verified") > MB as u64 && results.count("packets.aggregates") > 0
+    );
+    for deed in ["stripped", "split", "merged"] {
+        assert!(results.count(&format!("path.forward.tally.{deed}")) > 0, "{deed}");
+    }
 }
 
 #[test]
@@ -53,6 +74,9 @@ fn a_bad_scenario_names_the_key() {
         ("--set path.forward.aqm.kind=red", "expected one of tail-drop"),
         ("--set path.loss.kind=burst", "path.loss.probability: it is missing"),
         ("--set path.black_hole=true", "path.forward.black_hole"),
+        ("--set path.split=0", "path.forward.split: must be at least 1"),
+        ("--set path.merge.size=3000", "path.merge.hold: it is missing"),
+        ("--set flow.0.nic.tso=yes", "expected one of legacy"),
         ("--set flow.0.workloads=rr", "the nearest is flow.0.workload"),
         ("--set warmup=3s", "no time to measure"),
     ] {

@@ -2,6 +2,7 @@
 
 mod loss;
 mod middlebox;
+mod rewriting;
 #[cfg(test)]
 mod tests;
 mod thinning;
@@ -13,9 +14,10 @@ use tidemark_stack::wire::ip::Ecn;
 use tidemark_stack::{Instant, Span};
 
 use self::loss::Loser;
+use self::rewriting::Merger;
 use self::thinning::Thinner;
 use crate::aqm::{Departure, Queue, Verdict};
-use crate::packet::Packet;
+use crate::packet::{Cwr, Packet};
 use crate::{Delays, Link, Report, Tally};
 
 const MIN_DEFAULT_QUEUE: u64 = 64 << 10;
@@ -33,6 +35,9 @@ struct Lane {
     /// The latest arrival that jitter has given a packet.
     last_arrival: Instant,
     largest_payload: u64,
+    /// The data packets that have come to the loss model.
+    numbered: u64,
+    merger: Merger,
     tally: Tally,
     queue_delay: Delays,
     bits_sent: u64,
@@ -95,12 +100,30 @@ impl Pipe {
         let payload = packet.payload_len() as u64;
         lane.tally.packets += 1;
         lane.tally.data_packets += u64::from(payload > 0);
-        if now >= Instant::ZERO + self.link.middlebox_start
-            && !self.link.middleboxes.iter().all(|each| each.passes(&mut packet, &mut lane.tally))
-        {
+        if now < Instant::ZERO + self.link.middlebox_start {
+            return self.route(now, packet, opposite);
+        }
+        if !self.link.middleboxes.iter().all(|each| each.passes(&mut packet, &mut lane.tally)) {
             lane.tally.filtered += 1;
             return;
         }
+        if let Some(strip) = &self.link.strip {
+            strip.apply(&mut packet, &mut lane.tally);
+        }
+        match self.link.split.filter(|size| payload > u64::from(*size)) {
+            Some(size) => {
+                let pieces = packet.cut(size.into(), Cwr::OnAll);
+                lane.tally.split += u64::from(pieces.len() > 1);
+                pieces.into_iter().for_each(|piece| self.route(now, piece, opposite));
+            }
+            None => self.route(now, packet, opposite),
+        }
+    }
+
+    /// The stages from the MTU to the merging of segments.
+    fn route(&mut self, now: Instant, mut packet: Packet, opposite: &mut Pipe) {
+        let flow = packet.flow as usize;
+        let lane = &mut self.lanes[flow];
         if let Some(mtu) = self.link.mtu
             && packet.ip_len() > mtu.into()
         {
@@ -111,21 +134,34 @@ impl Pipe {
             }
             return;
         }
-        lane.largest_payload = lane.largest_payload.max(payload);
+        if let Some(shift) = self.link.shift {
+            shift.apply(&mut packet);
+        }
+        if let Some(shift) = opposite.link.shift {
+            shift.undo(&mut packet);
+        }
+        lane.largest_payload = lane.largest_payload.max(packet.payload_len() as u64);
         let passed = match &mut self.thinner {
             Some(thinner) => {
                 thinner.offer(now, packet, opposite.lanes[flow].largest_payload, &mut lane.tally)
             }
             None => Some(packet),
         };
-        if let Some(packet) = passed {
-            self.enqueue(now, packet);
+        let Some(packet) = passed else { return };
+        match self.link.merge.filter(|_| now >= Instant::ZERO + self.link.middlebox_start) {
+            Some(rule) => {
+                let passed = lane.merger.offer(now, rule, packet, &mut lane.tally);
+                passed.into_iter().flatten().for_each(|packet| self.enqueue(now, packet));
+            }
+            None => self.enqueue(now, packet),
         }
     }
 
     fn enqueue(&mut self, now: Instant, packet: Packet) {
-        let tally = &mut self.lanes[packet.flow as usize].tally;
-        let number = (packet.payload_len() > 0).then_some(tally.data_packets);
+        let Lane { tally, numbered, .. } = &mut self.lanes[packet.flow as usize];
+        let has_data = packet.payload_len() > 0;
+        *numbered += u64::from(has_data);
+        let number = has_data.then_some(*numbered);
         if self.loser.takes(number, &mut self.rng) {
             tally.lost += 1;
         } else if self.link.rate.is_none() {
@@ -139,12 +175,20 @@ impl Pipe {
 
     /// When [`Pipe::advance`] next has work.
     pub fn wake_at(&self) -> Instant {
-        let queue = if self.queue.bytes() > 0 { self.free_at } else { Instant::NEVER };
-        self.thinner.as_ref().map_or(queue, |thinner| queue.min(thinner.wake_at()))
+        let mut next = if self.queue.bytes() > 0 { self.free_at } else { Instant::NEVER };
+        if self.link.merge.is_some() {
+            next = self.lanes.iter().fold(next, |next, lane| next.min(lane.merger.wake_at()));
+        }
+        self.thinner.as_ref().map_or(next, |thinner| next.min(thinner.wake_at()))
     }
 
     pub fn advance(&mut self, now: Instant) {
         self.serve(now);
+        for flow in 0..self.link.merge.map_or(0, |_| self.lanes.len()) {
+            if let Some(packet) = self.lanes[flow].merger.release(now) {
+                self.enqueue(now, packet);
+            }
+        }
         while let Some(packet) = self.thinner.as_mut().and_then(|thinner| thinner.release(now)) {
             self.enqueue(now, packet);
         }

@@ -1,4 +1,4 @@
-//! The experiments behind the figures in `docs/simulator.md`. The tests judge their results, and
+//! The experiments behind the figures in `docs/recovery.md` and `docs/ecn.md`. The tests judge their results, and
 //! the `figures` example prints them.
 
 use std::cell::RefCell;
@@ -6,11 +6,13 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use tidemark_apps::{Load, LoadSpec, Server, Service, ServiceSpec, Workload};
-use tidemark_sim::{Aqm, Direction, Flow, Link, Loss, Marking, Path, Simulation, Thinning};
+use tidemark_sim::{
+    Aqm, Direction, Flow, Link, Loss, Marking, Nic, Path, Port, Simulation, Thinning,
+};
 use tidemark_stack::tcp::{Config, Congestion};
 use tidemark_stack::wire::tcp::{Header, Segment};
 use tidemark_stack::wire::{ethernet, ip};
-use tidemark_stack::{App, Conn, Count, Host, Instant, Profile, Span};
+use tidemark_stack::{App, Conn, Count, Host, Instant, Profile, Span, Worker};
 
 pub type Bulk = Simulation<Load, Server>;
 
@@ -168,6 +170,42 @@ fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> f64 {
     (sim.now() - step).secs() / rtt.secs()
 }
 
+/// The marks in a transfer, and the use that it made of offloads.
+#[derive(Clone, Copy, Debug)]
+pub struct Counted {
+    pub marked: u64,
+    pub received: u64,
+    pub fed_back: u64,
+    pub aggregates: u64,
+    pub merged: u64,
+}
+
+/// 10 MB each way between two such NICs. The forward direction marks 2% of packets. The reverse one,
+/// whose data carries the feedback, has 50 µs of jitter, so that any segment of an aggregate can be
+/// the first to bring an acknowledgment.
+pub fn through_nic(nic: Nic, options: bool) -> Counted {
+    const BYTES: u64 = 10_000_000;
+    let mut path = path(None, 10);
+    path.forward.marking = Some(Marking { probability: 0.02, start: Span::ZERO });
+    (path.reverse.jitter, path.reverse.jitter_reorders) = (Span::from_micros(50), true);
+    let mut flow = flow(Congestion::Dctcp, |tcp| tcp.accecn_option = options);
+    // Without timestamps, the peer takes no overtaken segment for an old duplicate.
+    (flow.nic, flow.client.timestamps) = (nic, false);
+    flow.client.receive_buffer = 100_000;
+    let mut sim = quiet_pair(&path, &flow);
+    assert!(send(sim.client_mut(0), |_| BYTES) && send(sim.server_mut(0), |_| BYTES));
+    sim.run_until(at(100_000));
+    let (client, server) = (sim.client(0), sim.server(0));
+    assert_eq!([client, server].map(|host| host.stats()[Count::BytesRx]), [BYTES; 2]);
+    Counted {
+        marked: sim.report(Direction::Forward).tally.marked,
+        received: server.stats()[Count::CeReceived],
+        fed_back: client.stats()[Count::CeFedBack],
+        aggregates: server.stats()[Count::Aggregates],
+        merged: server.device().merged(),
+    }
+}
+
 /// The marks in one flight: made by the path, read by our decoder, and read by Appendix A.2.1.
 #[derive(Debug)]
 pub struct Decoded {
@@ -199,6 +237,22 @@ impl App for Quiet {
     }
 }
 
+/// Two such hosts, a second after they connected.
+fn quiet_pair(path: &Path, flow: &Flow) -> Simulation<Quiet, Quiet> {
+    let mut sim = Simulation::new(path, 1).unwrap();
+    sim.add_flow(flow, Quiet(Some(SocketAddr::new(flow.server_ip(0), 9))), Quiet(None)).unwrap();
+    sim.run_until(at(1000));
+    sim
+}
+
+/// Queues the number of bytes that `len` gives for the connection's MSS.
+fn send(worker: &mut Worker<Port, Quiet>, len: impl FnOnce(u64) -> u64) -> bool {
+    worker.with_host(|_, host| {
+        let id = host.next_connection(None).unwrap();
+        host.with(id, |conn| conn.send_cycle(&[0; 1 << 14], 0, len(conn.info().mss))).unwrap()
+    })
+}
+
 /// Opens the window on a clean path, then sends one flight under marking. All of it has left
 /// before any feedback returns, so the ACKs keep their stretch however much is marked.
 pub fn decode(stretch: u32, probability: f64, options: bool) -> Decoded {
@@ -213,17 +267,8 @@ pub fn decode(stretch: u32, probability: f64, options: bool) -> Decoded {
             tcp.ack_delay = Span::ZERO;
         }
     });
-    let mut sim = Simulation::new(&path, 1).unwrap();
-    let server = SocketAddr::new(flow.server_ip(0), 9);
-    sim.add_flow(&flow, Quiet(Some(server)), Quiet(None)).unwrap();
-    let send = |sim: &mut Simulation<Quiet, Quiet>, segments: u64| {
-        sim.client_mut(0).with_host(|_, host| {
-            let id = host.next_connection(None).unwrap();
-            host.with(id, |conn| conn.send_cycle(&[0; 1 << 14], 0, segments * conn.info().mss))
-        })
-    };
-    sim.run_until(at(1000));
-    assert_eq!(send(&mut sim, 4 * FLIGHT), Some(true));
+    let mut sim = quiet_pair(&path, &flow);
+    assert!(send(sim.client_mut(0), |mss| 4 * FLIGHT * mss));
     sim.run_until(at(10_000));
 
     let headers = Rc::new(RefCell::new(Vec::new()));
@@ -232,7 +277,7 @@ pub fn decode(stretch: u32, probability: f64, options: bool) -> Decoded {
         seen.borrow_mut().extend(segment(frame).map(|(s, from_client)| (s.header, from_client)));
     });
     let before = sim.report(Direction::Forward).tally.data_packets;
-    assert_eq!(send(&mut sim, FLIGHT), Some(true));
+    assert!(send(sim.client_mut(0), |mss| FLIGHT * mss));
     sim.run_until(at(10_050));
     assert_eq!(sim.report(Direction::Forward).tally.data_packets - before, FLIGHT);
     sim.run_until(at(12_000));

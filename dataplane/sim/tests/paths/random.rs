@@ -6,7 +6,8 @@ use std::panic::catch_unwind;
 
 use fastrand::Rng;
 use tidemark_sim::{
-    Aqm, Direction, Flow, Link, Loss, Marking, Middlebox, Path, Reorder, Simulation, Thinning,
+    Aqm, Direction, Flow, Hardware, Link, Loss, Marking, Merge, Middlebox, Nic, Path, Reorder,
+    Shift, Simulation, Strip, Thinning,
 };
 use tidemark_stack::tcp::{Config, Congestion, EcnMode};
 use tidemark_stack::{CloseReason, Instant, Span};
@@ -90,6 +91,17 @@ impl Dice {
             start: dice.micros(1, 1_000_000),
         });
         link.middleboxes.extend(self.maybe(5, |dice| dice.pick(Middlebox::ALL)));
+        // Without the window scale of one SYN, a transfer ends but takes too long.
+        link.strip = self.maybe(10, |dice| Strip {
+            kinds: vec![dice.pick(&[2, 4, 5, 8, 253])],
+            unknown: dice.one_in(2),
+        });
+        link.split = self.maybe(10, |dice| dice.0.u16(500..1500));
+        link.shift = self.maybe(10, |dice| Shift { by: dice.0.u32(..), sack: !dice.one_in(4) });
+        link.merge = self.maybe(10, |dice| Merge {
+            size: dice.between(1000, 10_000) as u16,
+            hold: dice.micros(1, 5000),
+        });
         link.middlebox_start = self.maybe(3, |dice| dice.micros(1, 1_000_000)).unwrap_or_default();
         link.coalesce = self.maybe(3, |dice| dice.micros(1, 2000)).unwrap_or_default();
         link
@@ -135,6 +147,9 @@ impl Dice {
         flow.limits.neighbours = 4;
         (flow.start, flow.extra_delay) = (self.micros(1, 100_000), self.micros(1, 20_000));
         flow.mtu = self.pick(&[1280, 1500, 1500, 9000]);
+        let hardware = [None, None, None, Some(Hardware::Legacy), Some(Hardware::AceSafe)];
+        flow.nic =
+            Nic { tso: self.pick(&hardware), lro: self.pick(&hardware), trusted: self.one_in(4) };
         flow.ipv6 = may_use_ipv6 && self.one_in(2);
         flow
     }

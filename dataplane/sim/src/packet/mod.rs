@@ -1,5 +1,7 @@
 //! A frame on its way, and the edits that a path makes to one.
 
+mod resegment;
+
 use std::ops::Range;
 
 use tidemark_stack::wire::checksum::Sum;
@@ -8,8 +10,13 @@ use tidemark_stack::wire::tcp::{self, Flags, Segment};
 use tidemark_stack::wire::{ethernet, icmp};
 use tidemark_stack::{Ip, Mac};
 
+pub(crate) use resegment::{Cwr, Likeness};
+
 /// Simulated hosts use no VLAN tag, IP option or extension header, so offsets are fixed.
 const IP_AT: usize = 14;
+/// Where the sequence and acknowledgment numbers lie in a segment.
+pub(crate) const SEQ_AT: usize = 4;
+pub(crate) const ACK_AT: usize = 8;
 const END_OF_OPTIONS: u8 = 0;
 pub(crate) const NOP: u8 = 1;
 const ACCECN_KINDS: [u8; 2] = [172, 174];
@@ -75,6 +82,13 @@ impl Packet {
         self.segment().map_or(Flags::NONE, |segment| segment.header.flags)
     }
 
+    /// Whether the TCP checksum is right.
+    pub fn is_intact(&self) -> bool {
+        let segment = &self.frame[self.tcp_range()];
+        let sum = |header: ip::Header| header.pseudo_sum(segment.len()) + Sum::of(segment);
+        self.ip_header().is_some_and(|header| sum(header).is_valid())
+    }
+
     pub fn ports(&self) -> (u16, u16) {
         tcp::ports(&self.frame[self.tcp_range()]).unwrap_or_default()
     }
@@ -88,9 +102,15 @@ impl Packet {
     }
 
     pub fn set_ecn(&mut self, ecn: Ecn) {
-        let (shift, is_v4) = (self.ecn_shift(), self.is_v4());
+        let shift = self.ecn_shift();
+        self.edit_ip(|header| header[1] = header[1] & !(3 << shift) | (ecn as u8) << shift);
+    }
+
+    /// Changes the IP header, and makes its checksum right again.
+    fn edit_ip(&mut self, edit: impl FnOnce(&mut [u8])) {
+        let is_v4 = self.is_v4();
         let header = &mut self.frame[IP_AT..self.tcp_at.into()];
-        header[1] = header[1] & !(3 << shift) | (ecn as u8) << shift;
+        edit(header);
         if is_v4 {
             header[10..12].fill(0);
             let checksum = Sum::of_header(header).checksum();
@@ -98,23 +118,28 @@ impl Packet {
         }
     }
 
+    /// The kind of each option within the Data Offset, and where it lies in the TCP segment.
+    pub fn options(&self) -> impl Iterator<Item = (u8, Range<usize>)> {
+        let header = self.frame[self.tcp_range()].get(..self.tcp_header_len()).unwrap_or_default();
+        let mut at = tcp::HEADER_LEN;
+        std::iter::from_fn(move || {
+            loop {
+                match *header.get(at..)? {
+                    [NOP, ..] => at += 1,
+                    [kind, len @ 2..=255, ..] if kind != END_OF_OPTIONS => {
+                        let start = at;
+                        at += usize::from(len);
+                        return (at <= header.len()).then_some((kind, start..at));
+                    }
+                    _ => return None,
+                }
+            }
+        })
+    }
+
     /// Where the AccECN option lies in the TCP segment.
     pub fn accecn_option(&self) -> Option<Range<usize>> {
-        let header = self.frame[self.tcp_range()].get(..self.tcp_header_len())?;
-        let mut at = tcp::HEADER_LEN;
-        loop {
-            match *header.get(at..)? {
-                [NOP, ..] => at += 1,
-                [kind, len, ..] if kind != END_OF_OPTIONS && len >= 2 => {
-                    let end = at + usize::from(len);
-                    if ACCECN_KINDS.contains(&kind) && end <= header.len() {
-                        return Some(at..end);
-                    }
-                    at = end;
-                }
-                _ => return None,
-            }
-        }
+        self.options().find(|(kind, _)| ACCECN_KINDS.contains(kind)).map(|(_, range)| range)
     }
 
     fn ip_header(&self) -> Option<ip::Header> {
@@ -153,6 +178,13 @@ impl Packet {
         header.write(&mut frame[IP_AT..], len);
         frame.truncate(message_at + len);
         Some(frame)
+    }
+}
+
+/// Adds to the 32-bit number at the start of `field`.
+pub(crate) fn add_to(field: &mut [u8], amount: u32) {
+    if let Some(field) = field.first_chunk_mut() {
+        *field = u32::from_be_bytes(*field).wrapping_add(amount).to_be_bytes();
     }
 }
 
