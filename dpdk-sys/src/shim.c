@@ -2,6 +2,7 @@
 #include "shim.h"
 
 #include <stdio.h>
+#include <string.h>
 
 #include <rte_log.h>
 #include <rte_thash.h>
@@ -52,6 +53,11 @@ void tm_pool_put(struct rte_mempool *pool, struct rte_mbuf *const *mbufs, unsign
 	rte_mempool_put_bulk(pool, (void *const *)mbufs, count);
 }
 
+struct rte_mbuf *tm_mbuf_alloc(struct rte_mempool *pool)
+{
+	return rte_pktmbuf_alloc(pool);
+}
+
 void tm_mbuf_free(struct rte_mbuf *mbuf)
 {
 	rte_pktmbuf_free(mbuf);
@@ -60,6 +66,26 @@ void tm_mbuf_free(struct rte_mbuf *mbuf)
 bool tm_mbuf_linearize(struct rte_mbuf *mbuf)
 {
 	return rte_pktmbuf_linearize(mbuf) == 0;
+}
+
+struct rte_mbuf *tm_mbuf_gather(const struct rte_mbuf *chain, struct rte_mempool *pool)
+{
+	if (chain->pkt_len > rte_pktmbuf_data_room_size(pool))
+		return NULL;
+	struct rte_mbuf *whole = rte_pktmbuf_alloc(pool);
+	if (whole == NULL)
+		return NULL;
+	whole->data_off = 0;
+	whole->ol_flags = chain->ol_flags & ~TM_F_BORROWED;
+	whole->tx_offload = chain->tx_offload;
+	whole->hash.rss = chain->hash.rss;
+	for (const struct rte_mbuf *part = chain; part != NULL; part = part->next) {
+		char *end = rte_pktmbuf_append(whole, part->data_len);
+		if (end == NULL)
+			break;
+		memcpy(end, rte_pktmbuf_mtod(part, const char *), part->data_len);
+	}
+	return whole;
 }
 
 void tm_ring_drain(struct rte_ring *ring)

@@ -26,6 +26,7 @@ TM_FIELD(REFCNT, refcnt, 2);
 TM_FIELD(NB_SEGS, nb_segs, 2);
 TM_FIELD(OL_FLAGS, ol_flags, 8);
 TM_FIELD(POOL, pool, sizeof(void *));
+TM_FIELD(RSS_HASH, hash.rss, 4);
 TM_FIELD(TX_OFFLOAD, tx_offload, 8);
 
 static const uint16_t TM_HEADROOM = RTE_PKTMBUF_HEADROOM;
@@ -39,15 +40,23 @@ static const uint64_t TM_F_RX_IP_MASK = RTE_MBUF_F_RX_IP_CKSUM_MASK;
 static const uint64_t TM_F_RX_IP_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD;
 static const uint64_t TM_F_RX_L4_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
 static const uint64_t TM_F_RX_L4_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
+static const uint64_t TM_F_RX_L4_STALE = RTE_MBUF_F_RX_L4_CKSUM_NONE;
+static const uint64_t TM_F_RX_LRO = RTE_MBUF_F_RX_LRO;
+static const uint64_t TM_F_RX_RSS_HASH = RTE_MBUF_F_RX_RSS_HASH;
 static const uint64_t TM_F_TX_TCP_V4 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV4;
-static const uint64_t TM_F_TX_TSO_V4 = RTE_MBUF_F_TX_TCP_SEG | RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM;
-static const uint64_t TM_F_TX_TSO_V6 = RTE_MBUF_F_TX_TCP_SEG | RTE_MBUF_F_TX_IPV6;
 static const uint64_t TM_F_TX_TCP_V6 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV6;
+/* Added to one of those two: ena does not take TSO to imply the TCP checksum. */
+static const uint64_t TM_F_TX_TSO = RTE_MBUF_F_TX_TCP_SEG;
+static const uint64_t TM_F_TX_IP_CHECKSUM = RTE_MBUF_F_TX_IP_CKSUM;
 
-static const uint64_t TM_RX_OFFLOAD_CHECKSUMS =
-	RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
+static const uint64_t TM_RX_OFFLOAD_IP_CHECKSUM = RTE_ETH_RX_OFFLOAD_IPV4_CKSUM;
+static const uint64_t TM_RX_OFFLOAD_TCP_CHECKSUM = RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
+static const uint64_t TM_RX_OFFLOAD_LRO = RTE_ETH_RX_OFFLOAD_TCP_LRO;
+static const uint64_t TM_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
 static const uint64_t TM_RX_OFFLOAD_RSS_HASH = RTE_ETH_RX_OFFLOAD_RSS_HASH;
+static const uint64_t TM_TX_OFFLOAD_IP_CHECKSUM = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM;
 static const uint64_t TM_TX_OFFLOAD_TCP_CHECKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
+static const uint64_t TM_TX_OFFLOAD_TSO = RTE_ETH_TX_OFFLOAD_TCP_TSO;
 /* Some NICs hash TCP over IPv6 only under the last flag, even with no extension header. */
 static const uint64_t TM_RSS_TCP =
 	RTE_ETH_RSS_NONFRAG_IPV4_TCP | RTE_ETH_RSS_NONFRAG_IPV6_TCP | RTE_ETH_RSS_IPV6_TCP_EX;
@@ -73,8 +82,12 @@ bool tm_pool_get(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned cou
 /* Each mbuf must be direct, unchained, unshared and from `pool`. */
 void tm_pool_put(struct rte_mempool *pool, struct rte_mbuf *const *mbufs, unsigned count);
 
+struct rte_mbuf *tm_mbuf_alloc(struct rte_mempool *pool);
 void tm_mbuf_free(struct rte_mbuf *mbuf);
 bool tm_mbuf_linearize(struct rte_mbuf *mbuf);
+/* Copies a received chain into one buffer of `pool`, headroom and all. Null if there is none or it
+ * is too small. */
+struct rte_mbuf *tm_mbuf_gather(const struct rte_mbuf *chain, struct rte_mempool *pool);
 
 /* Frees every mbuf that waits in the ring. */
 void tm_ring_drain(struct rte_ring *ring);

@@ -65,7 +65,7 @@ fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
     for (port, address) in nics {
         let node = node_of(address);
         let neighbours = nics.iter().filter(|(_, other)| node_of(other) == node);
-        let need = BASE_BYTES + neighbours.map(|(port, _)| PoolSize::of(port).bytes()).sum::<u64>();
+        let need = BASE_BYTES + neighbours.map(|(port, _)| PoolSize::most_bytes(port)).sum::<u64>();
         let free = host::free_hugepage_bytes(root, node);
         if free < need {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
@@ -118,7 +118,7 @@ impl Arguments {
             _ => None,
         });
         let nics: Vec<_> = nics.collect();
-        let need = BASE_BYTES + ports.iter().map(|port| PoolSize::of(port).bytes()).sum::<u64>();
+        let need = BASE_BYTES + ports.iter().map(PoolSize::most_bytes).sum::<u64>();
         // memif's driver insists on the files that let processes share an EAL, and hugepages must
         // then be files too.
         let shares = uses_driver(ports, "net_memif")
@@ -201,7 +201,7 @@ mod tests {
     fn a_nic_is_refused_without_enough_hugepages() {
         let refusal = line("3b:00.0", 4, "").unwrap_err().to_string();
         assert!(
-            refusal.contains("needs 68 MB of hugepages, and 8 MB are free; run: echo 260 |"),
+            refusal.contains("needs 100 MB of hugepages, and 8 MB are free; run: echo 260 |"),
             "{refusal}"
         );
         let (words, _) = line("3b:00.0", 512, "").unwrap();

@@ -43,7 +43,7 @@ impl Clock {
     pub(crate) fn calibrate_during<T>(work: impl FnOnce() -> T) -> (Clock, T) {
         let (origin, began) = sample();
         let result = work();
-        std::thread::sleep(CALIBRATION.saturating_sub(began.elapsed()));
+        nap(CALIBRATION.saturating_sub(began.elapsed()));
         let (end, ended) = sample();
         let elapsed = u128::from(end.saturating_sub(origin).max(1));
         let scale = (((ended - began).as_nanos() << 32) / elapsed) as u64;
@@ -55,6 +55,15 @@ impl Clock {
     pub fn now(&self) -> Instant {
         let elapsed = u128::from(ticks().saturating_sub(self.origin));
         Instant::from_nanos(((elapsed * u128::from(self.scale)) >> 32) as u64)
+    }
+}
+
+/// Sleeps until a deadline. `thread::sleep` starts over after each signal, and a tap raises one for
+/// each frame.
+pub(crate) fn nap(length: Duration) {
+    let end = time::Instant::now() + length;
+    while let Some(left) = end.checked_duration_since(time::Instant::now()) {
+        std::thread::park_timeout(left);
     }
 }
 

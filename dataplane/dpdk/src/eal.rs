@@ -161,7 +161,8 @@ impl Eal {
         let close = |Port { queues, shared, .. }| {
             drop(queues);
             let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool.clone());
-            (name, pool, Arc::into_inner(shared).map(|closing| closing.stranded))
+            let large = shared.large.clone();
+            (name, (pool, large), Arc::into_inner(shared).map(|closing| closing.stranded))
         };
         // The ends of a pair share a pool, so all ports close before any is counted.
         let mut closed: Vec<_> = ports.into_iter().map(close).collect();
@@ -170,9 +171,10 @@ impl Eal {
                 "port {name} cannot close while one of its queues is in use"
             )));
         }
-        closed.dedup_by_key(|(_, pool, _)| pool.raw());
-        let missing = closed.into_iter().map(|(name, pool, stranded)| {
-            (name, u64::from(pool.in_use().saturating_sub(stranded.unwrap_or(0))))
+        closed.dedup_by_key(|(_, (pool, _), _)| pool.raw());
+        let missing = closed.into_iter().map(|(name, (pool, large), stranded)| {
+            let small = pool.in_use().saturating_sub(stranded.unwrap_or(0));
+            (name, u64::from(small + large.map_or(0, |pool| pool.in_use())))
         });
         let (names, counts): (Vec<_>, Vec<_>) = missing.filter(|(_, count)| *count > 0).unzip();
         if names.is_empty() {

@@ -6,6 +6,7 @@ use dpdk_sys as sys;
 use tidemark_stack::Mac;
 
 use crate::error::{Error, Result, cause};
+use crate::features::Features;
 use crate::pool::Pool;
 use crate::{log, spec};
 
@@ -14,19 +15,6 @@ use crate::{log, spec};
 pub(crate) struct Ethdev {
     id: u16,
     name: String,
-}
-
-/// What a device is configured with.
-#[derive(Debug)]
-pub(crate) struct Features {
-    pub queues: u16,
-    pub mtu: u16,
-    pub rx_offloads: u64,
-    pub tx_offloads: u64,
-    /// The kinds of packet to spread over the queues, or 0.
-    pub rss_types: u64,
-    /// `None` leaves the driver's own key.
-    pub rss_key: Option<Vec<u8>>,
 }
 
 fn all_ids() -> Vec<u16> {
@@ -108,6 +96,7 @@ impl Ethdev {
         let mut conf = sys::rte_eth_conf::default();
         conf.rxmode.mtu = features.mtu.into();
         conf.rxmode.offloads = features.rx_offloads;
+        conf.rxmode.max_lro_pkt_size = features.longest_merged;
         conf.txmode.offloads = features.tx_offloads;
         if features.rss_types != 0 {
             conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;

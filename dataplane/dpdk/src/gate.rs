@@ -8,6 +8,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, compiler_fence};
 use std::time::Duration;
 
+use crate::clock::nap;
+
 #[derive(Debug, Default)]
 #[repr(align(128))]
 struct Flag(AtomicBool);
@@ -44,7 +46,7 @@ impl Gate {
         }
         fence_every_thread();
         while self.inside.iter().any(|inside| inside.0.load(Acquire)) {
-            std::thread::sleep(Duration::from_micros(100));
+            nap(Duration::from_micros(100));
         }
     }
 
@@ -92,6 +94,6 @@ fn fence_every_thread() {
         || membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) != 0
     {
         // Without the call, wait far longer than any store stays in a processor's buffer.
-        std::thread::sleep(Duration::from_millis(20));
+        nap(Duration::from_millis(20));
     }
 }

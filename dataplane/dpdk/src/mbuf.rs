@@ -6,6 +6,8 @@ use std::slice;
 use dpdk_sys as sys;
 use tidemark_stack::{Checksums, Frame, Layout, Offload};
 
+use crate::pool::Pool;
+
 const IPV4_HEADER: u8 = 20;
 
 /// A frame in a DPDK buffer. Dropping it returns the buffer to its pool.
@@ -34,6 +36,7 @@ const REFCNT: Field<u16> = field(sys::TM_MBUF_REFCNT);
 const NB_SEGS: Field<u16> = field(sys::TM_MBUF_NB_SEGS);
 const OL_FLAGS: Field<u64> = field(sys::TM_MBUF_OL_FLAGS);
 const POOL: Field<*mut sys::rte_mempool> = field(sys::TM_MBUF_POOL);
+const RSS_HASH: Field<u32> = field(sys::TM_MBUF_RSS_HASH);
 const TX_OFFLOAD: Field<u64> = field(sys::TM_MBUF_TX_OFFLOAD);
 
 impl Mbuf {
@@ -88,6 +91,43 @@ impl Mbuf {
         unsafe { sys::tm_mbuf_linearize(self.0.as_ptr()) }
     }
 
+    /// The length of a chain.
+    pub(crate) fn whole_len(&self) -> u32 {
+        self.get(PKT_LEN)
+    }
+
+    /// An empty frame from `pool`, if it has one.
+    pub(crate) fn from_pool(pool: &Pool) -> Option<Mbuf> {
+        // SAFETY: the pool is live.
+        NonNull::new(unsafe { sys::tm_mbuf_alloc(pool.raw()) }).map(Mbuf)
+    }
+
+    /// Gathers a received chain into one buffer of `pool`, if it has one that is large enough.
+    pub(crate) fn move_to(&mut self, pool: &Pool) -> bool {
+        // SAFETY: the chain and the pool are live.
+        let whole = NonNull::new(unsafe { sys::tm_mbuf_gather(self.0.as_ptr(), pool.raw()) });
+        whole.map(|whole| *self = Mbuf(whole)).is_some()
+    }
+
+    /// Whether the port vouches for the TCP segment, even if its checksum field was never finished.
+    #[inline]
+    pub(crate) fn has_intact_tcp(&self) -> bool {
+        let verdict = self.get(OL_FLAGS) & sys::TM_F_RX_L4_MASK;
+        verdict == sys::TM_F_RX_L4_GOOD || verdict == sys::TM_F_RX_L4_STALE
+    }
+
+    /// Marks both of a received frame's checksums as verified.
+    #[inline]
+    pub(crate) fn approve(&mut self) {
+        let others = self.get(OL_FLAGS) & !(sys::TM_F_RX_IP_MASK | sys::TM_F_RX_L4_MASK);
+        self.set(OL_FLAGS, others | sys::TM_F_RX_IP_GOOD | sys::TM_F_RX_L4_GOOD);
+    }
+
+    /// The hash that chose its queue, if the port tells.
+    pub(crate) fn rss_hash(&self) -> Option<u32> {
+        (self.get(OL_FLAGS) & sys::TM_F_RX_RSS_HASH != 0).then(|| self.get(RSS_HASH))
+    }
+
     /// Starts to load the two cache lines that hold the headers.
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
@@ -135,6 +175,12 @@ impl Frame for Mbuf {
         }
     }
 
+    #[inline]
+    fn stride(&self) -> Option<u16> {
+        let is_merged = self.get(OL_FLAGS) & sys::TM_F_RX_LRO != 0;
+        is_merged.then(|| (self.get(TX_OFFLOAD) >> sys::TM_TSO_SEGSZ_SHIFT) as u16)
+    }
+
     #[inline(always)]
     fn buffer(&mut self) -> &mut [u8] {
         // SAFETY: the range ends with the buffer, which has no other owner.
@@ -154,7 +200,9 @@ impl Frame for Mbuf {
             }
             Offload::Segments { layout, stride } => {
                 self.describe(layout, stride);
-                if layout.ip_len == IPV4_HEADER { sys::TM_F_TX_TSO_V4 } else { sys::TM_F_TX_TSO_V6 }
+                let v4 = sys::TM_F_TX_TCP_V4 | sys::TM_F_TX_IP_CHECKSUM;
+                sys::TM_F_TX_TSO
+                    | if layout.ip_len == IPV4_HEADER { v4 } else { sys::TM_F_TX_TCP_V6 }
             }
         };
         self.set(OL_FLAGS, self.get(OL_FLAGS) & sys::TM_F_BORROWED | request);

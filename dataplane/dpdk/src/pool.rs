@@ -8,10 +8,14 @@ use dpdk_sys as sys;
 use tidemark_stack::BURST;
 
 use crate::error::{Error, Result, last_cause};
-use crate::{Mbuf, PortConfig, PortSpec, log};
+use crate::{Choice, Mbuf, PortConfig, PortSpec, log};
 
 /// DPDK's cache for each worker, which the drivers use.
 const CACHE: u32 = 256;
+const LARGE_CACHE: u32 = 16;
+/// For each worker: buffers for aggregates. Drivers keep what they have sent until its descriptor is
+/// used again, so this is about what a ring of the usual size holds.
+const LARGE_BYTES: u32 = 32 << 20;
 const STASH: usize = 4 * BURST;
 /// For each worker: frames that wait for the tx ring or for another worker, the cache and the stash.
 const IN_HAND: u32 = 4096;
@@ -25,6 +29,7 @@ const OVERHEAD: u64 = 512;
 pub(crate) struct PoolSize {
     pub buffers: u32,
     pub room: u16,
+    cache: u32,
 }
 
 impl PoolSize {
@@ -37,10 +42,27 @@ impl PoolSize {
             _ => (config.mtu + FRAMING).next_multiple_of(1024),
         };
         let each = 2 * u32::from(config.slots()) + IN_HAND;
-        PoolSize { buffers: each * config.cores.len() as u32, room: room.max(2048) }
+        PoolSize { buffers: each * config.cores.len() as u32, room: room.max(2048), cache: CACHE }
     }
 
-    pub fn bytes(self) -> u64 {
+    /// For aggregates, in buffers with this much room.
+    pub fn large(config: &PortConfig, room: u16) -> PoolSize {
+        let each = LARGE_BYTES / (u32::from(room) + OVERHEAD as u32);
+        PoolSize { buffers: each * config.cores.len() as u32, room, cache: LARGE_CACHE }
+    }
+
+    /// The bytes in all the pools that the port may turn out to need.
+    pub fn most_bytes(config: &PortConfig) -> u64 {
+        let may_aggregate = match config.spec {
+            PortSpec::Pci(_) => [config.tso, config.lro] != [Choice::Off; 2] && config.offloads,
+            PortSpec::Vdev(ref devargs) => devargs.contains("virtio") || devargs.contains("vhost"),
+            _ => false,
+        };
+        let large = if may_aggregate || config.tso == Choice::On { LARGE_BYTES.into() } else { 0 };
+        PoolSize::of(config).bytes() + large * config.cores.len() as u64
+    }
+
+    fn bytes(self) -> u64 {
         u64::from(self.buffers) * (u64::from(self.room) + OVERHEAD)
     }
 }
@@ -57,12 +79,12 @@ unsafe impl Sync for Pool {}
 impl Pool {
     /// A pool for the port with this name and number.
     pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Arc<Pool>> {
-        let name = CString::new(format!("tidemark{id}")).unwrap_or_default();
+        let name = CString::new(format!("tidemark{id}.{}", size.room)).unwrap_or_default();
         let (room, socket) = (size.room + sys::TM_HEADROOM, node.map_or(-1, |node| node as i32));
         log::forget();
         // SAFETY: the EAL is running, and the name is a C string.
         let pool = unsafe {
-            sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, CACHE, 0, room, socket)
+            sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, size.cache, 0, room, socket)
         };
         NonNull::new(pool).map(|pool| Arc::new(Pool(pool))).ok_or_else(|| {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();

@@ -2,13 +2,14 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tidemark_stack::Capabilities;
 
 use crate::error::{Error, Result};
-use crate::ethdev::{Ethdev, Features};
+use crate::ethdev::Ethdev;
+use crate::features::Features;
 use crate::gate::Gate;
 use crate::memif::Relay;
 use crate::pool::Pool;
@@ -22,14 +23,46 @@ pub(crate) struct Shared {
     pub ethdev: Ethdev,
     pub _rings: Option<Arc<Rings>>,
     pub pool: Arc<Pool>,
+    /// For aggregates, if the port cuts or merges any.
+    pub large: Option<Arc<Pool>>,
     pub features: Features,
     pub gate: Option<Arc<Gate>>,
     pub capabilities: Capabilities,
     /// The most buffers that the driver fails to return when it closes.
     pub stranded: u32,
+    pub counters: Counters,
+    /// Keeps two threads from reading the driver's registers at once, and holds whether the link was
+    /// up when last read.
+    pub control: Mutex<bool>,
+}
+
+/// What the driver does not count. Workers add to it only on a failure, or when they end.
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
     pub oversize: AtomicU64,
+    pub no_buffer: AtomicU64,
     pub refused: AtomicU64,
     pub link_down: AtomicU64,
+    pub gathered: AtomicU64,
+    pub hashes_checked: AtomicU64,
+    pub hashes_wrong: AtomicU64,
+    link_losses: AtomicU64,
+}
+
+impl Shared {
+    fn control(&self) -> MutexGuard<'_, bool> {
+        self.control.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn link(&self) -> Link {
+        let mut was_up = self.control();
+        let (up, mbps) = self.ethdev.link();
+        let up = up && self.gate.as_ref().is_none_or(|gate| gate.is_open());
+        if std::mem::replace(&mut *was_up, up) && !up {
+            self.counters.link_losses.fetch_add(1, Relaxed);
+        }
+        Link { up, mbps }
+    }
 }
 
 /// A started port. It closes once it and all its queues are dropped.
@@ -39,8 +72,38 @@ pub struct Port {
     pub(crate) shared: Arc<Shared>,
     pub(crate) driver: String,
     pub(crate) rss: Option<Rss>,
-    /// Keeps two threads from reading the driver's registers at once.
-    pub(crate) control: Mutex<()>,
+}
+
+/// A view of a port's link for another thread. The port stays open while it lives.
+#[derive(Debug)]
+pub struct Monitor(Arc<Shared>);
+
+impl Monitor {
+    /// The link's state now.
+    pub fn link(&self) -> Link {
+        self.0.link()
+    }
+
+    /// The port's name.
+    pub fn name(&self) -> &str {
+        self.0.ethdev.name()
+    }
+}
+
+/// What a port has done. A queue's part is in it once that queue is dropped.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Whether it merges segments.
+    pub lro: bool,
+    /// Aggregates that arrived in several buffers.
+    pub merged: u64,
+    /// Segments whose RSS hash, as the port reported it, was compared with ours.
+    pub hashes_checked: u64,
+    /// Those for which it differed.
+    pub hashes_wrong: u64,
+    /// The times that its link was found down, having been found up.
+    pub link_losses: u64,
 }
 
 /// The state of a port's link.
@@ -59,7 +122,7 @@ pub struct Link {
 pub struct Drops {
     /// They arrived at a full rx ring.
     pub missed: u64,
-    /// The times that the driver found no buffer for its rx ring.
+    /// The times that the driver found no buffer for its rx ring, or an aggregate found none.
     pub no_buffer: u64,
     /// They arrived damaged.
     pub rx_errors: u64,
@@ -108,9 +171,24 @@ impl Port {
 
     /// The link's state now.
     pub fn link(&self) -> Link {
-        let _alone = self.control.lock().unwrap_or_else(PoisonError::into_inner);
-        let (up, mbps) = self.shared.ethdev.link();
-        Link { up: up && self.shared.gate.as_ref().is_none_or(|gate| gate.is_open()), mbps }
+        self.shared.link()
+    }
+
+    /// A view of the link for another thread.
+    pub fn monitor(&self) -> Monitor {
+        Monitor(self.shared.clone())
+    }
+
+    /// What it has done since it started.
+    pub fn usage(&self) -> Usage {
+        let counters = &self.shared.counters;
+        Usage {
+            lro: self.shared.features.lro,
+            merged: counters.gathered.load(Relaxed),
+            hashes_checked: counters.hashes_checked.load(Relaxed),
+            hashes_wrong: counters.hashes_wrong.load(Relaxed),
+            link_losses: counters.link_losses.load(Relaxed),
+        }
     }
 
     /// Waits until the link is up. A memif server's is down until a client connects.
@@ -123,22 +201,22 @@ impl Port {
                     self.shared.ethdev.name()
                 )));
             }
-            std::thread::sleep(Duration::from_millis(2));
+            crate::clock::nap(Duration::from_millis(2));
         }
         Ok(())
     }
 
     /// The frames lost since the port started.
     pub fn drops(&self) -> Drops {
-        let _alone = self.control.lock().unwrap_or_else(PoisonError::into_inner);
-        let stats = self.shared.ethdev.stats();
+        let _alone = self.shared.control();
+        let (stats, counters) = (self.shared.ethdev.stats(), &self.shared.counters);
         Drops {
             missed: stats.imissed,
-            no_buffer: stats.rx_nombuf,
+            no_buffer: stats.rx_nombuf + counters.no_buffer.load(Relaxed),
             rx_errors: stats.ierrors,
-            tx_errors: stats.oerrors + self.shared.refused.load(Relaxed),
-            oversize: self.shared.oversize.load(Relaxed),
-            link_down: self.shared.link_down.load(Relaxed),
+            tx_errors: stats.oerrors + counters.refused.load(Relaxed),
+            oversize: counters.oversize.load(Relaxed),
+            link_down: counters.link_down.load(Relaxed),
         }
     }
 }

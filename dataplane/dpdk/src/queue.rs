@@ -11,6 +11,7 @@ use crate::Mbuf;
 use crate::cores::{Pause, Placement};
 use crate::error::{Error, Result};
 use crate::gate::Gate;
+use crate::intake::Intake;
 use crate::pool::Stash;
 use crate::port::Shared;
 
@@ -25,18 +26,25 @@ pub struct Queue {
     worker: u16,
     prepares: bool,
     gate: Option<Arc<Gate>>,
+    intake: Intake,
     placement: Placement,
     port: Arc<Shared>,
 }
 
 impl Queue {
-    pub(crate) fn new(port: &Arc<Shared>, worker: u16, placement: Placement) -> Queue {
+    pub(crate) fn new(
+        port: &Arc<Shared>,
+        worker: u16,
+        intake: Intake,
+        placement: Placement,
+    ) -> Queue {
         Queue {
             stash: Stash::new(port.pool.clone()),
             id: port.ethdev.id(),
             worker,
-            prepares: port.capabilities.tcp_checksum,
+            prepares: port.features.tx_offloads != 0,
             gate: port.gate.clone(),
+            intake,
             placement,
             port: port.clone(),
         }
@@ -63,13 +71,6 @@ impl Queue {
         )
     }
 
-    /// Makes the frames from `first` on contiguous, and drops those too long for one buffer.
-    #[cold]
-    fn unchain(&self, frames: &mut Vec<Mbuf>, first: usize) {
-        let oversize = frames.extract_if(first.., |frame| !frame.linearize()).count();
-        self.port.oversize.fetch_add(oversize as u64, Relaxed);
-    }
-
     /// Hands the driver a prefix of `frames`, and returns its length.
     #[inline(always)]
     fn send(&self, queue: u16, frames: &mut [Mbuf]) -> usize {
@@ -85,7 +86,7 @@ impl Queue {
             if ready == 0 {
                 // The driver will never take the first frame, and the rest must not wait behind it.
                 sys::tm_mbuf_free(*mbufs);
-                self.port.refused.fetch_add(1, Relaxed);
+                self.port.counters.refused.fetch_add(1, Relaxed);
                 return 1;
             }
             sys::tm_tx_burst(self.id, queue, mbufs, ready).into()
@@ -113,13 +114,16 @@ impl Device for Queue {
         };
         // SAFETY: the driver wrote that many pointers to mbufs, which are now ours.
         unsafe { frames.set_len(first + count) };
-        let mut chained = false;
+        if count == 0 {
+            return;
+        }
+        let mut unready = self.intake.inspects_all;
         for frame in &frames[first..] {
             frame.prefetch();
-            chained |= frame.is_chained();
+            unready |= frame.is_chained();
         }
-        if chained {
-            self.unchain(frames, first);
+        if unready {
+            self.intake.settle(frames, first);
         }
     }
 
@@ -133,6 +137,10 @@ impl Device for Queue {
         self.stash.take()
     }
 
+    fn allocate_large(&mut self) -> Option<Mbuf> {
+        Mbuf::from_pool(self.port.large.as_ref()?)
+    }
+
     #[inline]
     fn transmit(&mut self, _: Instant, frames: &mut Vec<Mbuf>) {
         if frames.is_empty() {
@@ -144,7 +152,7 @@ impl Device for Queue {
         };
         let Some(sent) = sent else {
             // Frames for a peer that has gone must not reach the next one.
-            self.port.link_down.fetch_add(frames.len() as u64, Relaxed);
+            self.port.counters.link_down.fetch_add(frames.len() as u64, Relaxed);
             return self.stash.keep(frames);
         };
         let left = frames.len() - sent;

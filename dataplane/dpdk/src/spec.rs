@@ -123,6 +123,23 @@ pub enum Role {
     Client,
 }
 
+/// A setting that the port's driver decides, unless the user does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Choice {
+    /// By what is known of the driver.
+    Auto,
+    /// Yes.
+    On,
+    /// No.
+    Off,
+}
+
+impl Choice {
+    pub(crate) fn or(self, known: bool) -> bool {
+        self == Choice::On || self == Choice::Auto && known
+    }
+}
+
 /// One port and its workers.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -139,8 +156,16 @@ pub struct PortConfig {
     pub mac: Option<Mac>,
     /// The slots in each rx and tx ring, a power of two. `None` picks what suits the port.
     pub descriptors: Option<u16>,
-    /// Whether to use the port's checksum offloads.
+    /// Whether to use any of the port's offloads.
     pub offloads: bool,
+    /// Whether the port cuts aggregates into segments. `Auto` has it do so where that is faster.
+    pub tso: Choice,
+    /// Whether its TSO is trusted to leave CWR on every segment, as AccECN needs (RFC 9768 §3.3.4).
+    pub tso_keeps_cwr: Choice,
+    /// Whether the port merges segments. `Auto` has it do so where no ECN mark can be lost.
+    pub lro: Choice,
+    /// Whether its connections may use ECN.
+    pub ecn: bool,
     /// How long a memif client waits for its server.
     pub patience: Duration,
 }
@@ -156,6 +181,10 @@ impl PortConfig {
             mac: None,
             descriptors: None,
             offloads: true,
+            tso: Choice::Auto,
+            tso_keeps_cwr: Choice::Auto,
+            lro: Choice::Auto,
+            ecn: true,
             patience: Duration::from_secs(5),
         }
     }
@@ -176,6 +205,15 @@ impl PortConfig {
             return Ok(());
         };
         Err(Error::usage(format!("port {} needs {need}", self.spec)))
+    }
+
+    /// Whether the port is a server whose link comes and goes with its clients.
+    pub fn awaits_clients(&self) -> bool {
+        let meets_peers = match &self.spec {
+            PortSpec::Vdev(devargs) => devargs.starts_with("net_vhost"),
+            spec => matches!(spec, PortSpec::Memif(_)),
+        };
+        meets_peers && self.role == Role::Server
     }
 
     pub(crate) fn slots(&self) -> u16 {

@@ -6,3 +6,4 @@ mod kernel;
 mod memif;
 mod ring;
 mod support;
+mod virtio;
