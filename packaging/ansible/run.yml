@@ -15,6 +15,10 @@
       ansible.builtin.file: { path: "{{ results }}/{{ item }}", state: directory, mode: "755" }
       loop: [generators, servers]
 
+    - name: Remove the sums of an earlier run
+      ansible.builtin.file: { path: "{{ results }}/{{ item }}", state: absent }
+      loop: [generators.json, generators.html, servers.json, servers.html]
+
     # So a host that drops out is named in the report, and an earlier run's file cannot stand in for it.
     - name: Count each host as failed until it delivers
       ansible.builtin.copy:

@@ -128,6 +128,10 @@ impl Source<'_> {
         let value = line.split_once('=').map_or("", |(_, value)| value.trim_start());
         let advice = if line.contains(['“', '”', '‘', '’']) {
             "; use straight quotes"
+        } else if line.starts_with("```") {
+            "; remove the Markdown fences around the settings"
+        } else if line == "{" || line.starts_with("{\"") {
+            "; settings are TOML, and results in JSON are for `tidemark report`"
         } else if line.contains('\u{a0}') {
             "; replace the no-break space with a plain one"
         } else if value.starts_with(char::is_alphanumeric) && !error.message().contains("duplicate")

@@ -134,7 +134,8 @@ impl Tidemark {
         let status = self.child.0.wait().unwrap().code();
         let json = serde_json::from_str(&self.read("run.json")).unwrap_or_default();
         let (stdout, stderr) = (self.read("stdout"), self.read("stderr"));
-        eprintln!("{stderr}{stdout}");
+        let lines: Vec<_> = stderr.split_inclusive('\n').collect();
+        eprintln!("{}{stdout}", lines[lines.len().saturating_sub(30)..].concat());
         Ended { status, stdout, stderr, json, folder: self.folder }
     }
 

@@ -56,9 +56,10 @@ fn a_long_run_gives_everything_back_and_either_side_outlives_the_other() {
     let limit = length + Duration::from_secs(300);
     isolated_for(limit, &["curl"], || {
         let serve = || start("serve", "serve-memif.toml", SERVER, limit);
-        let load = || start("load", "load-churn.toml", "", limit);
+        let load = |flags| start("load", "load-churn.toml", flags, limit);
 
-        let (doomed, survivor) = (serve(), load());
+        // A request that the dead server had acknowledged would hold up the end until its timeout.
+        let (doomed, survivor) = (serve(), load("--set drain=3s"));
         await_traffic();
         drop(doomed);
         let server = serve();
@@ -67,10 +68,10 @@ fn a_long_run_gives_everything_back_and_either_side_outlives_the_other() {
         assert!(results.count("requests.failed") > 0 && results.count("connections.failed") > 0);
         assert_whole(&results);
 
-        let doomed = load();
+        let doomed = load("");
         await_traffic();
         drop(doomed);
-        let load = load();
+        let load = load("");
         await_traffic();
 
         let sample = |_| {

@@ -53,7 +53,9 @@ fn inventory(stock: &Stock, folder: &Path) -> Value {
         folder.display()
     );
     json!({
-        "all": {"vars": {"tidemark_package": stock.package, "ansible_ssh_common_args": ssh}},
+        "all": {"vars": {
+            "tidemark_package": stock.package, "ansible_user": "root", "ansible_ssh_common_args": ssh,
+        }},
         "servers": {"hosts": {"server": host(1, "--listen 80=http")}},
         "generators": {
             "vars": {"tidemark_config": "load.toml"},
