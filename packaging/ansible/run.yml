@@ -76,20 +76,16 @@
 
         - name: Start the generators
           ansible.builtin.shell: >-
-            exec timeout {{ time_limit }} tidemark load --start-at {{ start_at }} {{ arguments }}
-            >{{ folder.path }}/log 2>&1
+            timeout {{ time_limit }} tidemark load --start-at {{ start_at }} {{ arguments }}
+            >{{ folder.path }}/log 2>&1; touch {{ folder.path }}/ended
           async: "{{ time_limit | int + 60 }}"
           poll: 0
-          register: job
           when: role == 'generators'
 
         - name: Wait until they end
-          ansible.builtin.async_status: { jid: "{{ job.ansible_job_id }}" }
-          register: status
-          until: status.finished
-          retries: "{{ time_limit }}"
-          delay: 2
-          failed_when: false
+          ansible.builtin.wait_for:
+            path: "{{ folder.path }}/ended"
+            timeout: "{{ time_limit | int + 60 }}"
           when: role == 'generators'
 
       always:

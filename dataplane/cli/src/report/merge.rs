@@ -44,6 +44,7 @@ pub fn merge(all: &[Run]) -> Result<Value> {
     merged["start_spread_s"] = extremes.map(|(first, last)| last - first).into();
     add_parts(&mut merged, runs, |results| results)?;
     merged["workloads"] = sum_workloads(runs)?;
+    merged["workers"] = each().flat_map(|run| items(run, "workers")).cloned().collect();
     merged["runs"] = all.iter().map(origin).collect();
     merged["series"] = sum_series(runs);
     Ok(merged)
