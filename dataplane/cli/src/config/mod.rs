@@ -70,6 +70,7 @@ impl Setting for Listener {
 pub struct Config {
     pub mode: Mode,
     pub port: PortConfig,
+    more_ports: Vec<PortConfig>,
     pub eal: String,
     pub timing: Timing,
     pub json: Option<PathBuf>,
@@ -92,35 +93,47 @@ pub struct Config {
 impl Config {
     /// Whether `root` has keys that only a configuration has.
     pub fn is_in(root: &Node) -> bool {
-        ["load", "serve", "port"].iter().any(|key| root.has(key)) && !root.has("flow")
+        ["load", "serve", "port", "ports"].iter().any(|key| root.has(key)) && !root.has("flow")
     }
 
     /// Reads and validates `root`. With no `mode`, its tables tell which it is for.
     pub fn read(root: Node, mode: Option<Mode>) -> Result<Config> {
         let (mut config, resolved) = resolve(root, |keys| read(keys, mode))?;
         config.resolved = resolved;
-        config.settings()?;
-        if let Some(port) = config.port.for_dpdk(config.mode, &[0], config.timing.link_timeout) {
-            port.validate()?;
-        }
-        if config.mode == Mode::Load {
-            config.check_reach().map_err(Error::Usage)?;
+        for port in config.ports() {
+            config.settings(port)?;
+            if let Some(port) = port.for_dpdk(config.mode, &[0], config.timing.link_timeout) {
+                port.validate()?;
+            }
+            if config.mode == Mode::Load {
+                config.check_reach(port).map_err(Error::Usage)?;
+            }
         }
         Ok(config)
     }
 
-    /// The number of workers on the port. The demo has as many again on its other side.
-    pub fn workers(&self) -> usize {
-        workers(self.mode, &self.port, &self.demo)
+    /// Every port, in order.
+    pub fn ports(&self) -> impl Iterator<Item = &PortConfig> {
+        std::iter::once(&self.port).chain(&self.more_ports)
     }
 
-    /// The stack's settings for the port.
-    pub fn settings(&self) -> Result<Settings> {
-        let mut settings = Settings::new(self.port.addresses[0]);
-        settings.addresses = self.port.addresses.clone();
-        settings.gateways = self.port.gateways.clone();
-        settings.vlan = self.port.vlan;
-        settings.source_ports = self.port.source_ports.clone();
+    /// The number of workers on all ports. The demo has as many again on its other side.
+    pub fn workers(&self) -> usize {
+        workers(self.mode, &self.port, &self.more_ports, &self.demo)
+    }
+
+    /// The whole load, with the targets that it has on `port`.
+    pub fn load_on(&self, port: &PortConfig) -> LoadSpec {
+        let mut load = self.load.clone();
+        if !port.targets.is_empty() {
+            load.targets = port.targets.clone();
+        }
+        load
+    }
+
+    /// The stack's settings for `port`.
+    pub fn settings(&self, port: &PortConfig) -> Result<Settings> {
+        let mut settings = port.settings();
         settings.profiles = self.profiles.clone();
         settings.limits = self.limits.clone();
         settings.secret = self.secret.map_or(settings.secret, u128::from);
@@ -133,8 +146,8 @@ impl Config {
         &self.profiles[usize::from(index)]
     }
 
-    fn check_reach(&self) -> Result<(), String> {
-        let load = &self.load;
+    fn check_reach(&self, port: &PortConfig) -> Result<(), String> {
+        let load = &self.load_on(port);
         let weights: u64 = load.mix.iter().map(|entry| u64::from(entry.weight)).sum();
         // Entries with the same targets compete for the same source ports.
         load.mix.iter().try_for_each(|entry| {
@@ -142,36 +155,47 @@ impl Config {
             let rivals = load.mix.iter().filter(|other| load.targets_of(other) == targets);
             let weight: u128 = rivals.map(|other| u128::from(other.weight)).sum();
             let share = (u128::from(load.connections) * weight).div_ceil(weights.into());
-            self.port.check_reach(targets, share as u64)
+            let own = (share as u64 * port.workers() as u64).div_ceil(self.workers() as u64);
+            port.check_reach(targets, own)
         })
     }
 }
 
-fn workers(mode: Mode, port: &PortConfig, demo: &Demo) -> usize {
+fn workers(mode: Mode, port: &PortConfig, more: &[PortConfig], demo: &Demo) -> usize {
     let is_split = mode == Mode::Demo && !demo.paired;
     (port.cores.len() / if is_split { 2 } else { 1 }).max(1)
+        + more.iter().map(PortConfig::workers).sum::<usize>()
 }
 
 fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
-    let mode = mode.unwrap_or(match (keys.has("port") || keys.has("addr"), keys.has("load")) {
+    let has_port = ["port", "addr", "ports"].iter().any(|key| keys.has(key));
+    let mode = mode.unwrap_or(match (has_port, keys.has("load")) {
         (false, _) => Mode::Demo,
         (true, true) => Mode::Load,
         (true, false) => Mode::Serve,
     });
     let mut port = PortConfig::read(keys);
+    let more_ports = port.read_more(keys, mode);
+    // Where every port has targets, the load needs none of its own.
+    let stand_in = if more_ports.iter().all(|port| !port.targets.is_empty()) {
+        &port.targets[..]
+    } else {
+        &[]
+    };
     let eal = keys.get("eal", String::new());
     let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
     let demo = Demo::read(keys, port.cores.len());
     let (services, served) = keys.table("serve", |keys| read_serve(keys, mode));
-    let (load, find_max) = keys.table("load", |keys| read_load(keys, mode, &demo, &mut profiles));
+    let (load, find_max) =
+        keys.table("load", |keys| read_load(keys, mode, &demo, stand_in, &mut profiles));
     if mode == Mode::Demo {
         demo.adapt(keys, &mut port, load.connections);
     } else {
-        require(keys, port.spec.is_some(), "port", "give one, such as --port tap:tm0");
-        require(keys, !port.addresses.is_empty(), "addr", "give one, such as --addr 198.18.0.2/24");
+        port.require_place(keys);
     }
     let connections = if mode == Mode::Serve { served } else { Some(load.connections) };
-    let table = connections.map(|count| port::table_size(count, workers(mode, &port, &demo)));
+    let table =
+        connections.map(|count| port::table_size(count, workers(mode, &port, &more_ports, &demo)));
     Config {
         limits: port::read_limits(keys, table),
         secret: keys.get("secret", None),
@@ -189,6 +213,7 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
         resolved: Value::Null,
         mode,
         port,
+        more_ports,
         eal,
         load,
         find_max,
@@ -228,9 +253,13 @@ fn read_load(
     keys: &mut Reader,
     mode: Mode,
     demo: &Demo,
+    stand_in: &[SocketAddr],
     profiles: &mut Vec<tidemark_tcp::Config>,
 ) -> (LoadSpec, bool) {
     let mut spec = load::read(keys, profiles);
+    if spec.targets.is_empty() {
+        spec.targets = stand_in.to_vec();
+    }
     let find_max = keys.get("find_max", false) && mode != Mode::Serve;
     if find_max {
         keys.forbid("stages", "the search for the highest rate sets the rate itself");

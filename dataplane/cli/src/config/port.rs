@@ -5,11 +5,30 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use serde_json::{Value, json};
-use tidemark_dpdk::{PortSpec, Role};
-use tidemark_stack::{AddressRange, Limits, Mac, Span};
+use tidemark_dpdk::{Choice, PortSpec, Role};
+use tidemark_stack::{AddressRange, Limits, Mac, Settings, Span};
 
-use super::Mode;
-use crate::reader::{Bytes, Reader, Setting};
+use super::{Mode, require};
+use crate::reader::{Bytes, Reader, Setting, named};
+
+named!(Choice { "auto" => Auto, "on" => On, "off" => Off, "true" => On, "false" => Off });
+
+/// What [`PortConfig::read`] reads beside `port`.
+const KEYS: [&str; 13] = [
+    "addr",
+    "gateway",
+    "vlan",
+    "mtu",
+    "mac",
+    "descriptors",
+    "offloads",
+    "tso",
+    "tso_keeps_cwr",
+    "lro",
+    "coalescing",
+    "source_ports",
+    "cores",
+];
 
 /// A port, and the host that tidemark is on it.
 #[derive(Clone, Debug)]
@@ -22,7 +41,13 @@ pub struct PortConfig {
     mac: Option<Mac>,
     descriptors: Option<u16>,
     offloads: bool,
+    tso: Choice,
+    tso_keeps_cwr: Choice,
+    lro: Choice,
+    coalescing: bool,
     pub source_ports: RangeInclusive<u16>,
+    /// Where its share of a load goes, in place of the load's own targets.
+    pub targets: Vec<SocketAddr>,
     /// One for each worker. Empty for one worker on a core that is free.
     pub cores: Vec<usize>,
 }
@@ -39,6 +64,11 @@ impl PortConfig {
             mac: keys.get("mac", None),
             descriptors: keys.get("descriptors", None),
             offloads: keys.get("offloads", true),
+            tso: keys.get("tso", Choice::Auto),
+            tso_keeps_cwr: keys.get("tso_keeps_cwr", Choice::Auto),
+            lro: keys.get("lro", Choice::Auto),
+            coalescing: keys.get("coalescing", true),
+            targets: Vec::new(),
             source_ports: keys.get("source_ports", 1024..=65535),
             cores: read_cores(keys),
         };
@@ -51,7 +81,56 @@ impl PortConfig {
         if port.vlan.is_some_and(|id| !(1..=4094).contains(&id)) {
             keys.refuse("vlan", "expected an id from 1 to 4094");
         }
+        for (key, choice) in [("tso", port.tso), ("lro", port.lro)] {
+            if choice == Choice::On && !port.offloads {
+                keys.refuse(key, "it is an offload, and offloads is false");
+            }
+        }
         port
+    }
+
+    /// Reads `[[ports]]`, and returns the ports that come after this one. If the top level names no
+    /// port, the first of the list takes its place. The demo takes none of them.
+    pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> Vec<PortConfig> {
+        let mut more = keys.tables("ports", |keys| {
+            let port = PortConfig { targets: keys.list("target"), ..PortConfig::read(keys) };
+            port.require_place(keys);
+            port
+        });
+        if mode == Mode::Demo {
+            more.clear();
+        } else if !more.is_empty() && !keys.has("port") {
+            for key in KEYS {
+                keys.forbid(
+                    key,
+                    "it belongs to a port, and every port is in [[ports]]; move it there",
+                );
+            }
+            *self = more.remove(0);
+        }
+        more
+    }
+
+    /// Refuses a port that has no name or no address.
+    pub fn require_place(&self, keys: &mut Reader) {
+        require(keys, self.spec.is_some(), "port", "give one, such as --port tap:tm0");
+        require(keys, !self.addresses.is_empty(), "addr", "give one, such as --addr 198.18.0.2/24");
+    }
+
+    /// The number of its workers, outside the demo.
+    pub fn workers(&self) -> usize {
+        self.cores.len().max(1)
+    }
+
+    /// The stack's default settings, on this port.
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::new(self.addresses[0]);
+        settings.addresses = self.addresses.clone();
+        settings.gateways = self.gateways.clone();
+        settings.vlan = self.vlan;
+        settings.source_ports = self.source_ports.clone();
+        settings.coalescing = self.coalescing;
+        settings
     }
 
     /// What to ask of DPDK. The demo, which has no port outside itself, asks nothing.
@@ -65,6 +144,7 @@ impl PortConfig {
         port.role = if mode == Mode::Serve { Role::Server } else { Role::Client };
         (port.mtu, port.mac, port.descriptors) = (self.mtu, self.mac, self.descriptors);
         (port.offloads, port.patience) = (self.offloads, patience.into());
+        (port.tso, port.tso_keeps_cwr, port.lro) = (self.tso, self.tso_keeps_cwr, self.lro);
         Some(port)
     }
 

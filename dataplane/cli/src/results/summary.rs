@@ -44,6 +44,7 @@ pub fn rows(results: &Value) -> Vec<Row> {
     rows.latencies();
     rows.parts();
     rows.tcp();
+    rows.ports();
     rows.ecn();
     rows.path();
     rows.generator();
@@ -158,6 +159,20 @@ impl Rows<'_> {
             ["tcp.retransmits", "tcp.rto", "tcp.tlp"].map(|name| self.exact(name));
         self.row("recovery", format!("{again} retransmissions, {rto} timeouts, {tlp} loss probes"));
         self.counters("drops", "drops");
+    }
+
+    fn ports(&mut self) {
+        let ports = items(self.results, "ports");
+        let total = |name| ports.iter().map(|port| number(port, name)).sum::<f64>();
+        let used = [
+            (self.get("packets.aggregates"), "aggregates sent with TSO"),
+            (total("lro_aggregates"), "aggregates received with LRO"),
+            (total("link_losses"), "losses of link"),
+            (total("rss_hashes_wrong"), "RSS hashes unlike ours, so frames cross between workers"),
+        ];
+        let used = used.iter().filter(|(times, _)| *times > 0.0);
+        let texts: Vec<_> = used.map(|(times, what)| format!("{} {what}", exact(*times))).collect();
+        self.row("port", texts.join(", "));
     }
 
     fn ecn(&mut self) {

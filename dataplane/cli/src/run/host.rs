@@ -23,10 +23,11 @@ fn lock(core: usize) -> Option<File> {
     folder.try_lock().is_ok().then_some(folder)
 }
 
-/// The cores that `config` names, or else free ones, from the highest down: the lowest takes most
-/// of the kernel's own work.
+/// For each port in turn: the cores that it names, or else free ones, from the highest down. The
+/// lowest takes most of the kernel's own work.
 pub fn claim_cores(config: &Config) -> Result<Claim> {
-    let (named, available) = (&config.port.cores, available_cores());
+    let available = available_cores();
+    let named: Vec<usize> = config.ports().flat_map(|port| port.cores.clone()).collect();
     if let Some(core) = named.iter().find(|core| !available.contains(core)) {
         let list: Vec<_> = available.iter().map(usize::to_string).collect();
         return Err(Error::usage(format!(
@@ -34,18 +35,22 @@ pub fn claim_cores(config: &Config) -> Result<Claim> {
             list.join(",")
         )));
     }
-    if !named.is_empty() {
-        return Ok(Claim {
-            cores: named.clone(),
-            _locks: named.iter().copied().filter_map(lock).collect(),
-        });
-    }
-    let wanted = if config.mode == Mode::Demo && !config.demo.paired { 2 } else { 1 };
+    let each = if config.mode == Mode::Demo && !config.demo.paired { 2 } else { 1 };
+    let wanted = each * config.ports().filter(|port| port.cores.is_empty()).count();
+    let mut locks: Vec<File> = named.iter().copied().filter_map(lock).collect();
     let free = available.iter().rev().filter_map(|&core| Some((core, lock(core)?)));
-    let (mut cores, _locks): (Vec<_>, Vec<_>) = free.take(wanted).unzip();
-    let taken: Vec<_> = available.iter().filter(|core| !cores.contains(core)).collect();
-    cores.extend(taken.into_iter().chain(&available).take(wanted - cores.len()));
-    Ok(Claim { cores, _locks })
+    let mut chosen = Vec::new();
+    for (core, lock) in free.take(wanted) {
+        chosen.push(core);
+        locks.push(lock);
+    }
+    let taken = available.iter().filter(|core| !chosen.contains(core) && !named.contains(core));
+    let mut spare = chosen.iter().chain(taken).chain(available.iter().cycle()).copied();
+    let cores = config.ports().flat_map(|port| match port.cores.is_empty() {
+        true => spare.by_ref().take(each).collect(),
+        false => port.cores.clone(),
+    });
+    Ok(Claim { cores: cores.collect(), _locks: locks })
 }
 
 /// Refuses connection tables that this machine cannot hold.

@@ -1,83 +1,77 @@
-//! Opens the ports, and puts a worker on each of their queues.
+//! Puts a worker on each queue of the ports.
 
 use std::sync::{OnceLock, mpsc};
 use std::thread::{self, Scope};
 use std::time::SystemTime;
 
-use tidemark_apps::{Load, Server};
-use tidemark_dpdk::{Clock, Eal, Mbuf, Port, PortSpec, Queue};
+use tidemark_apps::{Load, LoadSpec, Server};
+use tidemark_dpdk::{Clock, Mbuf, Port, Queue};
 use tidemark_stack::{Device, Seat, Settings, Span, Steering};
 
 use super::crew::{Crew, Plan};
 use super::ledger::Ledger;
+use super::ports;
 use super::station::{Orders, Post};
 use super::watch::Watch;
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};
 use crate::output::note;
 
-/// Starts DPDK. The port whose results are reported comes first; the demo's server follows it.
-pub fn open(config: &Config, cores: &[usize]) -> Result<(Eal, Vec<Port>)> {
-    let Some(port) = config.port.for_dpdk(config.mode, cores, config.timing.link_timeout) else {
-        let half = cores.len() / 2;
-        let (server, load) = if config.demo.paired { (cores, cores) } else { cores.split_at(half) };
-        let (eal, ports) = Eal::start_pair(load, server, config.port.mtu, &config.eal)?;
-        return Ok((eal, ports.into()));
-    };
-    let (eal, ports) = Eal::start(std::slice::from_ref(&port), &config.eal)?;
-    // A memif server's link comes up with its first client.
-    if !matches!(port.spec, PortSpec::Memif(_)) {
-        ports[0].wait_for_link(port.patience)?;
-    }
-    Ok((eal, ports))
-}
-
-/// One port's workers: all loads, or all servers.
+/// The workers of one or more ports: all loads, or all servers.
 struct Side {
-    settings: Settings,
+    /// For each port.
+    settings: Vec<Settings>,
     orders: Orders,
     timing: Timing,
+    /// Whether each worker has a link of its own, and so owns all that reaches it.
+    paired: bool,
 }
 
 impl Side {
-    fn new(config: &Config, settings: Settings, timing: Timing) -> Side {
-        Side { settings, orders: Orders::new(config.workers()), timing }
+    fn new(config: &Config, settings: Vec<Settings>, timing: Timing) -> Side {
+        let paired = config.mode == Mode::Demo && config.demo.paired;
+        Side { settings, orders: Orders::new(config.workers()), timing, paired }
     }
 
-    /// A plan for each queue of `port`. `app` is given the worker's index.
+    fn seats(&self, port: &Port, workers: usize) -> Result<Vec<Seat<Mbuf>>> {
+        if workers == 1 || self.paired {
+            return Ok((0..workers).map(|_| Seat::alone()).collect());
+        }
+        let steering = match port.rss() {
+            Some(rss) => Steering::new(&rss.key, rss.table.clone()).map_err(Error::usage)?,
+            None => Steering::software(workers),
+        };
+        Ok(Seat::group(steering, workers))
+    }
+
+    /// A plan for each queue of its ports, which are the first of `ports`. `app` is given the port's
+    /// index, and the worker's among those of all ports.
     fn plans<'a, A>(
         &'a self,
-        port: &mut Port,
-        seats: Vec<Seat<Mbuf>>,
+        ports: &mut [Port],
         (ledger, workloads): (&mut Ledger, usize),
-        app: impl Fn(usize) -> Result<A> + Send + Copy + 'a,
-    ) -> Vec<(Queue, Plan<'a, A>)> {
-        let plan = |(index, (queue, seat)): (usize, (Queue, _))| {
-            let (post, inbox) = Post::new(&self.orders, workloads);
-            ledger.enrol(queue.core(), inbox);
-            let app = Box::new(move || app(index));
-            (queue, Plan { settings: &self.settings, seat, app, post, timing: self.timing })
-        };
-        port.take_queues().into_iter().zip(seats).enumerate().map(plan).collect()
+        app: impl Fn(usize, usize) -> Result<A> + Send + Copy + 'a,
+    ) -> Result<Vec<(Queue, Plan<'a, A>)>> {
+        let mut plans = Vec::new();
+        for (index, (port, settings)) in ports.iter_mut().zip(&self.settings).enumerate() {
+            let queues = port.take_queues();
+            for (seat, queue) in self.seats(port, queues.len())?.into_iter().zip(queues) {
+                let (worker, (post, inbox)) = (plans.len(), Post::new(&self.orders, workloads));
+                ledger.enrol(queue.core(), inbox);
+                let app = Box::new(move || app(index, worker));
+                plans.push((queue, Plan { settings, seat, app, post, timing: self.timing }));
+            }
+        }
+        Ok(plans)
     }
-}
-
-fn seats(config: &Config, port: &Port) -> Result<Vec<Seat<Mbuf>>> {
-    let workers = config.workers();
-    if workers == 1 || config.mode == Mode::Demo && config.demo.paired {
-        return Ok((0..workers).map(|_| Seat::alone()).collect());
-    }
-    let steering = match port.rss() {
-        Some(rss) => Steering::new(&rss.key, rss.table.clone()).map_err(Error::usage)?,
-        None => Steering::software(workers),
-    };
-    Ok(Seat::group(steering, workers))
 }
 
 /// A run's workers before they start.
 pub struct Launch<'a> {
     config: &'a Config,
     near: Side,
+    /// The load as each port sees it.
+    loads: Vec<LoadSpec>,
     /// The demo's server.
     far: Option<Side>,
 }
@@ -85,20 +79,22 @@ pub struct Launch<'a> {
 impl<'a> Launch<'a> {
     /// The workers that `config` asks for.
     pub fn new(config: &'a Config) -> Result<Launch<'a>> {
-        let near = Side::new(config, config.settings()?, config.timing);
+        let settings = config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
+        let near = Side::new(config, settings, config.timing);
         let far = (config.mode == Mode::Demo).then(|| {
-            let mut settings = near.settings.clone();
+            let mut settings = near.settings[0].clone();
             settings.addresses = vec![config.demo.server()];
             settings.secret = !settings.secret;
             let endless = Span::from_nanos(u64::MAX);
             let timing =
                 Timing { warmup: Span::ZERO, duration: None, interval: endless, ..config.timing };
-            Side::new(config, settings, timing)
+            Side::new(config, vec![settings], timing)
         });
-        Ok(Launch { config, near, far })
+        let loads = config.ports().map(|port| config.load_on(port)).collect();
+        Ok(Launch { config, near, loads, far })
     }
 
-    /// Runs the workers to their end, on devices that `wrap` makes of the first port's queues.
+    /// Runs the workers to their end, on devices that `wrap` makes of the queues of its own ports.
     /// Returns when they began, and what the demo's server counted.
     pub fn run<D: Device<Frame = Mbuf>>(
         &self,
@@ -123,6 +119,8 @@ impl<'a> Launch<'a> {
             if self.config.mode == Mode::Serve {
                 note(&ready_line(self.config));
             }
+            let (links, (_running, run)) = (ports::links(self.config, ports), mpsc::channel());
+            scope.spawn(|| ports::follow_links(links, run));
             watch.follow(&self.near.orders, clock, now);
             Ok(began)
         })?;
@@ -139,19 +137,19 @@ impl<'a> Launch<'a> {
         wrap: impl Fn(Queue) -> D + Send + Copy + 's,
     ) -> Result<()> {
         let config = self.config;
-        let server = |_| Server::new(&config.services).map_err(Error::usage);
-        let load = |index| Load::new(&config.load, index, config.workers()).map_err(Error::usage);
-        let near_seats = seats(config, &ports[0])?;
+        let server = |_, _| Server::new(&config.services).map_err(Error::usage);
+        let load = |port: usize, worker| {
+            Load::new(&self.loads[port], worker, config.workers()).map_err(Error::usage)
+        };
         if config.mode == Mode::Serve {
-            let servers = self.near.plans(&mut ports[0], near_seats, (ledger, 1), server);
+            let servers = self.near.plans(ports, (ledger, 1), server)?;
             return servers.into_iter().try_for_each(|server| crew.spawn(scope, server, wrap));
         }
         let mix = config.load.mix.len();
-        let loads = self.near.plans(&mut ports[0], near_seats, (ledger, mix), load);
+        let loads = self.near.plans(ports, (ledger, mix), load)?;
         let mut servers = Vec::new();
         if let Some(far) = &self.far {
-            let far_seats = seats(config, &ports[1])?;
-            servers = far.plans(&mut ports[1], far_seats, (far_ledger, 1), server);
+            servers = far.plans(&mut ports[1..], (far_ledger, 1), server)?;
             servers.iter_mut().for_each(|(_, plan)| plan.post.leader = Some(&self.near.orders));
             if config.demo.paired {
                 let mut pairs = loads.into_iter().zip(servers);
@@ -169,11 +167,9 @@ impl<'a> Launch<'a> {
 fn ready_line(config: &Config) -> String {
     use crate::reader::Setting;
     let services: Vec<_> = config.services.iter().map(Setting::text).collect();
-    let addresses: Vec<_> = config.port.addresses.iter().map(Setting::text).collect();
-    format!(
-        "ready: {} at {} on {}",
-        services.join(" "),
-        addresses.join(" "),
-        config.port.spec.text()
-    )
+    let places = config.ports().map(|port| {
+        let addresses: Vec<_> = port.addresses.iter().map(Setting::text).collect();
+        format!("at {} on {}", addresses.join(" "), port.spec.text())
+    });
+    format!("ready: {} {}", services.join(" "), places.collect::<Vec<_>>().join(", "))
 }

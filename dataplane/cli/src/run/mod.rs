@@ -6,6 +6,7 @@ mod host;
 mod impair;
 mod launch;
 mod ledger;
+mod ports;
 mod search;
 mod station;
 mod watch;
@@ -19,7 +20,6 @@ pub use ledger::Interval;
 use ledger::Ledger;
 use search::Search;
 use serde_json::{Value, json};
-use tidemark_dpdk::Port;
 use watch::Watch;
 pub use watch::{Signals, nap};
 
@@ -39,7 +39,7 @@ pub fn run(config: &Config) -> Result<()> {
     config.pcap.as_ref().map(|plan| plan.check(config.json.as_deref())).transpose()?;
     let launch = Launch::new(config)?;
     let live = Live::new(config)?;
-    let (eal, mut ports) = launch::open(config, &claim.cores)?;
+    let (eal, mut ports) = ports::open(config, &claim.cores)?;
     let signals = Signals::catch()?;
     eal.notices().iter().for_each(|notice| note(notice));
 
@@ -66,15 +66,17 @@ pub fn run(config: &Config) -> Result<()> {
     document["interrupted"] = signals.arrived().into();
     document["failure"] = Value::Null;
     put_sides(&mut document, config, &ledger, &far);
-    put_port(&mut document, &ports[0]);
     harm.put(&mut document);
+    ports::put_results(&mut document, config, &ports);
     let shutdown = eal.shutdown(ports);
     put(&mut document, "mbufs.leaked", shutdown.as_ref().err().map_or(0, |error| error.leaked()));
     let captured = tape.map(|tape| tape.lock().finish()).transpose();
     document["pcap"] = captured.as_ref().ok().cloned().flatten().into();
     document["find_max"] = search.as_ref().map(Search::to_json).into();
     document["config"] = config.resolved.clone();
-    document["config"]["cores"] = claim.cores.clone().into();
+    if config.ports().count() == 1 {
+        document["config"]["cores"] = claim.cores.clone().into();
+    }
     ledger.put_series(&mut document);
 
     let failure = judge(config, &document, search.as_ref())
@@ -114,20 +116,6 @@ fn put_sides(document: &mut Value, config: &Config, near: &Ledger, far: &Ledger)
     if config.mode == Mode::Demo {
         far.put_totals(&mut document["server"]);
         document["integrity_errors"] = (near.integrity_errors() + far.integrity_errors()).into();
-    }
-}
-
-fn put_port(document: &mut Value, port: &Port) {
-    let capabilities = port.capabilities();
-    document["port"] = json!({
-        "driver": port.driver(),
-        "mac": capabilities.mac.to_string(),
-        "mtu": capabilities.mtu,
-        "rss": port.rss().is_some(),
-        "checksum_offload": capabilities.tcp_checksum,
-    });
-    for (reason, count) in port.drops().named() {
-        document["drops"][reason] = count.into();
     }
 }
 

@@ -1,0 +1,102 @@
+//! A run's ports as the control thread sees them: opening them, their links, and what they did.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tidemark_dpdk::{Eal, Monitor, Port};
+use tidemark_tcp::EcnMode;
+
+use crate::config::{Config, Mode};
+use crate::error::Result;
+use crate::output::note;
+
+const LINK_POLL: Duration = Duration::from_millis(200);
+
+/// What to ask of DPDK for each port, whose workers take their turn of `cores`.
+fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConfig> {
+    let mut profiles = config.load.mix.iter().map(|entry| entry.profile).chain([0]);
+    let ecn = profiles.any(|profile| config.profile(profile).ecn != EcnMode::Off);
+    let each = config.ports().filter_map(|port| {
+        let own = cores.split_off(..port.workers()).unwrap_or_default();
+        let mut request = port.for_dpdk(config.mode, own, config.timing.link_timeout)?;
+        request.ecn = ecn;
+        // A capture holds each frame as the wire does.
+        request.offloads &= config.pcap.is_none();
+        Some(request)
+    });
+    each.collect()
+}
+
+/// Starts DPDK and waits for the links. The demo's server has the second of its two ports.
+pub fn open(config: &Config, cores: &[usize]) -> Result<(Eal, Vec<Port>)> {
+    if config.mode == Mode::Demo {
+        let half = cores.len() / 2;
+        let (server, load) = if config.demo.paired { (cores, cores) } else { cores.split_at(half) };
+        let (eal, ports) = Eal::start_pair(load, server, config.port.mtu, &config.eal)?;
+        return Ok((eal, ports.into()));
+    }
+    let requests = requests(config, cores);
+    let (eal, ports) = Eal::start(&requests, &config.eal)?;
+    for (port, request) in ports.iter().zip(&requests) {
+        if !request.awaits_clients() {
+            port.wait_for_link(request.patience)?;
+        }
+    }
+    Ok((eal, ports))
+}
+
+/// The links that are expected to stay up.
+pub fn links(config: &Config, ports: &[Port]) -> Vec<Monitor> {
+    let requests = requests(config, &[]);
+    let steady = ports.iter().zip(&requests).filter(|(_, request)| !request.awaits_clients());
+    steady.map(|(port, _)| port.monitor()).collect()
+}
+
+/// Tells the user when one of `links` goes down or comes back, until `run` is disconnected.
+pub fn follow_links(links: Vec<Monitor>, run: Receiver<()>) {
+    let mut down_since = vec![None; links.len()];
+    while !links.is_empty() && run.recv_timeout(LINK_POLL) == Err(RecvTimeoutError::Timeout) {
+        for (port, since) in links.iter().zip(&mut down_since) {
+            if !port.link().up {
+                since.get_or_insert_with(|| {
+                    note(&format!("port {} lost its link; the run goes on", port.name()));
+                    Instant::now()
+                });
+            } else if let Some(since) = since.take() {
+                let lasted = since.elapsed().as_secs_f64();
+                note(&format!("port {} has its link again after {lasted:.1} s", port.name()));
+            }
+        }
+    }
+}
+
+fn describe(port: &Port) -> Value {
+    let (capabilities, usage) = (port.capabilities(), port.usage());
+    json!({
+        "name": port.monitor().name(),
+        "driver": port.driver(),
+        "mac": capabilities.mac.to_string(),
+        "mtu": capabilities.mtu,
+        "rss": port.rss().is_some(),
+        "rss_hashes_checked": usage.hashes_checked,
+        "rss_hashes_wrong": usage.hashes_wrong,
+        "checksum_offload": capabilities.tcp_checksum,
+        "tso": capabilities.aggregation.is_some(),
+        "tso_keeps_cwr": capabilities.aggregation.is_some_and(|tso| tso.keeps_cwr),
+        "lro": usage.lro,
+        "lro_aggregates": usage.merged,
+        "link_losses": usage.link_losses,
+    })
+}
+
+/// Adds what each of the run's own ports is and did, and their drops.
+pub fn put_results(document: &mut Value, config: &Config, ports: &[Port]) {
+    let ports = &ports[..config.ports().count()];
+    document["port"] = describe(&ports[0]);
+    document["ports"] = ports.iter().map(describe).collect();
+    for (reason, count) in ports.iter().flat_map(|port| port.drops().named()) {
+        let so_far = &mut document["drops"][reason];
+        *so_far = (so_far.as_u64().unwrap_or(0) + count).into();
+    }
+}
