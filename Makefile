@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test bench deb accept soak
+.PHONY: run build test test-linux7 test-nic bench deb accept soak
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -18,6 +18,18 @@ test:
 	shellcheck .ci/run $$(grep -rlE '^#!.*\b(ba)?sh\b' scripts)
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --workspace --no-deps --lib
 	$(CARGO) test --locked --workspace --no-fail-fast
+
+# These two boot a guest in QEMU, and need root. What they download stays in $(TARGET)/tmp.
+test-linux7:
+	@scripts/install-packages guest
+	scripts/unpack-debian linux7 $(TARGET)/tmp/linux7
+	$(CARGO) test --locked -p tidemark --test cli linux7:: -- --ignored --nocapture
+
+test-nic:
+	@scripts/install-packages guest
+	scripts/unpack-debian linux7 $(TARGET)/tmp/linux7
+	scripts/unpack-debian qemu10 $(TARGET)/tmp/qemu10
+	$(CARGO) test --locked -p tidemark --test cli igb:: -- --ignored --nocapture
 
 bench: build
 	@scripts/install-packages bench

@@ -1,6 +1,8 @@
 //! The `tidemark` binary, run as users run it.
 
+mod ace;
 mod bed;
+mod guest;
 mod linux;
 mod process;
 
@@ -11,10 +13,14 @@ mod examples;
 mod failures;
 mod flood;
 mod http;
+mod igb;
+mod links;
+mod linux7;
 mod live;
 mod load;
 mod manual;
 mod network;
+mod offloads;
 mod ports;
 mod report;
 mod serve;

@@ -1,0 +1,274 @@
+//! AccECN against Linux 7, which runs in QEMU: `make test-linux7`.
+//!
+//! The host routes between tidemark's tap and the guest's, and marks and counts with nftables.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
+
+use serde_json::Value;
+
+use crate::ace;
+use crate::bed::{Family, V4, V6, filter, isolated, make_tap, serve_on_tap};
+use crate::guest::Guest;
+use crate::linux::{MB, connect, noise};
+use crate::process::{Ended, Tidemark, shell};
+
+const TEST: &str = "linux7::accecn_agrees_with_linux_7_on_every_mark";
+/// In the guest, this test is Linux's end: it listens, or connects to the address given.
+const PEER: &str = "TIDEMARK_TEST_PEER";
+/// A segment that is sent twice may be marked twice and accepted once, so no timer may fire early.
+const PATIENT: &str = "--set tcp.rto_min=20s --set tcp.pto_min=20s";
+
+/// Packets, and the payload in them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Marks {
+    packets: u64,
+    bytes: u64,
+}
+
+/// Prints the marks that the kernel has received, then those that it was told of.
+fn print_counters(stream: &TcpStream) {
+    let mut info = [0u32; 70];
+    let (into, mut len) = (info.as_mut_ptr().cast(), size_of_val(&info) as u32);
+    // SAFETY: `info` has room for `len` bytes.
+    let code = unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_TCP, libc::TCP_INFO, into, &mut len)
+    };
+    assert_eq!((code, len as usize), (0, size_of_val(&info)));
+    // The offsets of tcpi_received_ce, _received_ce_bytes, _delivered_ce and _delivered_ce_bytes.
+    println!("counters {:?}", [248, 272, 196, 260].map(|offset| info[offset / 4]));
+}
+
+fn be_the_peer(order: &str) {
+    let mut data = vec![0; MB];
+    let stream = match order.parse() {
+        Ok(server) => {
+            let (stream, sent) = (connect(server), noise(7, MB));
+            std::thread::scope(|scope| {
+                scope.spawn(|| (&stream).write_all(&sent).unwrap());
+                (&stream).read_exact(&mut data).unwrap();
+            });
+            assert!(data == sent, "the echo differs");
+            stream
+        }
+        Err(_) => {
+            let listener = TcpListener::bind(("::", 7)).unwrap();
+            println!("listening");
+            let mut stream = listener.accept().unwrap().0;
+            stream.read_exact(&mut data).unwrap();
+            stream.write_all(&data).unwrap();
+            assert_eq!(stream.read(&mut data).unwrap(), 0);
+            stream
+        }
+    };
+    print_counters(&stream);
+}
+
+fn boot() -> Guest {
+    shell(
+        "set -e
+         echo 1 > /proc/sys/net/ipv4/ip_forward
+         echo 1 > /proc/sys/net/ipv6/conf/all/forwarding
+         ip tuntap add vm0 mode tap
+         ip addr add 198.19.0.1/24 dev vm0
+         ip addr add 2001:db8:1::1/64 dev vm0
+         ip link set vm0 txqueuelen 4096 up",
+    );
+    // With no offloads on the tap, each packet that nftables counts is one segment.
+    let mut guest = Guest::boot(
+        "qemu-system-x86_64 -m 512 -device virtio-net-pci,netdev=wire,romfile= \
+         -netdev tap,id=wire,ifname=vm0,script=no,downscript=no,vnet_hdr=off",
+        "",
+        "virtio_net",
+    );
+    guest.run(
+        "cd /proc/sys/net
+         echo 0 > ipv6/conf/eth0/accept_dad
+         echo 3 > ipv4/tcp_ecn
+         echo 0 > ipv4/tcp_early_retrans
+         echo 1 > ipv4/tcp_no_metrics_save
+         ip link set eth0 up
+         ethtool -K eth0 gro off
+         ip addr add 198.19.0.2/24 dev eth0
+         ip addr add 2001:db8:1::2/64 dev eth0
+         /usr/bin/ip route add default via 198.19.0.1 rto_min 20s
+         /usr/bin/ip route add default via 2001:db8:1::1 rto_min 20s",
+    );
+    guest
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Role {
+    Client,
+    Server,
+}
+
+/// Which of each direction's ECN-capable packets are marked. The last ones never are, so that every
+/// mark is fed back before the connection ends.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Spacing {
+    Apart,
+    BackToBack,
+}
+
+struct Case {
+    role: Role,
+    options: bool,
+    spacing: Spacing,
+    family: Family,
+}
+
+impl Case {
+    fn ip(&self) -> (&'static str, u64) {
+        if self.family.ours_at(0).is_ipv4() { ("ip", 20) } else { ("ip6", 40) }
+    }
+
+    fn mark(&self) {
+        let chosen: Vec<_> = match self.spacing {
+            Spacing::Apart => (1..=40).map(|mark| (15 * mark).to_string()).collect(),
+            Spacing::BackToBack => vec!["300-339".into()],
+        };
+        let (ip, chosen) = (self.ip().0, chosen.join(","));
+        shell("nft flush ruleset");
+        for from in ["vm0", "tm0"] {
+            let packets = format!("iifname {from} {ip} ecn != not-ect meta l4proto tcp");
+            filter(
+                "forward",
+                &format!("{packets} numgen inc mod 100000 {{ {chosen} }} {ip} ecn set ce"),
+            );
+            // A counter has whole packets, so there is one for each length of header.
+            for words in 5..=15 {
+                filter("forward", &format!("iifname {from} {ip} ecn ce tcp doff {words} counter"));
+            }
+        }
+    }
+
+    /// What nftables marked on the way to tidemark, and on the way to Linux.
+    fn marked(&self) -> [Marks; 2] {
+        let listing: Value = serde_json::from_str(&shell("nft -j list ruleset")).unwrap();
+        let rules = listing["nftables"].as_array().unwrap().iter();
+        let counters =
+            rules.filter_map(|item| item["rule"]["expr"].as_array()?.last()?.get("counter"));
+        let mut marks = [Marks::default(); 2];
+        for (index, counter) in counters.enumerate() {
+            let [packets, bytes] = ["packets", "bytes"].map(|name| counter[name].as_u64().unwrap());
+            let headers = self.ip().1 + 4 * (5 + index as u64 % 11);
+            marks[index / 11].packets += packets;
+            marks[index / 11].bytes += bytes - packets * headers;
+        }
+        marks
+    }
+
+    /// Has a megabyte echoed. Returns our results, and Linux's counters.
+    fn exchange(&self, guest: &mut Guest) -> (Ended, [Marks; 2]) {
+        // CUBIC would fall to one segment under marks back to back, and then wait for a timeout.
+        let congestion = if self.spacing == Spacing::Apart { "cubic" } else { "dctcp" };
+        let flags = format!(
+            "--gateway {} {PATIENT} --set tcp.accecn_option={} --set tcp.congestion={congestion} \
+             --pcap run.pcap",
+            self.family.linux, self.options
+        );
+        guest.run(&format!(
+            "echo {} > /proc/sys/net/ipv4/tcp_ecn_option",
+            2 * u8::from(self.options)
+        ));
+        let peer = |order| format!("{PEER}={order} tests --exact {TEST} --ignored --nocapture");
+        let (results, printed) = if self.role == Role::Server {
+            let server = serve_on_tap(&flags);
+            let printed = guest.run(&peer(self.family.ours_at(7).to_string()));
+            (server.stop(), printed)
+        } else {
+            guest.start(&peer("listen".into()));
+            guest.await_line("listening");
+            let address = if self.ip().0 == "ip" { "198.19.0.2" } else { "2001:db8:1::2" };
+            let load = Tidemark::start(&format!(
+                "load --port tap:tm0 {} --target {} {flags} --size {MB} --verify --connections 1 \
+                 --requests-per-connection 1 --set load.reconnect=false --duration 50s --timeout 50s",
+                self.family.addr(),
+                SocketAddr::new(address.parse().unwrap(), 7),
+            ));
+            (load.succeed(), guest.succeed())
+        };
+        let counters = printed.lines().find_map(|line| line.split_once("counters ")).unwrap().1;
+        let [a, b, c, d] = serde_json::from_str(counters).unwrap();
+        (results, [Marks { packets: a, bytes: b }, Marks { packets: c, bytes: d }])
+    }
+
+    fn check_capture(&self, results: &Ended) {
+        let file = results.folder.path().join("run.pcap");
+        let ours = format!("{}.src == {}", self.ip().0.replace('6', "v6"), self.family.ours);
+        let frames = |filter: &str| {
+            let checks = "-o tcp.check_checksum:TRUE -o ip.check_checksum:TRUE";
+            shell(&format!("tshark -n -r {} {checks} -Y '{ours} && ({filter})'", file.display()))
+        };
+        // A full window is the peer's doing.
+        let warned =
+            "_ws.malformed || (_ws.expert.severity >= warning && !tcp.analysis.window_full)";
+        assert_eq!(frames(warned), "");
+        // A client's first ACK has the handshake encoding. After it, ACE steps through every mark.
+        let segments = ace::captured(results, &format!("{ours} && (tcp.seq > 1 || tcp.ack > 1)"));
+        assert_eq!(ace::reported(&segments), 40);
+        assert_eq!(frames("tcp.options.acc_ecn.eceb > 0").is_empty(), !self.options);
+    }
+
+    fn run(&self, guest: &mut Guest) {
+        self.mark();
+        let (results, [linux_received, linux_fed_back]) = self.exchange(guest);
+        let [to_us, to_linux] = self.marked();
+        let ours = |what: &str| Marks {
+            packets: results.count(&format!("ecn.ce_{what}")),
+            bytes: results.count(&format!("ecn.ce_bytes_{what}")),
+        };
+        eprintln!(
+            "{:?} over {}, options {}, marks {:?}\n  \
+             to us    {to_us:?}: we counted {:?}, Linux learnt {linux_fed_back:?}\n  \
+             to Linux {to_linux:?}: it counted {linux_received:?}, we learnt {:?}",
+            self.role,
+            self.ip().0,
+            self.options,
+            self.spacing,
+            ours("received"),
+            ours("fed_back"),
+        );
+        assert_eq!((to_us.packets, to_linux.packets), (40, 40));
+        assert_eq!(results.count("ecn.connections.accecn"), 1);
+        assert_eq!(ours("received"), to_us);
+        for (fault, count) in results.field("ecn.faults").as_object().unwrap() {
+            assert_eq!(*count, u64::from(fault == "option_absent" && !self.options), "{fault}");
+        }
+        // Back to back, Linux may let its own ACE wrap, and passes over ACKs that acknowledge nothing.
+        if self.spacing == Spacing::Apart {
+            assert_eq!((linux_received, ours("fed_back").packets), (to_linux, 40));
+            // With no option to tell, it may take an ACK of eight segments or more to hide a wrap.
+            let invented = linux_fed_back.packets - 40;
+            assert_eq!(if self.options { invented } else { invented % 8 }, 0);
+        }
+        if self.options {
+            assert_eq!(
+                (linux_fed_back.bytes, ours("fed_back").bytes),
+                (to_us.bytes, to_linux.bytes)
+            );
+        }
+        self.check_capture(&results);
+    }
+}
+
+#[test]
+#[ignore = "it needs QEMU: make test-linux7"]
+fn accecn_agrees_with_linux_7_on_every_mark() {
+    if let Ok(order) = std::env::var(PEER) {
+        return be_the_peer(&order);
+    }
+    isolated(&["qemu-system-x86_64", "busybox", "ethtool", "nft", "tshark"], || {
+        make_tap();
+        let mut guest = boot();
+        for role in [Role::Server, Role::Client] {
+            for options in [true, false] {
+                for (spacing, family) in [(Spacing::Apart, V4), (Spacing::BackToBack, V6)] {
+                    Case { role, options, spacing, family }.run(&mut guest);
+                }
+            }
+        }
+    });
+}
