@@ -30,6 +30,8 @@ pub(crate) struct Rtt {
     period: u8,
     backoff: u8,
     syn_was_lost: bool,
+    /// Whether a flight has ended with no sample since its last loss probe (RFC 8985 §7.3).
+    pub awaits_sample: bool,
 }
 
 impl Rtt {
@@ -41,6 +43,7 @@ impl Rtt {
         period: 0,
         backoff: 0,
         syn_was_lost: false,
+        awaits_sample: false,
     };
 
     /// SRTT.
@@ -72,7 +75,7 @@ impl Rtt {
         if period != self.period || units(shortest) < self.min_this_period {
             self.lower_min(period, units(shortest));
         }
-        self.backoff = 0;
+        (self.backoff, self.awaits_sample) = (0, false);
     }
 
     #[inline]

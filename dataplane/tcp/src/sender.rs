@@ -316,6 +316,7 @@ impl Sender {
     pub fn release(&mut self, pools: &mut Pools) {
         if let Some(flight) = self.flight.take() {
             self.path.reordering_seen = flight.reordering_seen();
+            self.path.rtt.awaits_sample |= flight.awaits_sample();
             pools.flights.put(flight);
         }
     }

@@ -37,7 +37,13 @@ impl Tlp {
 
     /// §7.3: one probe at a time, and an RTT sample between any two.
     pub fn may_probe(&self, rtt: &Rtt) -> bool {
-        self.outstanding.is_none() && !self.awaiting_sample && rtt.smoothed().is_some()
+        let sampled = !self.awaiting_sample && !rtt.awaits_sample && rtt.smoothed().is_some();
+        self.outstanding.is_none() && sampled
+    }
+
+    #[inline]
+    pub fn awaits_sample(&self) -> bool {
+        self.awaiting_sample
     }
 
     /// Whether a retransmitted probe still awaits its verdict.

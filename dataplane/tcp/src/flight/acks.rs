@@ -192,10 +192,12 @@ impl Flight {
         }
     }
 
-    /// Responds to ECN at most once for each window of data, and not on top of a loss in it.
+    /// Responds to ECN at most once for each window of data, and not on top of a loss in it. Until new
+    /// data is sent the window is the same one, even if the flight that reduced it is gone.
     pub fn on_marks(&mut self, cx: &mut Context, path: &mut Path) {
         if self.phase != Phase::Open
             || path.una <= self.reduction_point
+            || path.reduced
             || !self.controller.heeds_marks(cx.now)
         {
             return;

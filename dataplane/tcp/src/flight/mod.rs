@@ -103,6 +103,11 @@ impl Flight {
         self.canary.is_due()
     }
 
+    #[inline]
+    pub fn awaits_sample(&self) -> bool {
+        self.tlp.awaits_sample()
+    }
+
     /// The bytes that are believed to be in the network (RFC 6675 §2).
     #[inline]
     fn pipe(&self, path: &Path) -> u64 {

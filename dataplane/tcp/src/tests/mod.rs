@@ -7,6 +7,7 @@ mod feedback;
 mod flow;
 mod hoarding;
 mod prediction;
+mod quiet_sender;
 mod receiving;
 mod recovery;
 mod robustness;
