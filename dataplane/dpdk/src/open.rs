@@ -97,7 +97,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         _ => rss::settle(ethdev.id(), &ethdev.info()?.0, features.queues, features.rss_key.clone()),
     };
 
-    shared.relay.iter().for_each(Relay::admit);
+    shared.relay.iter().for_each(|relay| relay.admit(shared.ethdev.id()));
     let shared = Arc::new(shared);
     let queue = |(worker, core): (u16, &usize)| {
         Queue::new(

@@ -61,3 +61,22 @@ fn af_xdp_serves_on_a_kernel_interface() {
 fn vdev_takes_any_virtual_device() {
     serves_on_a_veth("vdev:net_af_packet0,iface=ours");
 }
+
+#[test]
+fn a_load_over_memif_outlives_a_killed_server_and_goes_on_with_the_next() {
+    isolated(&[], || {
+        let mut server = serve_on("memif:@link", "--interval 50ms");
+        let mut load = Tidemark::start(
+            "load --port memif:@link --addr 198.18.0.1/24 --target 198.18.0.2:7 -c 7 -d 5min --verify",
+        );
+        for _ in 0..2 {
+            server.await_line(" 7 open");
+            drop(server);
+            server = serve_on("memif:@link", "--interval 50ms");
+        }
+        server.await_line(" 7 open");
+        load.await_line("connections failed");
+        assert!(load.stop().count("connections.failed") >= 14);
+        assert!(server.stop().count("connections.opened") >= 7);
+    });
+}

@@ -6,11 +6,11 @@ use std::io::{self, ErrorKind, PipeReader, PipeWriter};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::socket::{Message, Socket, first_ready};
+use super::socket::{Message, Socket, first_ready, is_ready_within};
 use crate::error::{Error, Result};
 use crate::gate::Gate;
 use crate::{PortConfig, Role};
@@ -22,6 +22,9 @@ const CONNECTED: u16 = 7;
 const HELLO_LAST_RINGS: [usize; 2] = [40, 42];
 const ADD_RING_FLAGS: usize = 2;
 
+/// How often a client whose server has gone looks for another.
+const REJOIN_EVERY: Duration = Duration::from_millis(100);
+
 fn word(message: &Message, at: usize) -> u16 {
     u16::from_ne_bytes([message.bytes[at], message.bytes[at + 1]])
 }
@@ -32,7 +35,7 @@ pub(crate) struct Relay {
     private: String,
     gate: Arc<Gate>,
     file: Option<String>,
-    running: Option<(PipeWriter, Sender<()>, JoinHandle<()>)>,
+    running: Option<(PipeWriter, Sender<u16>, JoinHandle<()>)>,
 }
 
 impl Relay {
@@ -73,7 +76,11 @@ impl Relay {
                     ))
                 })?;
                 let listener = Socket::listen(&private).map_err(fault)?;
-                thread.spawn(move || carrier.join(&listener, &server))
+                let socket = socket.to_owned();
+                thread.spawn(move || {
+                    carrier.join(&listener, server);
+                    carrier.rejoin(&listener, &socket, &started);
+                })
             }
         };
         let file = (config.role == Role::Server && !socket.starts_with('@')).then(|| socket.into());
@@ -81,9 +88,10 @@ impl Relay {
     }
 
     /// Lets clients in. The driver listens from the start, but turns them away until it is started.
-    pub fn admit(&self) {
+    /// A client restarts `port` for each later server.
+    pub fn admit(&self, port: u16) {
         if let Some((_, starter, _)) = &self.running {
-            let _ = starter.send(());
+            let _ = starter.send(port);
         }
     }
 
@@ -157,11 +165,29 @@ impl Carrier {
         }
     }
 
-    fn join(&self, listener: &Socket, server: &Socket) {
+    fn join(&self, listener: &Socket, server: Socket) {
         if first_ready([&self.stop, listener]) == 1
             && let Ok(driver) = listener.accept()
         {
-            self.carry(&driver, server);
+            self.carry(&driver, &server);
+        }
+    }
+
+    /// Joins each server that takes the place of the last. The driver connects only as it starts.
+    fn rejoin(&self, listener: &Socket, socket: &str, started: &Receiver<u16>) {
+        let Ok(port) = started.recv() else { return };
+        while !is_ready_within(&self.stop, REJOIN_EVERY) {
+            // SAFETY: the gate is shut, so no worker is in the driver, and the relay ends before
+            // its port is closed.
+            let restart = || unsafe {
+                dpdk_sys::rte_eth_dev_stop(port);
+                dpdk_sys::rte_eth_dev_start(port) == 0
+            };
+            if let Ok(Some(server)) = connect(socket, Duration::ZERO)
+                && restart()
+            {
+                self.join(listener, server);
+            }
         }
     }
 

@@ -152,3 +152,10 @@ pub(super) fn first_ready<const N: usize>(sources: [&dyn AsRawFd; N]) -> usize {
         }
     }
 }
+
+/// Whether `source` can be read or is closed, waiting at most `time` for that.
+pub(super) fn is_ready_within(source: &dyn AsRawFd, time: std::time::Duration) -> bool {
+    let mut poll = libc::pollfd { fd: source.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+    // SAFETY: there is one entry.
+    unsafe { libc::poll(&mut poll, 1, time.as_millis() as _) > 0 }
+}
