@@ -6,7 +6,6 @@
 
 mod contenders;
 mod probe;
-mod process;
 mod report;
 mod rows;
 
@@ -15,6 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
+use tidemark_bench::process;
 
 use contenders::{Bench, Program};
 use probe::Probe;

@@ -9,19 +9,16 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use core_affinity::CoreId;
+
+pub use crate::process::now;
 
 /// A probe lasts about a tenth of a millisecond, so it takes well under 1% from every contender.
 const PERIOD: Duration = Duration::from_millis(40);
 const BATCHES: usize = 5;
 const TRIPS: u64 = 48;
-
-/// The wall clock in seconds, which is what other processes report too.
-pub fn now() -> f64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {

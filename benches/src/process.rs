@@ -4,13 +4,16 @@ use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use crate::probe::now;
-
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The wall clock in seconds, which is what other processes report too.
+pub fn now() -> f64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
 
 /// A command that the kernel kills if this process dies, and whose output is not held back.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
@@ -42,6 +45,7 @@ pub struct Process {
 }
 
 impl Process {
+    /// Starts `command`, which errors call `name`.
     pub fn start(name: &'static str, mut command: Command) -> Result<Process> {
         let (reader, writer) = std::io::pipe()?;
         command.stdin(Stdio::piped()).stdout(writer.try_clone()?).stderr(writer);
@@ -56,6 +60,7 @@ impl Process {
         Ok(Process { name, child, lines, last: String::new() })
     }
 
+    /// Its process id.
     pub fn id(&self) -> String {
         self.child.id().to_string()
     }
@@ -79,11 +84,13 @@ impl Process {
         }
     }
 
+    /// Writes a line to its input.
     pub fn tell(&mut self, line: &str) -> Result<()> {
         let stdin = self.child.stdin.as_mut().context("its input is closed")?;
         writeln!(stdin, "{line}").with_context(|| format!("{} has gone", self.name))
     }
 
+    /// Sends it the signal of this name.
     pub fn signal(&self, signal: &str) -> Result<()> {
         output(command("sh").args(["-c", "kill -s $0 $1", signal, &self.id()])).map(drop)
     }
@@ -108,5 +115,35 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+/// A nameless namespace, which lasts as long as the process that holds it.
+pub struct Namespace(Process);
+
+impl Namespace {
+    /// Makes one, which needs root.
+    pub fn new() -> Result<Namespace> {
+        let mut holder = command("unshare");
+        holder.args(["--net", "sh", "-c", "echo made; exec cat"]);
+        let mut holder = Process::start("unshare", holder)?;
+        holder.until("made").map(|_| Namespace(holder))
+    }
+
+    /// What `ip` takes for its name.
+    pub fn id(&self) -> String {
+        self.0.id()
+    }
+
+    /// A command inside it, split at spaces.
+    pub fn command(&self, line: &str) -> Command {
+        let mut inside = command("nsenter");
+        inside.args(["--net", "--target", &self.0.id()]).args(line.split(' '));
+        inside
+    }
+
+    /// Runs such a command to its end, and returns what it printed.
+    pub fn run(&self, line: &str) -> Result<String> {
+        output(&mut self.command(line)).with_context(|| line.to_owned())
     }
 }

@@ -1,13 +1,12 @@
 //! The kernel's TCP: wrk against nginx, in two network namespaces joined by veth.
 
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
 use super::{Bench, CLIENT, SERVER, Window, confirm};
 use crate::probe::now;
-use crate::process::{Process, command, number_after, output};
+use crate::process::{Namespace, Process, command, number_after, output};
 
 const CONNECTIONS: u32 = 256;
 /// wrk's shortest run is a second, in which the cores seldom stay put. It reports when interrupted.
@@ -17,29 +16,6 @@ const WINDOW: &str = "0.29s";
 pub enum Work {
     KeepAlive,
     NewConnections,
-}
-
-/// A nameless namespace, which lasts as long as the process that holds it.
-struct Namespace(Process);
-
-impl Namespace {
-    fn new() -> Result<Namespace> {
-        let mut holder = command("unshare");
-        holder.args(["--net", "sh", "-c", "echo made; exec cat"]);
-        let mut holder = Process::start("unshare", holder)?;
-        holder.until("made").map(|_| Namespace(holder))
-    }
-
-    /// A command inside it, split at spaces.
-    fn command(&self, line: &str) -> Command {
-        let mut inside = command("nsenter");
-        inside.args(["--net", "--target", &self.0.id()]).args(line.split(' '));
-        inside
-    }
-
-    fn run(&self, line: &str) -> Result<String> {
-        output(&mut self.command(line)).with_context(|| line.to_owned())
-    }
 }
 
 /// Spins whenever the core has nothing else to do, as the polling contenders do. A virtual core that
@@ -80,7 +56,7 @@ fn nginx_configuration() -> String {
 
 pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec<Window>> {
     let (server, client) = (Namespace::new()?, Namespace::new()?);
-    server.run(&format!("ip link add bench type veth peer name bench netns {}", client.0.id()))?;
+    server.run(&format!("ip link add bench type veth peer name bench netns {}", client.id()))?;
     for (namespace, address) in [(&server, SERVER), (&client, CLIENT)] {
         namespace.run(&format!("ip address add {address}/15 dev bench"))?;
         namespace.run("ip link set bench up")?;

@@ -1,0 +1,5 @@
+//! What the benchmarks that drive other programs share.
+
+#![forbid(unsafe_code)]
+
+pub mod process;
