@@ -35,6 +35,18 @@ fn each_connection_sends_the_dscp_and_hop_limit_of_its_profile() {
 }
 
 #[test]
+fn a_connection_that_is_given_another_profile_takes_its_dscp() {
+    let (mut bench, mut bulk) = (Bench::acquainted(&settings()), tcp::Config::default());
+    let next = bench.accept(to_echo(5000));
+    bulk.dscp = 8;
+    assert!(bench.worker.with_host(|app, host| {
+        let profile = host.profile_for(&bulk).unwrap();
+        host.set_profile(app.opened[0], profile)
+    }));
+    assert_eq!(fields(&bench.ask(segment(to_echo(5000), ACK, 1, next, b"hi"))), (0x20, 64));
+}
+
+#[test]
 fn a_dscp_or_hop_limit_that_cannot_be_sent_is_refused() {
     for (dscp, hop_limit, complaint) in [(64, 64, "from 0 to 63"), (0, 0, "from 1 to 255")] {
         let mut settings = settings();
