@@ -212,6 +212,7 @@ pub fn command() -> Command {
                 operand("FILE", "The file, in TOML"),
             ),
             report(),
+            crate::script::command(),
             Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
         ])
         .subcommands(crate::manuals::commands())

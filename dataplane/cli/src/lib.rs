@@ -16,6 +16,7 @@ mod reader;
 mod report;
 mod results;
 mod run;
+mod script;
 mod sim;
 
 use std::path::Path;
@@ -54,6 +55,7 @@ fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
         "report" => report::run(&flags::report_request(matches)),
         "man" => manuals::man(matches),
         "completions" => manuals::completions(matches),
+        "script" => script::run(matches),
         "check" => check(settings()?),
         mode => start(Mode::parse(mode).ok(), settings()?),
     }

@@ -13,6 +13,7 @@ mod link;
 mod packet;
 mod port;
 mod report;
+pub mod script;
 mod simulation;
 mod spec;
 

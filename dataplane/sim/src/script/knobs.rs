@@ -1,0 +1,133 @@
+//! Linux's sysctls and socket options that have a counterpart among the TCP settings.
+
+use std::ops::RangeInclusive;
+
+use tidemark_stack::Span;
+use tidemark_stack::tcp::{Config, Congestion, EcnMode, KeepAlive, Origin};
+
+use super::syntax::integer;
+
+/// TCP settings, with the distinctions that Linux makes and [`Config`] does not.
+#[derive(Clone)]
+pub(super) struct Tuning {
+    pub tcp: Config,
+    /// How to probe, should keep-alive be turned on.
+    probing: KeepAlive,
+    /// What an active open asks for, where that is less than a passive one agrees to.
+    asked_ecn: Option<EcnMode>,
+}
+
+impl Tuning {
+    /// The stack's defaults, but for the two that every script presumes to be Linux's: Nagle's
+    /// algorithm is on, and ECN is classic.
+    pub fn base() -> Config {
+        let mut tcp = Config::default();
+        (tcp.nagle, tcp.ecn) = (true, EcnMode::Classic);
+        tcp
+    }
+
+    /// With `asked_ecn` at `None`, an active open asks for what `tcp` says.
+    pub fn new(tcp: Config, asked_ecn: Option<EcnMode>) -> Tuning {
+        Tuning { probing: tcp.keep_alive.unwrap_or_default(), tcp, asked_ecn }
+    }
+
+    pub fn config(&self, origin: Origin) -> Config {
+        let mut tcp = self.tcp.clone();
+        tcp.keep_alive = tcp.keep_alive.map(|_| self.probing);
+        tcp.ecn = self.asked_ecn.filter(|_| origin == Origin::Active).unwrap_or(tcp.ecn);
+        tcp
+    }
+}
+
+/// Its names as a sysctl under `net.ipv4` and as a socket option, its values, and its effect.
+type Knob = (&'static [&'static str], RangeInclusive<u64>, fn(&mut Tuning, u64));
+
+const MOST: u64 = i32::MAX as u64;
+const CONTROLS: [(&str, Congestion); 4] = [
+    ("cubic", Congestion::Cubic),
+    ("reno", Congestion::Reno),
+    ("dctcp", Congestion::Dctcp),
+    ("prague", Congestion::Prague),
+];
+
+const KNOBS: &[Knob] = &[
+    (&["tcp_ecn"], 0..=5, set_ecn),
+    (&["tcp_ecn_option"], 0..=2, |it, value| it.tcp.accecn_option = value != 0),
+    (&["tcp_timestamps"], 0..=2, |it, value| it.tcp.timestamps = value != 0),
+    (&["tcp_sack"], 0..=1, |it, value| it.tcp.sack = value != 0),
+    (&["tcp_window_scaling"], 0..=1, |it, value| it.tcp.window_scaling = value != 0),
+    (&["tcp_congestion_control", "TCP_CONGESTION"], 0..=3, |it, index| {
+        it.tcp.congestion = CONTROLS[index as usize].1
+    }),
+    (&["tcp_rmem"], 536..=MOST, |it, bytes| it.tcp.receive_buffer = bytes),
+    (&["tcp_wmem"], 536..=MOST, |it, bytes| it.tcp.send_buffer = bytes),
+    // Linux doubles these two.
+    (&["SO_RCVBUF"], 268..=MOST, |it, bytes| it.tcp.receive_buffer = 2 * bytes),
+    (&["SO_SNDBUF"], 268..=MOST, |it, bytes| it.tcp.send_buffer = 2 * bytes),
+    (&["TCP_MAXSEG"], 88..=65535, |it, mss| it.tcp.mss = Some(mss as u16)),
+    (&["IP_TOS", "IPV6_TCLASS"], 0..=255, |it, byte| it.tcp.dscp = byte as u8 >> 2),
+    (&["IP_TTL", "IPV6_UNICAST_HOPS"], 1..=255, |it, hops| it.tcp.hop_limit = hops as u8),
+    (&["TCP_NODELAY"], 0..=MOST, |it, value| it.tcp.nagle = value == 0),
+    (&["SO_KEEPALIVE"], 0..=MOST, |it, value| {
+        it.tcp.keep_alive = (value != 0).then_some(it.probing)
+    }),
+    (&["tcp_keepalive_time", "TCP_KEEPIDLE"], 1..=MOST, |it, secs| {
+        it.probing.idle = Span::from_secs(secs)
+    }),
+    (&["tcp_keepalive_intvl", "TCP_KEEPINTVL"], 1..=MOST, |it, secs| {
+        it.probing.interval = Span::from_secs(secs)
+    }),
+    (&["tcp_keepalive_probes", "TCP_KEEPCNT"], 1..=255, |it, count| {
+        it.probing.probes = count as u8
+    }),
+    (&["tcp_fin_timeout", "TCP_LINGER2"], 1..=MOST, |it, secs| {
+        it.tcp.fin_wait_timeout = Span::from_secs(secs)
+    }),
+    (&["tcp_syn_retries", "TCP_SYNCNT"], 0..=127, |it, retries| {
+        let waits =
+            (0..=retries).map(|retry| Span::from_secs(1 << retry.min(20)).min(it.tcp.rto_max));
+        it.tcp.connect_timeout = waits.fold(Span::ZERO, |sum, wait| sum + wait);
+    }),
+    (&["TCP_USER_TIMEOUT"], 1..=MOST, |it, millis| {
+        let limit = Span::from_millis(millis);
+        (it.tcp.user_timeout, it.tcp.connect_timeout) = (limit, limit);
+        it.tcp.zero_window_timeout = Some(limit);
+    }),
+    (&["tcp_rto_min_us", "TCP_RTO_MIN_US"], 1..=60_000_000, |it, micros| {
+        it.tcp.rto_min = Span::from_micros(micros)
+    }),
+    (&["tcp_rto_max_ms", "TCP_RTO_MAX_MS"], 60_000..=MOST, |it, millis| {
+        it.tcp.rto_max = Span::from_millis(millis)
+    }),
+];
+
+/// 0 is none; 1 and 3 are classic ECN and AccECN both ways; 2, 4 and 5 ask for less than they accept.
+fn set_ecn(tuning: &mut Tuning, value: u64) {
+    use EcnMode::{Accurate, Classic, Off};
+    tuning.tcp.ecn = [Off, Classic, Classic, Accurate, Accurate, Accurate][value as usize];
+    tuning.asked_ecn = Some([Off, Classic, Off, Accurate, Classic, Off][value as usize]);
+}
+
+/// One knob, set to one value.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    effect: fn(&mut Tuning, u64),
+    value: u64,
+}
+
+impl Turn {
+    /// `None` if there is no such knob, or it cannot take `text`. Of several numbers, as `tcp_rmem`
+    /// has, the last counts.
+    pub fn of(name: &str, text: &str) -> Option<Turn> {
+        let (names, values, effect) = KNOBS.iter().find(|(names, ..)| names.contains(&name))?;
+        let value = match names.contains(&"TCP_CONGESTION") {
+            true => CONTROLS.iter().position(|(name, _)| *name == text)? as u64,
+            false => integer(text.split_whitespace().last()?)?.try_into().ok()?,
+        };
+        values.contains(&value).then_some(Turn { effect: *effect, value })
+    }
+
+    pub fn apply(self, tuning: &mut Tuning) {
+        (self.effect)(tuning, self.value);
+    }
+}
