@@ -18,6 +18,7 @@ mod links;
 mod linux7;
 mod live;
 mod load;
+mod loss;
 mod manual;
 mod network;
 mod offloads;
