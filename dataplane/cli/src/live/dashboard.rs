@@ -1,11 +1,9 @@
-//! A panel on the terminal that is redrawn in place. It sets no terminal mode that outlasts one
-//! drawing, so there is nothing to restore however the process ends.
+//! The run as a panel on the terminal.
 
 use std::collections::VecDeque;
-use std::io::{self, IsTerminal};
 
 use crate::config::{Config, Mode};
-use crate::output::{note, printable};
+use crate::output::{panel, printable};
 use crate::reader::Setting;
 use crate::results::units::{bits, count, percent, time};
 use crate::results::{Point, seconds};
@@ -16,19 +14,6 @@ const WIDTH: usize = 30;
 const LEVELS: [char; 8] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇'];
 /// More workers than this get one character each.
 const MOST_BARS: usize = 4;
-
-/// Whether standard error is a terminal that this process is in the foreground of. A job in the
-/// background would draw over what its user types.
-pub fn owns_terminal() -> bool {
-    let in_foreground = || {
-        let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-        let fields: Vec<_> = stat.rsplit_once(')')?.1.split_whitespace().collect();
-        let (own_group, foreground_group) = (fields.get(2)?, fields.get(5)?);
-        Some(own_group == foreground_group)
-    };
-    let is_capable = std::env::var("TERM").is_ok_and(|name| name != "dumb");
-    io::stderr().is_terminal() && is_capable && in_foreground() == Some(true)
-}
 
 /// A colour or a weight, as its SGR parameter.
 #[derive(Clone, Copy)]
@@ -55,8 +40,6 @@ pub struct Dashboard {
     /// The columns for each interval: a short run fills the width.
     stretch: usize,
     history: VecDeque<Point>,
-    /// The lines that it has on the screen, just above the cursor.
-    height: usize,
 }
 
 impl Dashboard {
@@ -73,7 +56,6 @@ impl Dashboard {
             length,
             stretch: ((WIDTH as f64 / intervals.ceil()) as usize).max(1),
             history: VecDeque::new(),
-            height: 0,
         }
     }
 
@@ -87,18 +69,8 @@ impl Dashboard {
         let rows = [self.clock(point)].into_iter().chain(self.traffic(point));
         let rows = rows.chain(self.trouble(interval)).chain(self.workers(&interval.busy));
         let rows = rows.map(|[label, picture, text]| format!("{label:<12}{picture}  {text}\n"));
-        let panel = self.paint(Ink::Bold, &self.title) + "\n" + &String::from_iter(rows);
-        // Wrapping is off meanwhile, so that a narrow terminal cannot change the height.
-        note(&format!("{}\x1b[?7l{panel}\x1b[?7h", self.erase()));
-        self.height = panel.lines().count() + 1;
-    }
-
-    /// The text that takes the panel off the screen.
-    pub fn erase(&mut self) -> String {
-        match std::mem::take(&mut self.height) {
-            0 => String::new(),
-            height => format!("\r\x1b[{height}A\x1b[J"),
-        }
+        let text = self.paint(Ink::Bold, &self.title) + "\n" + &String::from_iter(rows);
+        panel::draw(&text);
     }
 
     fn clock(&self, point: &Point) -> Row {
@@ -200,6 +172,12 @@ impl Dashboard {
     }
 }
 
+impl Drop for Dashboard {
+    fn drop(&mut self) {
+        panel::leave();
+    }
+}
+
 /// What runs, and against what.
 fn title(config: &Config) -> String {
     let load = &config.load;
@@ -218,13 +196,7 @@ fn level(share: f64) -> char {
 }
 
 fn commonest_drop(interval: &Interval) -> String {
-    let drops = interval
-        .tally
-        .stats
-        .iter()
-        .filter_map(|(name, count)| Some((count, name.strip_prefix("drops.")?)));
-    drops
-        .max()
-        .filter(|(count, _)| *count > 0)
-        .map_or(String::new(), |(_, reason)| format!(", mostly {reason}"))
+    let seen = interval.drops.iter().filter(|(_, count)| **count > 0);
+    let commonest = seen.max_by_key(|(_, count)| **count);
+    commonest.map_or(String::new(), |(reason, _)| format!(", mostly {reason}"))
 }

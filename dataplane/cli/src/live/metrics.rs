@@ -10,7 +10,7 @@ use tidemark_apps::Latency;
 
 use crate::error::{Error, Result};
 use crate::results::Tally;
-use crate::run::{Interval, nap};
+use crate::run::{Drops, Interval, nap};
 
 /// The longest that one scraper can keep the next waiting, for its request and again for the reply.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -20,6 +20,7 @@ const LONGEST_REQUEST: usize = 8192;
 pub struct Metrics {
     page: Arc<Mutex<String>>,
     total: Tally,
+    drops: Drops,
 }
 
 impl Metrics {
@@ -39,13 +40,19 @@ impl Metrics {
                 }
             }
         });
-        Ok(Metrics { page, total })
+        Ok(Metrics { page, total, drops: Drops::new() })
     }
 
     /// Adds the interval that has just ended.
     pub fn update(&mut self, interval: &Interval) {
         self.total.add(interval.tally);
         let mut page = totals(&self.total);
+        page += &family("drops_total", "counter", "Packets dropped, by reason");
+        for (reason, count) in &interval.drops {
+            let total = self.drops.entry(reason).or_default();
+            *total += count;
+            page += &format!("tidemark_drops_total{{reason=\"{reason}\"}} {total}\n");
+        }
         page += &family("connections_open", "gauge", "Connections in the table");
         page += &format!("tidemark_connections_open {}\n", interval.point.open);
         page += &family("worker_busy_ratio", "gauge", "The share of the last interval with work");
@@ -63,18 +70,12 @@ fn family(name: &str, kind: &str, help: &str) -> String {
 fn totals(total: &Tally) -> String {
     let apps = total.apps.total();
     let counters = apps.counters.iter().map(|(what, count)| (what.name(), count));
-    let (drops, others): (Vec<_>, Vec<_>) =
-        total.stats.iter().chain(counters).partition(|(name, _)| name.starts_with("drops."));
+    let counters = total.stats.iter().chain(counters);
     let mut page = String::new();
-    for (field, count) in others {
+    for (field, count) in counters.filter(|(name, _)| !name.starts_with("drops.")) {
         let name = field.replace('.', "_") + "_total";
         page += &family(&name, "counter", &format!("The field {field} of the results"));
         page += &format!("tidemark_{name} {count}\n");
-    }
-    page += &family("drops_total", "counter", "Packets dropped, by reason");
-    for (field, count) in drops {
-        let reason = field.trim_start_matches("drops.");
-        page += &format!("tidemark_drops_total{{reason=\"{reason}\"}} {count}\n");
     }
     for &which in Latency::ALL {
         let (name, histogram) = (format!("{}_seconds", which.name()), &apps[which]);

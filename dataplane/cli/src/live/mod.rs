@@ -4,12 +4,12 @@ mod dashboard;
 mod line;
 mod metrics;
 
-use dashboard::{Dashboard, owns_terminal};
+use dashboard::Dashboard;
 use metrics::Metrics;
 
 use crate::config::{Config, Mode, Progress};
 use crate::error::Result;
-use crate::output::note;
+use crate::output::panel::{note, owns_terminal};
 use crate::run::Interval;
 
 /// Every live view that the user asked for.
@@ -47,10 +47,9 @@ impl Live {
     }
 
     /// Tells of an event, in a line that stays above the dashboard.
-    pub fn tell(&mut self, event: &str) {
-        let erase = self.dashboard.erase();
+    pub fn tell(&self, event: &str) {
         if self.progress != Progress::Off {
-            note(&if owns_terminal() { erase + event } else { event.to_owned() });
+            note(event);
         }
     }
 }

@@ -44,7 +44,7 @@ pub fn headline(runs: &[Run]) -> String {
     let columns: Vec<_> = HEADLINE.iter().filter(|(_, fields, _)| has_figures(fields)).collect();
     let row = |(index, run): (usize, &Run)| {
         let cells = columns.iter().map(|(_, fields, format)| match sum(run, fields) {
-            0.0 => "–".to_owned(),
+            0.0 if fields[0].starts_with("latency") => "–".to_owned(),
             value => format(value),
         });
         (format!("<i class='c{}'></i>{}", index % COLOURS, escape(&run.name)), cells.collect())

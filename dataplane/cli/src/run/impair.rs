@@ -4,13 +4,11 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use serde_json::Value;
 use tidemark_stack::{Capabilities, Device, Frame, Instant, Offload};
 use tidemark_wire::checksum::Sum;
 use tidemark_wire::{Verify, ethernet, ip};
 
 use crate::config::Impair;
-use crate::results::put;
 
 /// What a port's workers are to do to its frames, and how many they have lost.
 pub struct Harm {
@@ -30,9 +28,9 @@ impl Harm {
         self.shares == Impair { loss: 0.0, mark: 0.0 }
     }
 
-    /// Adds the count of the lost frames.
-    pub fn put(&self, document: &mut Value) {
-        put(document, "drops.impaired", self.lost.load(Relaxed));
+    /// The frames lost so far.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Relaxed)
     }
 }
 

@@ -121,7 +121,7 @@ impl<'a> Launch<'a> {
             }
             let (links, (_running, run)) = (ports::links(self.config, ports), mpsc::channel());
             scope.spawn(|| ports::follow_links(links, run));
-            watch.follow(&self.near.orders, clock, now);
+            watch.follow(&self.near.orders, ports, clock, now);
             Ok(began)
         })?;
         far_ledger.close();

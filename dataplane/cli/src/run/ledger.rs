@@ -1,5 +1,6 @@
 //! Gathers the workers' snapshots into intervals, and the intervals into a run.
 
+use std::collections::BTreeMap;
 use std::sync::mpsc::TryRecvError;
 
 use serde_json::{Value, json};
@@ -8,6 +9,9 @@ use tidemark_tcp::{Count, Span};
 
 use super::station::{Inbox, Phase, Snapshot};
 use crate::results::{self, Point, Series, Tally, Window, seconds};
+
+/// Dropped frames, by reason.
+pub type Drops = BTreeMap<&'static str, u64>;
 
 /// One worker, as the control thread sees it.
 struct Source {
@@ -25,6 +29,8 @@ pub struct Interval<'a> {
     pub point: Point,
     pub length: Span,
     pub tally: &'a Tally,
+    /// Those in `tally`, and those below the stack.
+    pub drops: Drops,
     /// The share of the interval for which each worker had work.
     pub busy: Vec<f64>,
 }
@@ -48,6 +54,8 @@ pub struct Ledger {
     pub total: Tally,
     pub window: Window,
     series: Series,
+    /// The drops below the stack, up to the last interval.
+    below: Drops,
 }
 
 impl Ledger {
@@ -63,8 +71,9 @@ impl Ledger {
         });
     }
 
-    /// Closes the next interval, if every worker has reported on it.
-    pub fn advance(&mut self) -> Step<'_> {
+    /// Closes the next interval, if every worker has reported on it. `below` gives the drops so far
+    /// that no worker saw.
+    pub fn advance(&mut self, below: impl FnOnce() -> Drops) -> Step<'_> {
         for source in self.sources.iter_mut().filter(|source| source.head.is_none()) {
             match source.inbox.snapshots.try_recv() {
                 Ok(snapshot) => source.head = Some(snapshot),
@@ -91,13 +100,24 @@ impl Ledger {
         if phase == Phase::Drain || length == Span::ZERO {
             return Step::Waiting;
         }
+        let drops = self.drops(below());
         let point = Point {
+            drops: drops.values().sum(),
             is_warmup: phase == Phase::WarmUp,
             ..Point::new(end, length, open, &self.current)
         };
         self.series.push(point.clone());
         let busy = busy.into_iter().map(|busy| share(busy, length)).collect();
-        Step::Interval(Box::new(Interval { point, length, tally: &self.current, busy }))
+        Step::Interval(Box::new(Interval { point, length, tally: &self.current, drops, busy }))
+    }
+
+    fn drops(&mut self, below: Drops) -> Drops {
+        let before = std::mem::replace(&mut self.below, below);
+        let below = self.below.iter().map(|(&reason, count)| {
+            (reason, count.saturating_sub(before.get(reason).copied().unwrap_or(0)))
+        });
+        let stack = self.current.stats.iter();
+        stack.filter_map(|(name, n)| Some((name.strip_prefix("drops.")?, n))).chain(below).collect()
     }
 
     fn book(&mut self, phase: Phase, length: Span) {
@@ -111,7 +131,7 @@ impl Ledger {
 
     /// Books all that is left, once the workers have ended.
     pub fn close(&mut self) {
-        while !matches!(self.advance(), Step::Ended) {}
+        while !matches!(self.advance(Drops::new), Step::Ended) {}
     }
 
     /// The integrity errors so far.

@@ -16,8 +16,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use capture::{Capture, Tape};
 use impair::{Harm, Impaired};
 use launch::Launch;
-pub use ledger::Interval;
 use ledger::Ledger;
+pub use ledger::{Drops, Interval};
 use search::Search;
 use serde_json::{Value, json};
 use watch::Watch;
@@ -49,8 +49,8 @@ pub fn run(config: &Config) -> Result<()> {
         config.pcap.as_ref().map(Pcap::create).transpose()?.map(|pcap| Tape::new(pcap, epoch));
     let search = config.load.rate.filter(|_| config.find_max);
     let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
-    let mut watch = Watch { config, signals: &signals, live, ledger: Ledger::default(), search };
-    let harm = Harm::new(config.impair);
+    let (harm, ledger) = (Harm::new(config.impair), Ledger::default());
+    let mut watch = Watch { config, signals: &signals, harm: &harm, live, ledger, search };
     let wrap = |queue| Capture::new(Impaired::new(queue, &harm), tape.as_ref());
     let (began, far) = match tape.is_none() && harm.is_none() {
         true => launch.run(&mut ports, clock, &mut watch, std::convert::identity),
@@ -66,8 +66,7 @@ pub fn run(config: &Config) -> Result<()> {
     document["interrupted"] = signals.arrived().into();
     document["failure"] = Value::Null;
     put_sides(&mut document, config, &ledger, &far);
-    harm.put(&mut document);
-    ports::put_results(&mut document, config, &ports);
+    ports::put_results(&mut document, config, &ports, &harm);
     let shutdown = eal.shutdown(ports);
     put(&mut document, "mbufs.leaked", shutdown.as_ref().err().map_or(0, |error| error.leaked()));
     let captured = tape.map(|tape| tape.lock().finish()).transpose();

@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 use tidemark_dpdk::{Eal, Monitor, Port};
 use tidemark_tcp::EcnMode;
 
+use super::impair::Harm;
+use super::ledger::Drops;
 use crate::config::{Config, Mode};
 use crate::error::Result;
 use crate::output::note;
@@ -91,12 +93,21 @@ fn describe(port: &Port) -> Value {
 }
 
 /// Adds what each of the run's own ports is and did, and their drops.
-pub fn put_results(document: &mut Value, config: &Config, ports: &[Port]) {
+pub fn put_results(document: &mut Value, config: &Config, ports: &[Port], harm: &Harm) {
+    for (reason, count) in drops_below(config, ports, harm) {
+        document["drops"][reason] = count.into();
+    }
     let ports = &ports[..config.ports().count()];
     document["port"] = describe(&ports[0]);
     document["ports"] = ports.iter().map(describe).collect();
-    for (reason, count) in ports.iter().flat_map(|port| port.drops().named()) {
-        let so_far = &mut document["drops"][reason];
-        *so_far = (so_far.as_u64().unwrap_or(0) + count).into();
+}
+
+/// The frames that the run's own ports have lost so far, unseen by the stack.
+pub fn drops_below(config: &Config, ports: &[Port], harm: &Harm) -> Drops {
+    let mut drops = Drops::from([("impaired", harm.lost())]);
+    let own = ports.iter().take(config.ports().count());
+    for (reason, count) in own.flat_map(|port| port.drops().named()) {
+        *drops.entry(reason).or_default() += count;
     }
+    drops
 }

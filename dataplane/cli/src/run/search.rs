@@ -1,5 +1,6 @@
 //! The search for the highest rate that holds the thresholds: double until one is missed, then halve
-//! the gap. Each rate gets one interval to settle and one to be judged.
+//! the gap. Each rate gets one interval to settle and one to be judged, and if it misses, one
+//! more: a single hiccup would otherwise cap the whole search.
 
 use serde_json::{Value, json};
 
@@ -11,6 +12,7 @@ use crate::results::{self, Window, units};
 const PRECISION: f64 = 0.02;
 /// The share of the requests asked for that must be made.
 const LEAST_ACHIEVED: f64 = 0.98;
+const FIRST_JUDGED: u8 = 2;
 const HIGHEST_RATE: f64 = 1e9;
 
 /// The state of `--find-max`.
@@ -18,7 +20,8 @@ pub struct Search {
     thresholds: Thresholds,
     /// The rate on trial, until the search ends.
     pub rate: Option<f64>,
-    is_settled: bool,
+    /// The intervals that it has had.
+    age: u8,
     held: Option<f64>,
     failed: Option<f64>,
     trials: Vec<Value>,
@@ -30,7 +33,7 @@ impl Search {
         Search {
             thresholds,
             rate: Some(rate),
-            is_settled: false,
+            age: 0,
             held: None,
             failed: None,
             trials: Vec::new(),
@@ -40,10 +43,10 @@ impl Search {
     /// Takes the next interval. Returns a line for the user when it ends a trial.
     pub fn observe(&mut self, interval: &Interval) -> Option<String> {
         let (point, rate) = (&interval.point, self.rate?);
-        if point.is_warmup || !std::mem::replace(&mut self.is_settled, true) {
+        self.age += u8::from(!point.is_warmup);
+        if self.age < FIRST_JUDGED {
             return None;
         }
-        self.is_settled = false;
         let (mut measured, mut window) = (json!({}), Window::default());
         window.extend(interval.length, interval.tally);
         results::put_measurements(&mut measured, interval.tally, &window);
@@ -56,6 +59,10 @@ impl Search {
                 units::count(point.rate(point.completed))
             ));
         }
+        if !missed.is_empty() && self.age == FIRST_JUDGED {
+            return None;
+        }
+        self.age = 0;
         let mut trial = json!({"rate": rate, "held": missed.is_empty(), "missed": missed});
         for name in ["latency_us", "limited_by"] {
             trial[name] = measured[name].take();
@@ -100,5 +107,38 @@ impl Search {
             "converged": self.rate.is_none(),
             "trials": self.trials,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tidemark_apps::{Counter, LoadResults};
+    use tidemark_tcp::Span;
+
+    use super::*;
+    use crate::reader::{Node, resolve};
+    use crate::results::{Point, Tally};
+
+    /// Searches a server that answers at most `limit` requests a second, and none in one interval.
+    fn search(start: f64, limit: f64, hiccup: usize) -> f64 {
+        let (thresholds, _) = resolve(Node::empty(), |keys| Thresholds::read(keys, None)).unwrap();
+        let (mut search, length) = (Search::new(start, thresholds), Span::from_secs(1));
+        for index in 0..100 {
+            let Some(rate) = search.rate else { return search.held.unwrap() };
+            let mut tally = Tally { apps: LoadResults::new(1), ..Tally::default() };
+            let answered = if index == hiccup { 0.0 } else { rate.min(limit) };
+            tally.apps.workloads[0].counters[Counter::Completed] = answered as u64;
+            let (point, drops) = (Point::new(length, length, 1, &tally), Default::default());
+            search.observe(&Interval { point, length, tally: &tally, drops, busy: vec![] });
+        }
+        panic!("the search does not end");
+    }
+
+    #[test]
+    fn the_limit_is_found_from_below_and_above_and_despite_a_hiccup() {
+        for (start, hiccup) in [(1e3, 0), (1e7, 0), (1e3, 1), (1e3, 7)] {
+            let found = search(start, 123e3, hiccup);
+            assert!((found / 123e3 - 1.0).abs() < 0.03, "{found} from {start}");
+        }
     }
 }

@@ -7,10 +7,12 @@ use std::thread;
 use std::time::{Duration, SystemTime};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use tidemark_dpdk::Clock;
+use tidemark_dpdk::{Clock, Port};
 use tidemark_stack::{Instant, Span};
 
+use super::impair::Harm;
 use super::ledger::{Ledger, Step};
+use super::ports::drops_below;
 use super::search::Search;
 use super::station::Orders;
 use crate::config::Config;
@@ -62,6 +64,7 @@ impl Signals {
 pub struct Watch<'a> {
     pub config: &'a Config,
     pub signals: &'a Signals,
+    pub harm: &'a Harm,
     pub live: Live,
     pub ledger: Ledger,
     pub search: Option<Search>,
@@ -69,7 +72,7 @@ pub struct Watch<'a> {
 
 impl Watch<'_> {
     /// Follows the workers of a run that began at `start` until all have ended.
-    pub fn follow(&mut self, orders: &Orders, clock: Clock, start: Instant) {
+    pub fn follow(&mut self, orders: &Orders, ports: &[Port], clock: Clock, start: Instant) {
         let timing = self.config.timing;
         let end =
             timing.duration.map_or(Instant::NEVER, |duration| start + timing.warmup + duration);
@@ -77,7 +80,7 @@ impl Watch<'_> {
             if self.signals.arrived() {
                 orders.stop.store(true, Relaxed);
             }
-            match self.ledger.advance() {
+            match self.ledger.advance(|| drops_below(self.config, ports, self.harm)) {
                 Step::Ended => return,
                 Step::Waiting => {
                     let due = end.min(start + self.ledger.elapsed + timing.interval);

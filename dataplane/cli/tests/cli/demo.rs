@@ -132,6 +132,8 @@ fn impairment_loses_and_marks_what_arrives_and_the_data_stays_whole() {
         assert!((0.01..0.04).contains(&share("drops.impaired")));
         assert!((0.06..0.14).contains(&share("ecn.ce_received")));
         assert_eq!((results.answered(), results.count("drops.bad_checksum")), (2, 0));
+        let series = results.field("series").as_array().unwrap();
+        assert!(series.iter().any(|point| point["dropped"] != 0));
         assert!(results.count("server.tcp.retransmits") > 0);
     }
 }
@@ -143,4 +145,17 @@ fn a_search_in_which_no_rate_holds_gives_status_1() {
     assert_eq!(results.status, Some(1));
     assert!(results.stderr.contains("no rate held the thresholds, down to 20 requests/s"));
     assert_eq!(results.field("find_max.trials").as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn the_fields_that_scripts_depend_on_are_numbers() {
+    let results = demo("");
+    let names = "schema duration_s connections.opened connections.closed connections.failed \
+        requests.completed requests.failed requests.per_second goodput_bps.tx goodput_bps.rx \
+        packets.tx packets.rx latency_us.p50 latency_us.p99 latency_us.p999 latency_us.max \
+        integrity_errors tcp.retransmits tcp.rto tcp.tlp ecn.connections.accecn \
+        ecn.connections.classic ecn.connections.off ecn.ce_received ecn.ce_fed_back drops.truncated";
+    for name in names.split_whitespace() {
+        assert!(results.field(name).is_number(), "{name}");
+    }
 }

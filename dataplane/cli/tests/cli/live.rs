@@ -32,20 +32,34 @@ fn metrics_are_served_only_when_asked_for() {
     });
 }
 
+/// All that a terminal of `columns` holds once a demo with `flags` has ended.
+fn terminal(columns: u16, flags: &str) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    let tmux = format!("tmux -u -f /dev/null -S {}/socket", folder.path().display());
+    let _server = Background::start(&format!("{tmux} -D"));
+    wait_for("tmux", || folder.path().join("socket").exists());
+    let demo = format!("'{BINARY}' demo --interval 50ms {flags}; sleep 60");
+    shell(&format!("{tmux} new-session -d -x {columns} -y 40 \"{demo}\""));
+    let screen = || shell(&format!("{tmux} capture-pane -p -S -"));
+    wait_for("the summary", || screen().contains("workers busy"));
+    screen()
+}
+
 #[test]
 fn a_terminal_shows_one_dashboard_and_then_the_summary() {
     isolated(&["tmux"], || {
-        let folder = tempfile::tempdir().unwrap();
-        let tmux = format!("tmux -u -f /dev/null -S {}/socket", folder.path().display());
-        let _server = Background::start(&format!("{tmux} -D"));
-        wait_for("tmux", || folder.path().join("socket").exists());
-        let demo = format!("'{BINARY}' demo --duration 1s --interval 100ms --rate 1k; sleep 60");
-        shell(&format!("{tmux} new-session -d -x 80 -y 40 \"{demo}\""));
-        let screen = || shell(&format!("{tmux} capture-pane -p -S -"));
-        wait_for("the summary", || screen().contains("workers busy"));
-        let screen = screen();
-        for row in ["0 s left", "failed/s", "RTO/s", "CE marks", "worker 0"] {
+        let screen = terminal(80, "--duration 1s --rate 1k");
+        for row in ["0 s left", "failed/s", "latency p50", "RTO/s", "CE marks", "worker 0"] {
             assert_eq!(screen.matches(row).count(), 1, "{row} in {screen}");
         }
+    });
+}
+
+#[test]
+fn events_stay_above_the_dashboard_even_on_a_narrow_terminal() {
+    isolated(&["tmux"], || {
+        let screen = terminal(30, "--find-max --rate 80 --max-p99 1ns");
+        assert_eq!(screen.matches("trial at").count(), 3, "{screen}");
+        assert!(screen.matches("tidemark demo:").count() <= 1, "{screen}");
     });
 }

@@ -1,10 +1,13 @@
 //! Result files, which appear whole or not at all.
 
+pub mod panel;
+
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+pub use panel::note;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
@@ -98,11 +101,6 @@ pub fn cannot_write(path: &Path, why: &io::Error) -> String {
 /// `| head` cannot cost a run its results.
 pub fn print(text: &str) {
     let _ = io::stdout().write_all(text.as_bytes());
-}
-
-/// Prints a line to standard error, in the same way.
-pub fn note(line: &str) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
 /// `text` with its control characters written as escapes.
