@@ -8,7 +8,7 @@ use tidemark_stack::{Conn, Instant, Limits, Seat, Settings, Span, Worker};
 use super::frames::{Captured, Heard, LOCAL_MAC, Wire};
 use super::sockets::Sockets;
 use super::syntax::Header;
-use crate::Port;
+use crate::{Nic, Port};
 
 /// When a script begins. The stack's clock should not read zero then, as it never does elsewhere.
 pub(super) const START: Instant = Instant::from_nanos(1 << 40);
@@ -54,7 +54,7 @@ impl Machine {
             Worker::new(
                 &settings,
                 Seat::alone(),
-                Port::new(LOCAL_MAC, header.mtu),
+                Port::new(LOCAL_MAC, header.mtu, Nic::default(), true),
                 Sockets::default(),
                 START,
             )
