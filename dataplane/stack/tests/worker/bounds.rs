@@ -1,6 +1,6 @@
 //! Bounds on what peers can make a worker hold or send.
 
-use tidemark_stack::wire::arp::Operation::Request;
+use tidemark_stack::wire::arp::Operation::{Reply, Request};
 use tidemark_stack::wire::ethernet;
 use tidemark_stack::wire::icmp::Message;
 use tidemark_stack::wire::ip::Ecn;
@@ -74,4 +74,48 @@ fn a_byte_far_ahead_of_a_hole_holds_its_buffer_within_the_budget() {
     }
     assert_eq!(bench.worker.occupancy().buffer_bytes, 4 << 16);
     assert_eq!(bench.worker.stats()[Discard::NoBuffer], 2);
+}
+
+/// A port whose pool has only so many more buffers.
+struct Rationed(Port, usize);
+
+impl Device for Rationed {
+    type Frame = Vec<u8>;
+
+    fn capabilities(&self) -> Capabilities {
+        self.0.capabilities()
+    }
+
+    fn receive(&mut self, now: Instant, frames: &mut Vec<Vec<u8>>) {
+        self.0.receive(now, frames);
+    }
+
+    fn allocate(&mut self) -> Option<Vec<u8>> {
+        self.1 = self.1.checked_sub(1)?;
+        self.0.allocate()
+    }
+
+    fn transmit(&mut self, now: Instant, frames: &mut Vec<Vec<u8>>) {
+        self.0.transmit(now, frames);
+    }
+}
+
+#[test]
+fn with_no_frame_buffer_strangers_are_refused_and_connections_wait_and_lose_nothing() {
+    let (port, app) = (Rationed(Port::default(), 2), Recorder::default());
+    let mut worker = Worker::new(&settings(), Seat::alone(), port, app, Instant::ZERO).unwrap();
+    let mut pass = |millis, refill, frame: Option<Vec<u8>>| {
+        worker.device_mut().0.incoming.extend(frame);
+        worker.device_mut().1 += refill;
+        worker.poll(Instant::ZERO + Span::from_millis(millis));
+        worker.device_mut().0.sent.pop_back().map(Sent)
+    };
+    // The question for the peer's address takes one buffer, and the SYN-ACK the other.
+    let answer = pass(0, 0, Some(segment(to_echo(1), SYN, 0, 0, b""))).unwrap();
+    let next = answer.tcp().header.seq.wrapping_add(1);
+    pass(1, 0, Some(arp(Reply, (PEER_MAC, "198.18.0.1"), "198.18.0.2")));
+    assert!(pass(2, 0, Some(segment(to_echo(1), ACK, 1, next, b"whole"))).is_none());
+    assert!(pass(5000, 0, Some(segment(to_echo(2), ACK, 1, 1, b""))).is_none());
+    assert_eq!(pass(9000, 1, None).unwrap().tcp().payload, b"whole");
+    assert_eq!((worker.stats()[Discard::TxFull], worker.stats()[Count::Rto]), (1, 0));
 }
