@@ -4,7 +4,8 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use tidemark_dpdk::{Eal, Monitor, Port};
+use tidemark_apps::Workload;
+use tidemark_dpdk::{Choice, Eal, Monitor, Port};
 use tidemark_tcp::EcnMode;
 
 use super::impair::Harm;
@@ -15,6 +16,17 @@ use crate::output::note;
 
 const LINK_POLL: Duration = Duration::from_millis(200);
 
+/// Whether a run may send more at once than one packet of `mtu` bytes holds.
+fn sends_bulk(config: &Config, mtu: u16) -> bool {
+    let is_bulk = |workload: &Workload| match workload {
+        Workload::Rr { size } | Workload::Crr { size } => *size > mtu.into(),
+        Workload::Http(request) => request.body.len() > mtu.into(),
+        Workload::Recv { .. } | Workload::Idle => false,
+        _ => true,
+    };
+    config.mode == Mode::Serve || config.load.mix.iter().any(|entry| is_bulk(&entry.workload))
+}
+
 /// What to ask of DPDK for each port, whose workers take their turn of `cores`.
 fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConfig> {
     let mut profiles = config.load.mix.iter().map(|entry| entry.profile).chain([0]);
@@ -23,8 +35,12 @@ fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConf
         let own = cores.split_off(..port.workers()).unwrap_or_default();
         let mut request = port.for_dpdk(config.mode, own, config.timing.link_timeout)?;
         request.ecn = ecn;
-        // A capture holds each frame as the wire does.
-        request.offloads &= config.pcap.is_none();
+        // What is captured or impaired is each frame as the wire has it.
+        request.offloads &= config.pcap.is_none() && config.impair.loss + config.impair.mark == 0.0;
+        // Asking for TSO takes some drivers off their vector path.
+        if request.tso == Choice::Auto && !sends_bulk(config, port.mtu) {
+            request.tso = Choice::Off;
+        }
         Some(request)
     });
     each.collect()

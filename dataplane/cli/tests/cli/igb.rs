@@ -183,9 +183,9 @@ fn with_a_trust_that_is_misplaced(machine: &mut Machine) {
 
 fn as_a_client(machine: &mut Machine) {
     echo_server();
-    for family in [V4, V6] {
+    for (family, cores) in [(V4, "0,1"), (V6, "0,1"), (V4, "0,1,1")] {
         machine.start(&format!(
-            "load --port {NIC} --cores 0,1 {} --target {} --size 100kB --verify --connections 16 \
+            "load --port {NIC} --cores {cores} {} --target {} --size 100kB --verify --connections 16 \
              --requests-per-connection 3 --set load.reconnect=false --duration 100s --timeout 100s \
              --progress off",
             family.addr(),

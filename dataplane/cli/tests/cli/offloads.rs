@@ -1,9 +1,9 @@
 //! TSO and LRO, on the virtual ports that have them.
 
 use crate::ace::Download;
-use crate::bed::{SERVICES, V4, V6, isolated, serve_on_tap};
+use crate::bed::{Family, SERVICES, V4, V6, isolated, serve_on_tap};
 use crate::linux::{MB, echo};
-use crate::process::{Tidemark, run};
+use crate::process::{Ended, Tidemark, run};
 
 const TAP_TSO: &str = "--mtu 1486 --set tso=on";
 
@@ -51,37 +51,65 @@ fn an_offload_that_cannot_be_had_is_refused() {
     });
 }
 
+/// Has 80 requests echoed between a load on virtio-user and a server on vhost.
+fn over_virtio(family: Family, server_flags: &str, load_flags: &str) -> [Ended; 2] {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = folder.path().join("link").display().to_string();
+    let server = Tidemark::serve(&format!(
+        "--port vdev:net_vhost0,iface={socket},tso=1 {} {SERVICES} {server_flags}",
+        family.addr(),
+    ));
+    let load = Tidemark::start(&format!(
+        "load --port vdev:net_virtio_user0,path={socket},queue_size=1024 --addr {}/{} --target {} \
+         --verify --connections 4 --requests-per-connection 20 --set load.reconnect=false \
+         --duration 50s {load_flags}",
+        family.linux,
+        family.prefix,
+        family.ours_at(7)
+    ))
+    .succeed();
+    assert_eq!(load.answered(), 80);
+    let sides = [load, server.stop()];
+    for side in &sides {
+        assert_eq!(side.count("ecn.connections.accecn"), 4);
+        for reason in ["bad_checksum", "truncated", "port_oversize", "port_tx_error"] {
+            assert_eq!(side.count(&format!("drops.{reason}")), 0, "{reason}");
+        }
+    }
+    sides
+}
+
 #[test]
-fn virtio_user_sends_and_receives_aggregates_when_asked_to() {
+fn virtio_user_sends_and_receives_aggregates_unless_told_not_to() {
     isolated(&[], || {
-        let folder = tempfile::tempdir().unwrap();
-        for (family, choice, used) in [(V4, "auto", true), (V6, "on", true), (V4, "off", false)] {
-            let socket = folder.path().join(choice).display().to_string();
-            let server = Tidemark::serve(&format!(
-                "--port vdev:net_vhost0,iface={socket},tso=1 {} {SERVICES} --set tso={}",
-                family.addr(),
-                if used { "on" } else { "off" }
-            ));
-            let load = Tidemark::start(&format!(
-                "load --port vdev:net_virtio_user0,path={socket},queue_size=1024 \
-                 --addr {}/{} --target {} --set tso={choice} --set lro={choice} \
-                 --size 300kB --verify --connections 4 --requests-per-connection 20 \
-                 --set load.reconnect=false --duration 50s",
-                family.linux,
-                family.prefix,
-                family.ours_at(7)
-            ))
-            .succeed();
-            assert_eq!(load.answered(), 80);
-            for side in [load, server.stop()] {
-                assert_eq!(side.count("ecn.connections.accecn"), 4);
+        for (family, server, load, used) in [
+            (V4, "--set tso=on", "", true),
+            (V6, "--set tso=on", "", true),
+            (V4, "", "--set tso=off --set lro=off", false),
+        ] {
+            for side in over_virtio(family, server, &format!("--size 300kB {load}")) {
                 assert_eq!(side.count("packets.aggregates") > 0, used);
                 assert_eq!(side.count("port.lro_aggregates") > 0, used);
-                for reason in ["bad_checksum", "truncated", "port_oversize", "port_tx_error"] {
-                    assert_eq!(side.count(&format!("drops.{reason}")), 0, "{reason}");
-                }
             }
         }
+    });
+}
+
+#[test]
+fn a_load_of_small_requests_asks_for_no_tso() {
+    isolated(&[], || {
+        let [load, _] = over_virtio(V4, "", "--size 64");
+        assert_eq!(load.field("port.tso"), false);
+        assert_eq!(load.field("port.checksum_offload"), true);
+    });
+}
+
+#[test]
+fn a_port_that_is_impaired_hands_over_finished_segments() {
+    isolated(&[], || {
+        let [load, server] = over_virtio(V4, "", "--size 30kB --set impair.mark=2%");
+        assert_eq!(load.field("port.lro"), false);
+        assert!(server.count("ecn.ce_fed_back") > 0);
     });
 }
 
