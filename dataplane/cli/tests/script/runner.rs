@@ -70,6 +70,12 @@ fn lenient_ignores_what_the_rfcs_leave_open_and_says_so() {
         ("] P.", "] .", 8, "PSH is set, not clear"),
         ("+0~+.5 >", "+0 >", 14, "it was sent at 0.740"),
         ("+0~+.5 >", "+.1~+.2 >", 14, "it was sent at 0.740"),
+        (
+            "0.5 %",
+            "0.5 getsockopt(4, SOL_SOCKET, SO_RCVBUF, [9], [4]) = 0\n0.5 %",
+            11,
+            "the buffer's",
+        ),
         ("...0.7", "...0.6", 12, "read returned at 0.700"),
     ] {
         assert_says(changed("", from, to), 1, &format!("0.pkt:{line}: failed: {what}"));
@@ -93,6 +99,9 @@ fn options_change_what_is_compared() {
     assert_says(with("--tcp_ts_tick_usecs=10000"), 1, "0.pkt:9: failed: TSval is 14");
     assert_says(changed("--tolerance-usecs 20000", "0.4 >", "0.41 >"), 0, "0.pkt: passed\n");
     assert_says(changed("-D SIZE=1460", "mss 1460", "mss SIZE"), 0, "0.pkt: passed\n");
+    let either = "#ifdef A\n+0 close(9) = 0\n#else\n+0 listen(3, 1) = 0\n#endif";
+    assert_says(changed("", "+0 listen(3, 1) = 0", either), 0, "0.pkt: passed\n");
+    assert_says(changed("-D A=1", "+0 listen(3, 1) = 0", either), 1, "0.pkt:3: failed: close");
 }
 
 #[test]

@@ -24,6 +24,8 @@ pub(super) enum Halt {
     /// It blocks, and is to be tried again.
     Blocks,
     Errno(&'static str),
+    /// It succeeds, with an answer that is not the script's but is the implementation's to choose.
+    Differs(String),
     /// The script cannot go on.
     Stop(Fault, String),
 }
@@ -183,8 +185,8 @@ impl Kernel {
                     Err(wait)
                 };
             }
-            (&Operation::Read { len, dont_wait }, Role::Stream(index)) => {
-                return self.read(index, len)?.ok_or(wait(dont_wait));
+            (&Operation::Read { len, dont_wait, peek }, Role::Stream(index)) => {
+                return self.read(index, len, peek)?.ok_or(wait(dont_wait));
             }
             (&Operation::Shutdown { read, write }, Role::Stream(index)) => {
                 let shut = self.machine.with(index, |conn| write.then(|| conn.close()));
@@ -202,9 +204,14 @@ impl Kernel {
                 socket.options.push(turn);
                 self.retune(socket)?;
             }
-            (&Operation::Get(query, expected), _) => {
-                expect("the value", expected, self.answer(socket, query))?
-            }
+            (&Operation::Get(query, expected), _) => match (query, self.answer(socket, query)) {
+                (Query::SendBuffer | Query::ReceiveBuffer, size) if size != expected => {
+                    return Err(Halt::Differs(format!(
+                        "the buffer's size is {size}, not {expected}"
+                    )));
+                }
+                (_, value) => expect("the value", expected, value)?,
+            },
             (Operation::Write { .. }, _) => return Err(Halt::Errno("EPIPE")),
             (Operation::Read { .. } | Operation::Shutdown { .. }, _) => {
                 return Err(Halt::Errno("ENOTCONN"));
@@ -317,9 +324,13 @@ impl Kernel {
     }
 
     /// `None` if there is nothing to read yet.
-    fn read(&mut self, index: usize, len: u64) -> Result<Option<i64>, Halt> {
+    fn read(&mut self, index: usize, len: u64, peek: bool) -> Result<Option<i64>, Halt> {
+        let available = len.min(self.stream(index).unread);
+        if peek && available > 0 {
+            return Ok(Some(available as i64));
+        }
         self.stream(index).wanted = len;
-        if self.stream(index).unread > 0 {
+        if available > 0 {
             self.machine.with(index, |conn| conn.resume());
             self.settle()?;
         }

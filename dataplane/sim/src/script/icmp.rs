@@ -9,6 +9,8 @@ pub(super) struct Icmp {
     /// The quoted segment's sequence number and length.
     pub seq: u32,
     pub len: u16,
+    /// The error that it gives a socket, where that is not `EHOSTUNREACH`.
+    pub errno: Option<&'static str>,
 }
 
 /// A type's name and number, and the names of its codes in the order of their numbers.
@@ -25,7 +27,7 @@ const V4: &[Kind] = &[
     ]),
     ("source_quench", 4, &[]),
     ("redirect", 5, &[]),
-    ("time_exceeded", 11, &[]),
+    ("time_exceeded", 11, &["ttl_exceeded_in_transit", "frag_reass_exceeded"]),
     ("parameter_problem", 12, &[]),
 ];
 

@@ -1,4 +1,4 @@
-//! Linux's sysctls and socket options that have a counterpart among the TCP settings.
+//! The sysctls and socket options of Linux and FreeBSD that have a counterpart among the TCP settings.
 
 use std::ops::RangeInclusive;
 
@@ -39,7 +39,7 @@ impl Tuning {
     }
 }
 
-/// Its names as a sysctl under `net.ipv4` and as a socket option, its values, and its effect.
+/// Its names as a sysctl, less any `net.ipv4.`, and as a socket option, its values, and its effect.
 type Knob = (&'static [&'static str], RangeInclusive<u64>, fn(&mut Tuning, u64));
 
 const MOST: u64 = i32::MAX as u64;
@@ -52,15 +52,22 @@ const CONTROLS: [(&str, Congestion); 4] = [
 
 const KNOBS: &[Knob] = &[
     (&["tcp_ecn"], 0..=5, set_ecn),
+    // FreeBSD's 4 is Linux's 5.
+    (&["net.inet.tcp.ecn.enable"], 0..=4, |it, value| set_ecn(it, value + value / 4)),
+    (&["net.inet.tcp.rfc1323"], 0..=1, |it, value| {
+        (it.tcp.timestamps, it.tcp.window_scaling) = (value != 0, value != 0)
+    }),
     (&["tcp_ecn_option"], 0..=2, |it, value| it.tcp.accecn_option = value != 0),
     (&["tcp_timestamps"], 0..=2, |it, value| it.tcp.timestamps = value != 0),
-    (&["tcp_sack"], 0..=1, |it, value| it.tcp.sack = value != 0),
+    (&["tcp_sack", "net.inet.tcp.sack.enable"], 0..=1, |it, value| it.tcp.sack = value != 0),
     (&["tcp_window_scaling"], 0..=1, |it, value| it.tcp.window_scaling = value != 0),
     (&["tcp_congestion_control", "TCP_CONGESTION"], 0..=3, |it, index| {
         it.tcp.congestion = CONTROLS[index as usize].1
     }),
-    (&["tcp_rmem"], 536..=MOST, |it, bytes| it.tcp.receive_buffer = bytes),
-    (&["tcp_wmem"], 536..=MOST, |it, bytes| it.tcp.send_buffer = bytes),
+    (&["tcp_rmem", "net.inet.tcp.recvspace"], 536..=MOST, |it, bytes| {
+        it.tcp.receive_buffer = bytes
+    }),
+    (&["tcp_wmem", "net.inet.tcp.sendspace"], 536..=MOST, |it, bytes| it.tcp.send_buffer = bytes),
     // Linux doubles these two.
     (&["SO_RCVBUF"], 268..=MOST, |it, bytes| it.tcp.receive_buffer = 2 * bytes),
     (&["SO_SNDBUF"], 268..=MOST, |it, bytes| it.tcp.send_buffer = 2 * bytes),

@@ -80,7 +80,7 @@ fn read_shell(
             Intent::Other(command) => note(format!("not run: {command}")),
             Intent::Sysctl { name, value } => {
                 match (Turn::of(&name, &value), &mut limits, value.parse()) {
-                    (Some(turn), ..) if name.starts_with("tcp_") => turns.push(turn),
+                    (Some(turn), ..) => turns.push(turn),
                     (_, Some(limits), Ok(count @ 1..)) if name == "tcp_max_syn_backlog" => {
                         limits.half_open = count
                     }
@@ -182,6 +182,7 @@ impl<'a> Runner<'a> {
             Action::Packet(Packet::Icmp(icmp)) => {
                 let (ports, wire) = (self.kernel.ports, self.kernel.machine.wire);
                 let seq = self.flows.entry(ports).or_default().local(icmp.seq);
+                self.kernel.machine.worker.app_mut().icmp_error = icmp.errno;
                 self.deliver(wire.icmp(ports, icmp, seq))
             }
             Action::Packet(Packet::Silence) => {
@@ -226,6 +227,7 @@ impl<'a> Runner<'a> {
                 Ok(value) => Ok(value),
                 Err(Halt::Errno(name)) => Err(name.to_owned()),
                 Err(Halt::Stop(fault, why)) => return fault.at(line, why),
+                Err(Halt::Differs(text)) => self.forgive(line, text).map(|()| Ok(0))?,
                 Err(Halt::Blocks) => {
                     self.blocked.push(blocked);
                     continue;
@@ -241,14 +243,18 @@ impl<'a> Runner<'a> {
             }
             if let Some(due) = returns.filter(|due| !due.admits(self.now())) {
                 let text = self.mistimed(&format!("{} returned", call.name), self.now(), due);
-                match self.rigour {
-                    Rigour::Strict => return Fault::Failed.at(line, text),
-                    Rigour::Lenient => {
-                        self.notes.push(Note { line, text: format!("ignored: {text}") })
-                    }
-                }
+                self.forgive(line, text)?;
             }
         }
+        Ok(())
+    }
+
+    /// Deals with a difference that the RFCs allow.
+    fn forgive(&mut self, line: usize, text: String) -> Result<()> {
+        if self.rigour == Rigour::Strict {
+            return Fault::Failed.at(line, text);
+        }
+        self.notes.push(Note { line, text: format!("ignored: {text}") });
         Ok(())
     }
 

@@ -35,6 +35,8 @@ pub(super) struct Sockets {
     pub backlogs: BTreeMap<u16, VecDeque<usize>>,
     /// Whether the stack has delivered a byte that the peer did not send at that place.
     pub is_corrupt: bool,
+    /// What the latest ICMP error stands for. The stack says only that the peer was unreachable.
+    pub icmp_error: Option<&'static str>,
 }
 
 impl Sockets {
@@ -79,6 +81,7 @@ impl App for Sockets {
     }
 
     fn closed(&mut self, conn: &mut Conn<usize>, reason: CloseReason) {
+        let unreachable = self.icmp_error.unwrap_or("EHOSTUNREACH");
         let stream = self.stream(conn);
         (stream.id, stream.unread) = (None, 0);
         stream.error = match reason {
@@ -87,7 +90,7 @@ impl App for Sockets {
             CloseReason::Reset => Some("ECONNRESET"),
             CloseReason::Refused => Some("ECONNREFUSED"),
             CloseReason::TimedOut => Some("ETIMEDOUT"),
-            _ => Some("EHOSTUNREACH"),
+            _ => Some(unreachable),
         };
     }
 }

@@ -5,15 +5,19 @@ use tidemark_stack::{Span, Stats};
 
 const INFINITE_SSTHRESH: u64 = 0x7fff_ffff;
 const CLOSE: u64 = 7;
+const LISTEN: u64 = 10;
 
 #[rustfmt::skip]
-const CONSTANTS: [(&str, u64); 14] = [
+const CONSTANTS: [(&str, u64); 24] = [
     ("TCP_ESTABLISHED", 1), ("TCP_SYN_SENT", 2), ("TCP_SYN_RECV", 3), ("TCP_FIN_WAIT1", 4),
     ("TCP_FIN_WAIT2", 5), ("TCP_TIME_WAIT", 6), ("TCP_CLOSE", CLOSE), ("TCP_CLOSE_WAIT", 8),
     ("TCP_LAST_ACK", 9), ("TCP_LISTEN", LISTEN), ("TCP_CLOSING", 11),
+    // The same, under the names that scripts for FreeBSD use.
+    ("TCPI_ESTABLISHED", 1), ("TCPI_SYN_SENT", 2), ("TCPI_SYN_RECEIVED", 3), ("TCPI_FIN_WAIT_1", 4),
+    ("TCPI_FIN_WAIT_2", 5), ("TCPI_CLOSED", CLOSE), ("TCPI_CLOSE_WAIT", 8), ("TCPI_LAST_ACK", 9),
+    ("TCPI_LISTEN", LISTEN), ("TCPI_CLOSING", 11),
     ("TCP_INFINITE_SSTHRESH", INFINITE_SSTHRESH), ("True", 1), ("False", 0),
 ];
-const LISTEN: u64 = 10;
 
 type Field = fn(&Info) -> u64;
 

@@ -112,15 +112,35 @@ impl Header {
         Ok(())
     }
 
-    /// `text` with each defined word replaced.
-    pub fn substitute(&self, text: &str) -> String {
-        let pieces = text.split_inclusive(|c| !is_word(c)).flat_map(|piece| {
+    /// `text`, which starts at `first_line`, with each defined word replaced, and with the lines that
+    /// `#ifdef` and `#ifndef` rule out left blank.
+    pub fn preprocess(&self, text: &str, first_line: usize) -> Result<String> {
+        let (mut output, mut conditions) = (String::new(), Vec::<(usize, bool)>::new());
+        for (number, line) in (first_line..).zip(text.lines()) {
+            let is_kept = conditions.iter().all(|(_, holds)| *holds);
+            let mut words = line.split_whitespace();
+            match (words.next(), words.next(), conditions.last_mut()) {
+                (Some(test @ ("#ifdef" | "#ifndef")), Some(name), _) => {
+                    conditions.push((number, self.defines.contains_key(name) == (test == "#ifdef")))
+                }
+                (Some("#else"), _, Some((_, holds))) => *holds = !*holds,
+                (Some("#endif"), _, Some(_)) => drop(conditions.pop()),
+                _ if is_kept => self.substitute(line, &mut output),
+                _ => {}
+            }
+            output.push('\n');
+        }
+        match conditions.pop() {
+            Some((line, _)) => Fault::Invalid.at(line, "this condition has no #endif"),
+            None => Ok(output),
+        }
+    }
+
+    fn substitute(&self, line: &str, output: &mut String) {
+        for piece in line.split_inclusive(|c| !is_word(c)) {
             let (word, after) = piece.split_at(piece.trim_end_matches(|c| !is_word(c)).len());
-            [
-                self.defines.get(word).filter(|_| !word.is_empty()).map_or(word, String::as_str),
-                after,
-            ]
-        });
-        pieces.collect()
+            let value = self.defines.get(word).filter(|_| !word.is_empty());
+            output.extend([value.map_or(word, String::as_str), after]);
+        }
     }
 }

@@ -52,7 +52,7 @@ pub struct Script {
 pub fn parse(text: &str, options: &[(&str, &str)]) -> Result<Script> {
     let mut text = Cursor::new(text, 1, Dialect::Script);
     let header = Header::read(&mut text, options)?;
-    let body = header.substitute(text.rest());
+    let body = header.preprocess(text.rest(), text.line())?;
     let text = &mut Cursor::new(&body, text.line(), Dialect::Script);
     let (mut preamble, mut events, mut assigned) = (Vec::new(), Vec::new(), Vec::new());
     while !text.rest().is_empty() {

@@ -115,7 +115,7 @@ fn envelope_item(text: &mut Cursor, family: Family, ip: &mut Envelope) -> Result
             let tos: u8 = text.number("the TOS byte")?;
             (ip.dscp, ip.ecn) = (Some(tos >> 2), Some(Ecn::from_bits(tos)));
         }
-        ("ttl", _) => ip.hop_limit = Some(text.number("the TTL")?),
+        ("ttl" | "hlim", _) => ip.hop_limit = Some(text.number("the TTL")?),
         ("pad", _) => ip.oddities.padding = text.number("the padding")?,
         ("badsum", _) => ip.oddities.bad_checksum = true,
         ("flowlabel", Family::V6) => {
@@ -274,13 +274,18 @@ fn icmp(text: &mut Cursor, family: Family, early_quote: Option<(u32, u16)>) -> R
     let kind = text.word("an ICMP type")?;
     let has_code = text.sees(|c| c.is_ascii_alphabetic()) && !text.clone().eat("mtu");
     let code = has_code.then(|| text.take_while(is_word));
+    let errno = match code {
+        Some("port_unreachable") => Some("ECONNREFUSED"),
+        Some("net_unreachable" | "no_route") => Some("ENETUNREACH"),
+        _ => None,
+    };
     let Some((kind, code)) = icmp::numbers(family, kind, code) else {
         let name = [kind, code.unwrap_or_default()].join(" ");
         return start.unsupported(format!("the ICMP message `{}` in this IP version", name.trim()));
     };
     let mtu = text.number_after("mtu")?.unwrap_or(0);
     let (seq, len) = quote(text)?.or(early_quote).unwrap_or_default();
-    Ok(Icmp { kind, code, mtu, seq, len })
+    Ok(Icmp { kind, code, mtu, seq, len, errno })
 }
 
 fn quote(text: &mut Cursor) -> Result<Option<(u32, u16)>> {
