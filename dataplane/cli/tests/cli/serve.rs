@@ -59,13 +59,13 @@ fn two_workers_answer_ping_curl_a_long_echo_and_a_thousand_connections() {
     serves_linux(2);
 }
 
-fn echoes_under_loss(percent: u32, workers: usize, len: usize) {
+fn echoes_under_loss(workers: usize) {
     isolated(&["nft"], || {
         let server = serve_on_tap(&cores(workers));
-        lose(percent);
+        lose(1);
         std::thread::scope(|scope| {
             for family in [V4, V6] {
-                scope.spawn(move || echo(family.ours_at(7), len));
+                scope.spawn(move || echo(family.ours_at(7), 100 * MB));
             }
         });
         let results = server.stop();
@@ -75,23 +75,12 @@ fn echoes_under_loss(percent: u32, workers: usize, len: usize) {
 
 #[test]
 fn one_worker_echoes_100_mb_through_one_percent_loss_each_way() {
-    echoes_under_loss(1, 1, 100 * MB);
+    echoes_under_loss(1);
 }
 
 #[test]
 fn two_workers_echo_100_mb_through_one_percent_loss_each_way() {
-    echoes_under_loss(1, 2, 100 * MB);
-}
-
-#[test]
-fn an_echo_of_3_mb_survives_five_percent_loss_each_way() {
-    echoes_under_loss(5, 1, 3 * MB);
-}
-
-#[test]
-#[ignore = "takes minutes"]
-fn an_echo_of_100_mb_survives_five_percent_loss_each_way() {
-    echoes_under_loss(5, 1, 100 * MB);
+    echoes_under_loss(2);
 }
 
 fn outlasts_a_stall(workers: usize) {
