@@ -64,6 +64,8 @@ named! {
         ConnectTimedOut = "connects.errors.timed_out",
         /// Connects answered by an ICMP error.
         ConnectUnreachable = "connects.errors.unreachable",
+/// Connects that required 64-bit sequence numbers, and did not get them.
+ConnectNoSeq64 = "connects.errors.no_seq64",
         /// Connects whose next hop gave no ARP or NDP reply.
         ConnectNoNeighbour = "connects.errors.no_neighbour",
         /// Connects with no local address or gateway for the target.

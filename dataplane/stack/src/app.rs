@@ -49,6 +49,10 @@ pub trait App {
     /// The peer has marked data as urgent: see [`Conn::urgent_remaining`].
     fn urgent(&mut self, conn: &mut Conn<Self::Data>) {}
 
+    /// The peer has attached an option to a segment, under EDO or Extended Options. Called for each
+    /// acceptable segment that has one, after [`App::data`] for that segment.
+    fn option(&mut self, conn: &mut Conn<Self::Data>, kind: u8, contents: &[u8]) {}
+
     /// There is room to send. Called once after a short or refused send, or [`Conn::notify_writable`].
     fn writable(&mut self, conn: &mut Conn<Self::Data>) {}
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use tidemark_tcp::{Connection, Context, Info, Origin, User};
+use tidemark_tcp::{BadOption, Connection, Context, Info, Origin, User};
 
 use crate::interface::Interface;
 use crate::slots::Meta;
@@ -152,6 +152,17 @@ impl<T> Conn<'_, T> {
         self.tcp.urgent_remaining()
     }
 
+    /// Puts an option of its own on every segment from now on. The connection must have agreed on EDO or
+    /// on Extended Options.
+    pub fn attach_option(&mut self, kind: u8, contents: &[u8]) -> Result<(), BadOption> {
+        self.tcp.attach_option(&mut self.cx, kind, contents)
+    }
+
+    /// Stops sending that option.
+    pub fn detach_option(&mut self) {
+        self.tcp.detach_option(&mut self.cx);
+    }
+
     /// Its state, windows and round-trip times.
     #[inline]
     pub fn info(&self) -> Info {
@@ -186,6 +197,10 @@ impl<A: App> User for Caller<'_, A> {
 
     fn urgent(&mut self, tcp: &mut Connection, cx: &mut Context) {
         self.app.urgent(&mut self.shell.conn(tcp, cx));
+    }
+
+    fn option(&mut self, tcp: &mut Connection, cx: &mut Context, kind: u8, contents: &[u8]) {
+        self.app.option(&mut self.shell.conn(tcp, cx), kind, contents);
     }
 
     fn writable(&mut self, tcp: &mut Connection, cx: &mut Context) {

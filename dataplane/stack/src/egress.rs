@@ -196,7 +196,8 @@ impl<D: Device> Outlet<'_, D> {
                 };
                 let (checksum, offload) = match stride {
                     Some(stride) => (pseudo.fold(), Offload::Segments { layout, stride }),
-                    None if offloads_checksum => {
+                    // A NIC cannot be expected to find its way in a segment whose Data Offset is zero.
+                    None if offloads_checksum && written.header_len > 0 => {
                         ((pseudo + written.len as u32).fold(), Offload::TcpChecksum(layout))
                     }
                     None => ((pseudo + written.len as u32 + written.sum).checksum(), Offload::None),

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 
-use tidemark_tcp::{Config, Connection, Context, Opening, Pools};
+use tidemark_tcp::{Config, Connection, Context, Opening, Pools, Sharing};
 
 use crate::conn::Shell;
+use crate::hosts::Hosts;
 use crate::interface::Interface;
 use crate::neighbours::Neighbours;
 use crate::ready::Ready;
@@ -62,6 +63,7 @@ pub struct Host<T> {
     pub(crate) wheel: Wheel,
     pub(crate) time_waits: TimeWaits,
     pub(crate) neighbours: Neighbours,
+    pub(crate) hosts: Hosts,
     /// Slots that may have something to send, each at most once.
     pub(crate) ready: Ready,
     pub(crate) profiles: Vec<Config>,
@@ -71,6 +73,13 @@ pub struct Host<T> {
     listeners: Vec<(u16, Profile)>,
     sources: Sources,
     secret: Secret,
+}
+
+/// Whether a connection has ended.
+#[derive(Clone, Copy)]
+pub(crate) enum Life {
+    GoesOn,
+    Over,
 }
 
 /// A pair of ports that a new connection may take.
@@ -109,6 +118,7 @@ impl<T> Host<T> {
             wheel: Wheel::new(connections),
             time_waits: TimeWaits::new(time_wait),
             neighbours: Neighbours::new(limits.neighbours as usize),
+            hosts: Hosts::new(limits.hosts as usize),
             ready: Ready::default(),
             profiles: settings.profiles.clone(),
             pools: Pools::new(limits.buffer_bytes),
@@ -193,6 +203,11 @@ impl<T> Host<T> {
             .binary_search_by_key(&port, |(port, _)| *port)
             .ok()
             .map(|found| self.listeners[found].1)
+    }
+
+    /// The settings for a segment that has no connection: its port's listener's, or else the first.
+    pub(crate) fn config_at(&self, port: u16) -> &Config {
+        &self.profiles[usize::from(self.listener(port).unwrap_or_default().0)]
     }
 
     /// Begins a connection from a local address and port whose replies come to this worker.
@@ -329,7 +344,11 @@ impl<T> Host<T> {
         let config = &self.profiles[usize::from(profile.0)];
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         let index = self.slots.insert(key, profile, create(&cx, opening), data);
-        self.slots.all[index as usize].meta.epoch = self.neighbours.epoch();
+        let meta = &mut self.slots.all[index as usize].meta;
+        meta.epoch = self.neighbours.epoch();
+        if config.sharing != Sharing::Off {
+            meta.status = Status::Sharing;
+        }
         match ticket {
             Some(ticket) => self.table.relocate(hash, Place::TimeWait(ticket), Place::Slot(index)),
             None => self.table.insert(hash, Place::Slot(index)),
@@ -351,6 +370,19 @@ impl<T> Host<T> {
     pub fn next_connection(&self, after: Option<ConnId>) -> Option<ConnId> {
         let mut rest = self.slots.all.iter().enumerate().skip(after.map_or(0, |id| id.index() + 1));
         rest.find(|(_, slot)| slot.is_known()).map(|(index, slot)| slot.meta.id(index as u32))
+    }
+
+    /// Lets a connection that shares state exchange it with its kin, or if it has ended, leave them.
+    #[inline(never)]
+    pub(crate) fn share(&mut self, index: u32, life: Life) {
+        let slot = &mut self.slots.all[index as usize];
+        let config = &self.profiles[usize::from(slot.meta.profile.0)];
+        let mut cx =
+            Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
+        match life {
+            Life::GoesOn => self.hosts.tend(index, slot.meta.key.remote, &mut slot.tcp, &mut cx),
+            Life::Over => self.hosts.leave(index, &slot.tcp, &cx),
+        }
     }
 
     /// Queues a slot for output.

@@ -3,7 +3,7 @@
 use tidemark_wire::checksum::Sum;
 use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::tcp::{self, Segment};
-use tidemark_wire::{Verify, ethernet};
+use tidemark_wire::{Verify, ethernet, extensions};
 
 use crate::interface::Interface;
 use crate::table::{Hash, Key, Table};
@@ -67,11 +67,26 @@ impl<'a> Arrival<'a> {
 
     /// The segment, verified and read.
     #[inline(always)]
-    pub fn segment(&self) -> Result<Segment<'a>, Discard> {
+    pub fn segment(&self, interface: &Interface) -> Result<Segment<'a>, Discard> {
         if !self.is_intact() {
             return Err(Discard::BadChecksum);
         }
+        if extensions::has_zero_offset(self.bytes) {
+            return self.extended_segment(interface);
+        }
         Ok(Segment::parse(self.bytes)?)
+    }
+
+    /// A port's verdict on the checksum is worth nothing where it cannot have known the header's length.
+    #[cold]
+    fn extended_segment(&self, interface: &Interface) -> Result<Segment<'a>, Discard> {
+        let (source, destination) = (self.key.remote, interface.local(&self.key));
+        let header =
+            ip::Header { source, destination, protocol: ip::TCP, ecn: self.ecn, hop_limit: 0 };
+        if !(header.pseudo_sum(self.bytes.len()) + Sum::of(self.bytes)).is_valid() {
+            return Err(Discard::BadChecksum);
+        }
+        Ok(Segment::parse_extended(self.bytes)?)
     }
 
     /// The segment, if it is sound and has the usual options. It is not verified twice.

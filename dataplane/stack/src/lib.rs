@@ -12,6 +12,7 @@ mod cookies;
 mod device;
 mod egress;
 mod host;
+mod hosts;
 mod ingress;
 mod interface;
 mod neighbours;

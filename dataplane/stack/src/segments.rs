@@ -68,7 +68,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 None => return self.on_unmatched(arrival, arrival.hash, None).map_or(Ok(0), Err),
             },
         };
-        match &arrival.segment() {
+        match &arrival.segment(&self.host.interface) {
             Err(why) => self.host.stats.discard(*why),
             Ok(segment)
                 if arrival.ecn == Ecn::Ce

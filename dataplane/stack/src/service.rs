@@ -1,10 +1,11 @@
 //! A connection's turn: its timers, its output, and its end.
 
-use tidemark_tcp::{Advice, Blocked, Origin, Progress};
+use tidemark_tcp::{Advice, Blocked, Origin, Progress, Sharing};
 
 use crate::conn::Caller;
 use crate::egress::{Outlet, Urgency};
 
+use crate::host::Life;
 use crate::slots::Status;
 use crate::table::Place;
 use crate::time_wait::Waiter;
@@ -142,6 +143,12 @@ impl<D: Device, A: App> Worker<D, A> {
                 return Ok(Progress::Done);
             }
             self.refresh(index);
+            let meta = &mut self.host.slots.all[index as usize].meta;
+            if meta.status == Status::Live
+                && self.host.profiles[usize::from(meta.profile.0)].sharing != Sharing::Off
+            {
+                meta.status = Status::Sharing;
+            }
         }
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut caller = Caller { app: &mut self.app, shell };
@@ -149,9 +156,13 @@ impl<D: Device, A: App> Worker<D, A> {
             tcp.notify(&mut cx, &mut caller);
             self.app_wakes_at = Instant::ZERO;
         }
+        if caller.shell.meta.status == Status::Sharing {
+            self.host.share(index, Life::GoesOn);
+        }
+        let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut progress = Ok(Progress::Done);
-        if caller.shell.meta.status != Status::Unresolved {
-            let mut outlet = Outlet::of(&mut self.egress, &caller.shell, &cx, Urgency::CanWait);
+        if shell.meta.status != Status::Unresolved {
+            let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::CanWait);
             progress = tcp.transmit(&mut cx, &mut outlet);
         } else {
             tcp.forgo_reset();
@@ -198,6 +209,9 @@ impl<D: Device, A: App> Worker<D, A> {
 
     #[inline(never)]
     fn retire(&mut self, index: u32, reason: CloseReason) {
+        if self.host.slots.all[index as usize].meta.status == Status::Sharing {
+            self.host.share(index, Life::Over);
+        }
         let known = self.host.slots.all[index as usize].is_known();
         let (tcp, mut cx, mut shell) = self.host.open_slot(index);
         let failed = !matches!(reason, CloseReason::Finished | CloseReason::Aborted);
@@ -212,7 +226,7 @@ impl<D: Device, A: App> Worker<D, A> {
             *shell.data = A::Data::default();
         }
         self.half_open_room += u32::from(shell.meta.status == Status::HalfOpen);
-        let (key, remnant, length) = (shell.meta.key, tcp.time_wait(cx.now), cx.config.time_wait);
+        let (key, remnant, length) = (shell.meta.key, tcp.time_wait(&cx), cx.config.time_wait);
         tcp.release(cx.pools);
 
         let host = &mut self.host;

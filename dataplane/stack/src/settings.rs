@@ -38,6 +38,8 @@ pub struct Limits {
     pub half_open: u32,
     /// Link addresses learnt from others.
     pub neighbours: u32,
+    /// Hosts remembered for connections that share state. Past this, one with no connection is forgotten.
+    pub hosts: u32,
     /// Bytes of send and receive buffer, for all connections together.
     pub buffer_bytes: u64,
 }
@@ -49,6 +51,7 @@ impl Default for Limits {
             time_wait: 1 << 16,
             half_open: 1 << 16,
             neighbours: 1 << 14,
+            hosts: 1 << 12,
             buffer_bytes: 1 << 30,
         }
     }
@@ -158,6 +161,23 @@ pub(crate) fn validate_profile(config: &tcp::Config) -> Result<(), SettingsError
     })?;
     require(config.dscp < 64, || {
         format!("DSCP {} does not exist; give one from 0 to 63", config.dscp)
+    })?;
+    let (limit, padding) = (config.option_limit, config.option_padding);
+    require((40..=1016).contains(&limit), || {
+        format!("a limit of {limit} bytes of options cannot be kept; give one from 40 to 1016")
+    })?;
+    require(padding <= limit, || {
+        format!(
+            "options cannot be padded to {padding} bytes under a limit of {limit}; raise the limit"
+        )
+    })?;
+    require(config.seq64 || !config.seq64_required, || {
+        "64-bit sequence numbers are required but not offered; turn them on".into()
+    })?;
+    let exids = config.exids.all();
+    require((1..exids.len()).all(|i| !exids[..i].contains(&exids[i])), || {
+        "two experimental options have the same ExID; give each its own, and none EDO's 0x0ed0"
+            .into()
     })?;
     require(config.hop_limit > 0, || {
         "a hop limit of 0 reaches nobody; give one from 1 to 255".into()

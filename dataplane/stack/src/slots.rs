@@ -30,6 +30,8 @@ pub(crate) enum Status {
     /// Begun by a peer, and counted against the limit on those.
     HalfOpen,
     Live,
+    /// Live, and sharing state with the other connections to its host.
+    Sharing,
 }
 
 /// What the stack keeps for a connection.

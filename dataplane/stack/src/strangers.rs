@@ -47,8 +47,9 @@ impl<D: Device, A: App> Worker<D, A> {
         let owner = self.host.other_owner(&arrival.key);
         if owner.is_none() {
             let vacancy = Vacancy { key: arrival.key, hash, ticket };
-            if let Err(why) =
-                arrival.segment().and_then(|segment| self.on_stranger(arrival, &segment, vacancy))
+            if let Err(why) = arrival
+                .segment(&self.host.interface)
+                .and_then(|segment| self.on_stranger(arrival, &segment, vacancy))
             {
                 self.host.stats.discard(why);
             }
@@ -66,6 +67,11 @@ impl<D: Device, A: App> Worker<D, A> {
         if !self.host.interface.is_plausible_source(arrival.key.remote) {
             return Err(Discard::BadSource);
         }
+        if segment.options.has_zero_offset()
+            && !self.host.config_at(arrival.key.local_port).extended_options
+        {
+            return Err(Discard::ExtendedOptions);
+        }
         if let Some(ticket) = vacancy.ticket {
             self.on_time_wait(arrival, segment, ticket)?;
         }
@@ -81,6 +87,8 @@ impl<D: Device, A: App> Worker<D, A> {
                 if let Some(reset) =
                     Reply::reset(segment).filter(|_| listener.is_none() || control.has(Flags::ACK))
                 {
+                    let reset =
+                        reset.matching(self.host.config_at(arrival.key.local_port), segment);
                     self.reply(arrival, reset);
                 }
                 Err(if control == Flags::SYN { Discard::NoListener } else { Discard::NoConnection })
@@ -134,7 +142,10 @@ impl<D: Device, A: App> Worker<D, A> {
         });
         let index = host.occupy(vacancy, profile, A::Data::default(), create);
         let meta = &mut host.slots.all[index as usize].meta;
-        (meta.status, meta.next_hop) = (status, next_hop.unwrap_or(arrival.sender));
+        meta.next_hop = next_hop.unwrap_or(arrival.sender);
+        if status == Status::HalfOpen {
+            meta.status = status;
+        }
         index
     }
 
@@ -165,7 +176,7 @@ impl<D: Device, A: App> Worker<D, A> {
             arrival,
             host.now,
         );
-        Connection::accept(&cx, opening, syn, arrival.ecn)
+        Connection::for_cookie(&cx, opening, syn, arrival.ecn)
             .transmit(&mut cx, &mut outlet)
             .map_err(|_| Discard::TxFull)?;
         host.stats.count(Count::CookiesSent);

@@ -4,11 +4,12 @@
 use tidemark_wire::options::Timestamps;
 use tidemark_wire::tcp::{Flags, Header, Segment, Writer};
 
+use crate::extensions::Lead;
 use crate::input::Throttle;
 use crate::output::Owed;
 use crate::receiver::AckDue;
 use crate::timestamps::{Stamper, Tick, is_before};
-use crate::{CloseReason, Connection, Instant, State};
+use crate::{CloseReason, Config, Connection, Context, Instant, State};
 
 /// Our FIN.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,11 +86,16 @@ impl Connection {
 
     /// What must be remembered of it, if it is in TIME-WAIT.
     #[inline]
-    pub fn time_wait(&mut self, now: Instant) -> Option<TimeWait> {
+    pub fn time_wait(&mut self, &Context { now, config, .. }: &Context) -> Option<TimeWait> {
         (self.state == State::TimeWait).then(|| TimeWait {
             snd_nxt: self.sender.path().nxt.wire(),
             rcv_nxt: self.receiver.nxt().wire(),
             stamper: self.stamper,
+            lead: if self.extensions.is_plain() {
+                Lead::default()
+            } else {
+                self.extensions.lead(config, self.sender.path().nxt, self.receiver.nxt())
+            },
             began: Tick::at(now),
             window: self.receiver.window_field(),
             ace: self.ecn.flags(false),
@@ -103,6 +109,7 @@ impl Connection {
 pub struct Reply {
     header: Header,
     stamps: Option<Timestamps>,
+    lead: Lead,
 }
 
 impl Reply {
@@ -115,7 +122,12 @@ impl Reply {
             let ack = seq.wrapping_add(segment.sequence_len() as u32);
             Header { ack, flags: Flags::RST | Flags::ACK, ..Header::default() }
         };
-        (!flags.has(Flags::RST)).then_some(Reply { header, stamps: None })
+        (!flags.has(Flags::RST)).then_some(Reply { header, stamps: None, lead: Lead::default() })
+    }
+
+    /// This reset, with 64-bit numbers if `segment`, which it answers, has them.
+    pub fn matching(self, config: &Config, segment: &Segment) -> Reply {
+        Reply { lead: Lead::answering(config, segment), ..self }
     }
 
     /// Whether it is a reset.
@@ -125,6 +137,8 @@ impl Reply {
 
     /// Writes it, as [`crate::Link::send`] asks.
     pub fn write(&self, out: &mut Writer) -> Header {
+        let options_len = self.lead.len() + self.stamps.map_or(0, |_| Timestamps::LEN);
+        self.lead.write(out, options_len, 0, self.header.flags.has(Flags::ACK));
         if let Some(stamps) = self.stamps {
             out.timestamps(stamps);
         }
@@ -138,6 +152,7 @@ pub struct TimeWait {
     snd_nxt: u32,
     rcv_nxt: u32,
     stamper: Stamper,
+    lead: Lead,
     began: Tick,
     window: u16,
     ace: Flags,
@@ -167,7 +182,9 @@ impl TimeWait {
         if flags.has(Flags::SYN) && !flags.has(Flags::ACK) && self.is_newer(segment) {
             return TimeWaitVerdict::Reopen;
         }
-        let len = segment.sequence_len() as u32;
+        let Some(len) = self.lead.read(segment).map(|segment| segment.sequence_len() as u32) else {
+            return TimeWaitVerdict::Drop;
+        };
         if (len == 0 && seq == self.rcv_nxt) || !self.answers.allows(now) {
             return TimeWaitVerdict::Drop;
         }
@@ -179,7 +196,7 @@ impl TimeWait {
             window: self.window,
             urgent: 0,
         };
-        let reply = Reply { header, stamps: self.stamper.outgoing(now) };
+        let reply = Reply { header, stamps: self.stamper.outgoing(now), lead: self.lead };
         if flags.has(Flags::FIN) && seq.wrapping_add(len) == self.rcv_nxt {
             TimeWaitVerdict::AnswerAndRestart(reply)
         } else {

@@ -28,6 +28,18 @@ pub enum Congestion {
     Prague,
 }
 
+/// What connections to the same host share (RFC 9040).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sharing {
+    /// Nothing.
+    #[default]
+    Off,
+    /// A new connection starts from what earlier ones learnt.
+    Temporal,
+    /// That, and concurrent connections divide one window.
+    Ensemble,
+}
+
 /// Keep-alive probing (RFC 9293 §3.8.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeepAlive {
@@ -42,6 +54,30 @@ pub struct KeepAlive {
 impl Default for KeepAlive {
     fn default() -> KeepAlive {
         KeepAlive { idle: Span::from_secs(7200), interval: Span::from_secs(75), probes: 9 }
+    }
+}
+
+/// The identifiers of the experimental options that have none assigned (RFC 6994).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ExIds {
+    /// Extended Options Permitted.
+    pub extended_options: u16,
+    /// The 64-bit Sequence Number option.
+    pub seq64: u16,
+    /// The 64-bit SACK option.
+    pub sack64: u16,
+}
+
+impl ExIds {
+    /// These and EDO's, which must all differ.
+    pub fn all(&self) -> [u16; 4] {
+        [tidemark_wire::extensions::EDO, self.extended_options, self.seq64, self.sack64]
+    }
+}
+
+impl Default for ExIds {
+    fn default() -> ExIds {
+        ExIds { extended_options: 0xee01, seq64: 0xee64, sack64: 0xee65 }
     }
 }
 
@@ -104,6 +140,24 @@ pub struct Config {
     pub send_buffer: u64,
     /// A cap on the MSS below what the MTU allows.
     pub mss: Option<u16>,
+    /// Whether to offer the Extended Data Offset option.
+    pub edo: bool,
+    /// Whether the EDO Extension has Segment_Length, which shows up a path that splits or merges segments.
+    pub edo_segment_length: bool,
+    /// Whether to offer Extended Options, and to take segments whose Data Offset is zero.
+    pub extended_options: bool,
+    /// The most bytes of options to send under either: from 40 to 1,016.
+    pub option_limit: u16,
+    /// The length to which options are padded under either.
+    pub option_padding: u16,
+    /// Whether to offer 64-bit sequence numbers.
+    pub seq64: bool,
+    /// Whether to reset a connection that does not agree on them.
+    pub seq64_required: bool,
+    /// The experimental options' identifiers.
+    pub exids: ExIds,
+    /// What connections to the same host share.
+    pub sharing: Sharing,
     /// The Differentiated Services codepoint that the layer below sends segments under, up to 63.
     pub dscp: u8,
     /// Their TTL, or hop limit.
@@ -140,6 +194,15 @@ impl Default for Config {
             receive_buffer: 16 << 20,
             send_buffer: 16 << 20,
             mss: None,
+            edo: false,
+            edo_segment_length: true,
+            extended_options: false,
+            option_limit: 256,
+            option_padding: 0,
+            seq64: false,
+            seq64_required: false,
+            exids: ExIds::default(),
+            sharing: Sharing::Off,
             dscp: 0,
             hop_limit: 64,
         }

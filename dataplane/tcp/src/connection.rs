@@ -2,6 +2,7 @@
 
 use crate::close::{Fin, PeerFin};
 use crate::ecn::Signalling;
+use crate::extensions::Extensions;
 use crate::handshake::Handshake;
 use crate::input::Throttle;
 use crate::output::Owed;
@@ -60,6 +61,12 @@ pub struct Info {
     pub sack: bool,
     /// The ECN feedback that was agreed.
     pub ecn: EcnMode,
+    /// Whether EDO was agreed.
+    pub edo: bool,
+    /// Whether the peer takes Extended Options.
+    pub extended_options: bool,
+    /// Whether sequence numbers have 64 bits on the wire.
+    pub seq64: bool,
     /// Retransmission timeouts in a row. Three or more suggest that the path has failed.
     pub timeouts: u8,
     /// When its next timer ends.
@@ -77,6 +84,7 @@ pub struct Connection {
     pub(crate) receiver: Receiver,
     pub(crate) stamper: Stamper,
     pub(crate) ecn: Signalling,
+    pub(crate) extensions: Extensions,
     pub(crate) liveness: Liveness,
     pub(crate) challenges: Throttle,
     pub(crate) fin: Fin,
@@ -253,6 +261,9 @@ impl Connection {
             mss: path.size.get(),
             sack: path.sack,
             ecn: self.ecn.mode(),
+            edo: self.extensions.uses_edo(),
+            extended_options: self.extensions.uses_extended_options(),
+            seq64: self.extensions.is_wide(),
             timeouts: if self.state.is_opening() {
                 self.handshake.timeouts()
             } else {

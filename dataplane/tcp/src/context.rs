@@ -35,6 +35,10 @@ pub trait User {
     fn finished(&mut self, connection: &mut Connection, cx: &mut Context);
     /// The urgent pointer has moved forward.
     fn urgent(&mut self, connection: &mut Connection, cx: &mut Context);
+    /// An acceptable segment had an option that TCP does not know, under EDO or Extended Options.
+    #[allow(unused_variables)]
+    fn option(&mut self, connection: &mut Connection, cx: &mut Context, kind: u8, contents: &[u8]) {
+    }
     /// There is room to send again.
     fn writable(&mut self, connection: &mut Connection, cx: &mut Context);
 }

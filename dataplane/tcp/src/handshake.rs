@@ -1,17 +1,18 @@
 //! Opening a connection (RFC 9293 §3.5, §3.10.7.2 and §3.10.7.3).
 
 use tidemark_wire::ip::Ecn;
-use tidemark_wire::tcp::{Flags, Header, Segment};
+use tidemark_wire::tcp::{Flags, HEADER_LEN, Header, OPTION_SPACE, Segment};
 
 use crate::close::{Fin, PeerFin};
 use crate::connection::Waiting;
-use crate::ecn::{Marks, Signalling};
+use crate::ecn::{FALL_BACK_AFTER, Marks, Signalling};
+use crate::extensions::Extensions;
 use crate::input::{Stop, Throttle};
 use crate::output::Owed;
 use crate::path_mtu::MIN_MSS;
 use crate::receiver::{AckDue, Receiver};
 use crate::send_queue::SendQueue;
-use crate::send_window::SendWindow;
+use crate::send_window::{MAX_SHIFT, SendWindow};
 use crate::sender::Sender;
 use crate::seq::Seq;
 use crate::timers::Liveness;
@@ -43,6 +44,8 @@ pub(crate) struct Handshake {
     copies_sent: u8,
     timeouts: u8,
     complete: bool,
+    /// Whether the path is known to drop a SYN that offers ECN or an extension.
+    bare: bool,
 }
 
 impl Handshake {
@@ -70,6 +73,16 @@ impl Handshake {
         self.timeouts
     }
 
+    pub fn offer_nothing(&mut self) {
+        self.bare = true;
+    }
+
+    /// The timeouts that decide what a SYN offers: its own, or an earlier connection's.
+    #[inline]
+    fn setbacks(&self) -> u8 {
+        if self.bare { FALL_BACK_AFTER } else { self.timeouts }
+    }
+
     pub fn on_timeout(&mut self) {
         self.timeouts = self.timeouts.saturating_add(1);
     }
@@ -93,6 +106,7 @@ impl Connection {
                 copies_sent: 0,
                 timeouts: 0,
                 complete: false,
+                bare: false,
             },
             sender: Sender::new(Seq::initial(opening.iss), cx.now),
             queue: SendQueue::EMPTY,
@@ -100,6 +114,7 @@ impl Connection {
             receiver: Receiver::default(),
             stamper: Stamper::new(opening.timestamp_offset, config.timestamps),
             ecn: Signalling::new(config),
+            extensions: Extensions::new(config, opening.iss),
             liveness: Liveness::new(cx.now),
             challenges: Throttle::default(),
             fin: Fin::None,
@@ -126,10 +141,19 @@ impl Connection {
         connection
     }
 
+    /// As [`Connection::accept`], only to send a cookie, which has no room to remember an extension.
+    pub fn for_cookie(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
+        let mut connection = Connection::new(cx, opening, Origin::Passive);
+        connection.extensions.withdraw();
+        connection.on_first_syn(cx, syn, arrived);
+        connection
+    }
+
     /// A passive open whose SYN-ACK was a cookie. Give it `ack`, the segment that brought the cookie
     /// back, next.
     pub fn from_cookie(cx: &Context, opening: Opening, offer: Offer, ack: &Segment) -> Connection {
-        let mut connection = Connection::accept(cx, opening, &offer.syn_before(ack), Ecn::NotEct);
+        let mut connection =
+            Connection::for_cookie(cx, opening, &offer.syn_before(ack), Ecn::NotEct);
         connection.ecn.syn_ack(cx.config, 0);
         connection.owed = Owed::Nothing;
         connection
@@ -138,6 +162,9 @@ impl Connection {
     #[inline(always)]
     fn on_first_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
         self.ecn.on_syn(cx.config, syn.header.flags, arrived);
+        if !self.extensions.is_plain() {
+            self.extensions.on_syn(cx.config, syn);
+        }
         self.agree(cx, syn);
         (self.state, self.owed) = (State::SynReceived, Owed::Syn);
     }
@@ -148,9 +175,11 @@ impl Connection {
         let (header, options, handshake) = (&syn.header, &syn.options, &mut self.handshake);
         let peer_shift = options.window_scale.filter(|_| handshake.scaling);
         handshake.scaling = peer_shift.is_some();
-        let shift = if handshake.scaling { Receiver::shift_for(cx.config) } else { 0 };
+        let most = self.extensions.max_shift();
+        let shift = if handshake.scaling { Receiver::shift_for(cx.config, most) } else { 0 };
         self.receiver = Receiver::new(cx.config, Seq::initial(header.seq) + 1, shift);
-        self.peer_window = SendWindow::new(header.seq, header.window, peer_shift.unwrap_or(0));
+        self.peer_window =
+            SendWindow::new(header.seq, header.window, peer_shift.unwrap_or(0).min(most));
         self.stamper.negotiate(options.timestamps);
         let mss = options.mss.unwrap_or(handshake.default_mss).clamp(MIN_MSS, handshake.link_mss);
         let sack = cx.config.sack && options.sack_permitted;
@@ -164,8 +193,11 @@ impl Connection {
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
-        let (config, timeouts) = (cx.config, self.handshake.timeouts);
+        let (config, timeouts) = (cx.config, self.handshake.setbacks());
         let answering = self.state == State::SynReceived;
+        // A path may drop whatever has an option that it does not know.
+        let offers =
+            !self.extensions.is_plain() && (timeouts < FALL_BACK_AFTER || config.seq64_required);
         let (ace, codepoint) = if answering {
             self.ecn.syn_ack(config, timeouts)
         } else {
@@ -183,9 +215,15 @@ impl Connection {
                 (false, None) => {}
             }
             if self.handshake.scaling {
-                out.window_scale(Receiver::shift_for(config));
+                let most = if offers { self.extensions.max_shift() } else { MAX_SHIFT };
+                out.window_scale(Receiver::shift_for(config, most));
             }
-            if self.ecn.option_len() > 0 {
+            if offers {
+                let ack = answering.then(|| self.receiver.nxt());
+                self.extensions.write_syn(out, config, self.sender.path().una, ack);
+            }
+            // It alone can wait for a later segment, so it is the one to leave out.
+            if (1..=HEADER_LEN + OPTION_SPACE - out.header_len()).contains(&self.ecn.option_len()) {
                 self.ecn.write_option(out);
             }
             Header {
@@ -243,10 +281,11 @@ impl Connection {
             self.on_first_syn(cx, segment, arrived);
             return Ok(());
         }
-        let marks = self.ecn.on_syn_ack(cx, segment, arrived, self.handshake.timeouts);
+        let marks = self.ecn.on_syn_ack(cx, segment, arrived, self.handshake.setbacks());
+        self.settle_by_syn_ack(cx, segment);
         self.agree(cx, segment);
         self.receiver.owe_ack(AckDue::Soon);
-        self.establish(cx, marks, Owed::HandshakeAck, user);
+        self.establish(cx, marks, Owed::HandshakeAck, user)?;
         if segment.sequence_len() > 1 {
             self.take_text(cx, segment, self.receiver.nxt(), user)?;
         }
@@ -274,7 +313,8 @@ impl Connection {
         }
         if acknowledged {
             self.receiver.owe_ack(AckDue::Soon);
-            self.establish(cx, Marks::default(), Owed::HandshakeAck, user);
+            self.settle_by_syn_ack(cx, segment);
+            self.establish(cx, Marks::default(), Owed::HandshakeAck, user)?;
         } else if self.challenges.allows(cx.now) {
             if !self.stamper.is_old(segment.options.timestamps) {
                 self.stamper.record(segment.options.timestamps);
@@ -287,13 +327,37 @@ impl Connection {
     }
 
     #[inline]
+    fn settle_by_syn_ack(&mut self, cx: &Context, segment: &Segment) {
+        if !self.extensions.is_plain() {
+            self.extensions.on_syn_ack(cx.config, segment, self.sender.path().nxt);
+        }
+    }
+
+    /// Makes the sizes and shifts fit the extensions that were agreed.
+    #[cold]
+    fn adopt_extensions(&mut self, cx: &mut Context) -> Result<(), Stop> {
+        self.extensions.count(cx.config, cx.stats);
+        if cx.config.seq64_required && !self.extensions.is_wide() {
+            self.end(CloseReason::NoSeq64);
+            return Err(Stop::Reset(Discard::BadSyn));
+        }
+        self.receiver.limit_shift(self.extensions.max_shift());
+        self.peer_window.limit_shift(self.extensions.max_shift());
+        self.sender.reserve_options(self.extensions.option_len());
+        Ok(())
+    }
+
+    #[inline]
     pub(crate) fn establish(
         &mut self,
         cx: &mut Context,
         marks: Marks,
         owed: Owed,
         user: &mut impl User,
-    ) {
+    ) -> Result<(), Stop> {
+        if cx.config.edo | cx.config.extended_options | cx.config.seq64 {
+            self.adopt_extensions(cx)?;
+        }
         self.sender.on_syn_acked(cx, self.handshake.copies_sent, marks);
         self.handshake.complete = true;
         self.liveness = Liveness::new(cx.now);
@@ -306,5 +370,6 @@ impl Connection {
             EcnMode::Off => Count::EcnOff,
         });
         user.established(self, cx);
+        Ok(())
     }
 }

@@ -1,11 +1,12 @@
 //! An arriving segment: header prediction, then the numbered checks of RFC 9293 §3.10.7.4.
 
 use tidemark_wire::ip::Ecn;
-use tidemark_wire::options::Options;
+
 use tidemark_wire::tcp::{Flags, Segment};
 
 use crate::close::Fin;
 use crate::output::Owed;
+use crate::reassembly::MAX_SACK_BLOCKS;
 use crate::receiver::AckDue;
 use crate::sender::Ack;
 use crate::seq::{Block, Seq};
@@ -21,6 +22,14 @@ pub(crate) enum Stop {
     Challenge(Discard),
     /// Drop it, and answer with a reset.
     Reset(Discard),
+}
+
+/// A segment's sequence numbers, unwrapped.
+#[derive(Clone, Copy)]
+pub(crate) struct Numbers<'a> {
+    pub seq: Seq,
+    pub ack: Seq,
+    pub sacks: &'a [Block],
 }
 
 /// How a segment was taken.
@@ -104,11 +113,13 @@ impl Connection {
                 == Flags::ACK
             && acked <= path.flight_size()
             && !segment.options.has_sack()
+            && !segment.options.is_unusual()
+            && self.extensions.is_plain()
             && !self.stamper.is_old(segment.options.timestamps);
         if !predicted {
             return false;
         }
-        self.take_control(cx, (segment, &Options::NONE), seq, path.una + acked, arrived);
+        self.take_control(cx, segment, Numbers { seq, ack: path.una + acked, sacks: &[] }, arrived);
         if !segment.payload.is_empty()
             && let Err(why) = self.deliver_in_order(cx, segment.payload, user)
         {
@@ -161,8 +172,15 @@ impl Connection {
     ) -> Taken {
         let outcome = match self.state {
             State::Closed => Err(Stop::Drop(Discard::NoConnection)),
+            _ if !self.extensions.is_plain() || segment.options.is_unusual() => {
+                self.on_extended(cx, segment, arrived, user)
+            }
             State::SynSent => self.on_segment_in_syn_sent(cx, segment, arrived, user),
-            _ => self.run_checks(cx, segment, arrived, user),
+            _ if segment.options.has_sack() => {
+                let blocks = &mut [Block::default(); MAX_SACK_BLOCKS];
+                self.run_checks(cx, segment, self.narrow_numbers(segment, blocks), arrived, user)
+            }
+            _ => self.run_checks(cx, segment, self.narrow_numbers(segment, &mut []), arrived, user),
         };
         let Err(stop) = outcome else { return Taken::Checked };
         let (Stop::Drop(why) | Stop::Challenge(why) | Stop::Reset(why)) = stop;
@@ -176,16 +194,35 @@ impl Connection {
             .map_or(Taken::Checked, Taken::Refused)
     }
 
+    /// The numbers nearest to ours that have the 32 bits on the wire.
     #[inline(always)]
-    fn run_checks(
+    pub(crate) fn narrow_numbers<'a>(
+        &self,
+        segment: &Segment,
+        blocks: &'a mut [Block],
+    ) -> Numbers<'a> {
+        let ack = self.sender.path().una.nearest(segment.header.ack);
+        let edges = segment
+            .options
+            .sack_blocks()
+            .map(|(left, right)| (ack.nearest(left), ack.nearest(right)));
+        Numbers {
+            seq: self.receiver.nxt().nearest(segment.header.seq),
+            ack,
+            sacks: Block::fill(blocks, edges),
+        }
+    }
+
+    #[inline(never)]
+    pub(crate) fn run_checks(
         &mut self,
         cx: &mut Context,
         segment: &Segment,
+        numbers: Numbers,
         arrived: Ecn,
         user: &mut impl User,
     ) -> Result<(), Stop> {
-        let flags = segment.header.flags;
-        let seq = self.receiver.nxt().nearest(segment.header.seq);
+        let (flags, seq) = (segment.header.flags, numbers.seq);
         if flags.has(Flags::SYN) && !flags.has(Flags::RST) {
             return self.check_syn(cx, segment, seq, arrived, user);
         }
@@ -196,8 +233,8 @@ impl Connection {
         if self.ecn.would_wrap(arrived) {
             return Err(Stop::Drop(Discard::AceOverflow));
         }
-        let ack = self.check_ack(cx, segment, user)?;
-        self.take_control(cx, (segment, &segment.options), seq, ack, arrived);
+        self.check_ack(cx, segment, numbers.ack, user)?;
+        self.take_control(cx, segment, numbers, arrived);
         self.check_fin_acked();
         if flags.has(Flags::URG) {
             self.check_urgent(cx, seq + u64::from(segment.header.urgent), user);
@@ -289,28 +326,28 @@ impl Connection {
         Err(Stop::Challenge(Discard::BadSyn))
     }
 
-    /// Fifth check, as RFC 5961 §5.2 amends it. Returns SEG.ACK.
+    /// Fifth check, as RFC 5961 §5.2 amends it.
     #[inline]
     fn check_ack(
         &mut self,
         cx: &mut Context,
         segment: &Segment,
+        ack: Seq,
         user: &mut impl User,
-    ) -> Result<Seq, Stop> {
+    ) -> Result<(), Stop> {
         if !segment.header.flags.has(Flags::ACK) {
             return Err(Stop::Drop(Discard::BadAck));
         }
         if self.state == State::SynReceived {
             self.acknowledges_syn(&segment.header)?;
             let marks = self.ecn.on_handshake_ack(cx, segment);
-            self.establish(cx, marks, Owed::Nothing, user);
+            self.establish(cx, marks, Owed::Nothing, user)?;
         }
         let path = self.sender.path();
-        let ack = path.una.nearest(segment.header.ack);
         if ack > path.nxt || ack < path.una - self.peer_window.largest() {
             return Err(Stop::Challenge(Discard::BadAck));
         }
-        Ok(ack)
+        Ok(())
     }
 
     /// All that an acceptable segment says apart from its text: timestamp, ECN, ACK and window.
@@ -318,9 +355,8 @@ impl Connection {
     fn take_control(
         &mut self,
         cx: &mut Context,
-        (segment, sacks): (&Segment, &Options),
-        seq: Seq,
-        ack: Seq,
+        segment: &Segment,
+        Numbers { seq, ack, sacks }: Numbers,
         arrived: Ecn,
     ) {
         let (header, options) = (&segment.header, &segment.options);
@@ -346,12 +382,8 @@ impl Connection {
             cx.stats.add(Count::BytesTx, data);
             self.queue.consume(cx.pools, data);
         }
-        let ack = Ack {
-            number: ack,
-            repeats,
-            echoed: self.stamper.echoed(options.timestamps),
-            options: sacks,
-        };
+        let ack =
+            Ack { number: ack, repeats, echoed: self.stamper.echoed(options.timestamps), sacks };
         self.sender.on_ack(
             cx,
             ack,

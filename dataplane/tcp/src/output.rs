@@ -1,6 +1,6 @@
 //! Choosing and building the segments to send.
 
-use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE};
+use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE, Writer};
 
 use crate::close::Fin;
 use crate::ecn::Cargo;
@@ -10,10 +10,19 @@ use crate::receiver::AckDue;
 use crate::rto::Rtt;
 use crate::sender::Sender;
 use crate::seq::{Block, Seq};
-use crate::{Blocked, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State};
+use crate::{Blocked, Config, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State};
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
 const QUANTUM: u64 = 64;
+
+/// For a segment whose data gives way to its options.
+const ANY_SPACE: usize = usize::MAX;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sack {
+    Report,
+    Omit,
+}
 
 /// A control segment that is due.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,8 +94,9 @@ impl Connection {
         link: &mut impl Link,
     ) -> Result<Option<Instant>, Blocked> {
         let (path, len, fin) = (self.sender.path(), self.queue.len(), self.fin == Fin::Queued);
-        let plan = Plan { sack_blocks: 0, accecn_len: self.ecn.option_len() };
+        let plan = self.wanted(Sack::Omit);
         let predicted = self.owed == Owed::Nothing
+            && self.extensions.is_plain()
             && self.sender.is_at_rest()
             && self.receiver.held().is_none()
             && (len > 0 || fin)
@@ -138,7 +148,7 @@ impl Connection {
             Owed::HandshakeAck => {
                 let rides_on_data = !cx.config.accecn_handshake_ack && self.unsent() > 0;
                 if self.ecn.mode() == EcnMode::Accurate && !rides_on_data {
-                    let plan = Plan { sack_blocks: 0, accecn_len: self.ecn.option_len() };
+                    let plan = self.fit(cx.config, self.wanted(Sack::Omit), ANY_SPACE);
                     let flags = self.ecn.handshake_ack();
                     self.emit_control(
                         cx,
@@ -148,7 +158,7 @@ impl Connection {
                 }
             }
             Owed::Probe => {
-                let (seq, plan) = (path.una - 1, Plan::default());
+                let (seq, plan) = (path.una - 1, self.fit(cx.config, Plan::default(), ANY_SPACE));
                 self.emit_control(
                     cx,
                     link,
@@ -156,12 +166,12 @@ impl Connection {
                 )?;
             }
             Owed::Reset => {
-                let (seq, ack) = (self.acceptable_seq().wire(), self.receiver.nxt().wire());
-                link.send(Default::default(), |_| Header {
-                    seq,
-                    ack,
-                    flags: Flags::RST | Flags::ACK,
-                    ..Header::default()
+                let (seq, ack) = (self.acceptable_seq(), self.receiver.nxt());
+                let lead = self.extensions.lead(cx.config, seq, ack).without_edo();
+                link.send(Default::default(), |out| {
+                    lead.write(out, lead.len(), 0, true);
+                    let flags = Flags::RST | Flags::ACK;
+                    Header { seq: seq.wire(), ack: ack.wire(), flags, ..Header::default() }
                 })?;
                 cx.stats.count(Count::ResetsSent);
             }
@@ -179,10 +189,8 @@ impl Connection {
                 return Ok(());
             }
         }
-        let mut plan = self.plan(OPTION_SPACE);
-        if self.ecn.forbids_sack() {
-            plan.sack_blocks = 0;
-        }
+        let sack = if self.ecn.forbids_sack() { Sack::Omit } else { Sack::Report };
+        let plan = self.fit(cx.config, self.wanted(sack), ANY_SPACE);
         let seq = self.acceptable_seq();
         self.emit_control(
             cx,
@@ -203,16 +211,27 @@ impl Connection {
         }
     }
 
-    /// The options that are due and fit both in the header and in `spare` bytes of the segment.
+    /// The options that are due.
     #[inline(always)]
-    fn plan(&self, spare: usize) -> Plan {
-        let sack_blocks = self
-            .receiver
-            .held()
-            .filter(|_| self.sender.path().sack)
-            .map_or(0, |held| held.sack_blocks());
-        let wanted = Plan { sack_blocks, accecn_len: self.ecn.option_len() };
-        wanted.within(spare.min(OPTION_SPACE - usize::from(self.stamper.option_len())))
+    fn wanted(&self, sack: Sack) -> Plan {
+        let held = self.receiver.held().filter(|_| sack == Sack::Report && self.sender.path().sack);
+        let sack_blocks = held.map_or(0, |held| held.sack_blocks());
+        Plan { sack_blocks, accecn_len: self.ecn.option_len(), layout: None }
+    }
+
+    /// As much of `wanted` as fits both in the header and in `spare` bytes of the segment.
+    #[inline(always)]
+    fn fit(&self, config: &Config, wanted: Plan, spare: usize) -> Plan {
+        if self.extensions.is_plain() {
+            wanted.within(spare.min(OPTION_SPACE - usize::from(self.stamper.option_len())))
+        } else {
+            self.fit_extended(config, wanted, spare)
+        }
+    }
+
+    #[inline(always)]
+    fn plan(&self, config: &Config, spare: usize) -> Plan {
+        self.fit(config, self.wanted(Sack::Report), spare)
     }
 
     #[inline]
@@ -270,7 +289,7 @@ impl Connection {
             return None;
         }
         let path = self.sender.path();
-        let (seq, plan) = (path.nxt, self.plan(OPTION_SPACE));
+        let (seq, plan) = (path.nxt, self.plan(cx.config, ANY_SPACE));
         let full = path.size.get() - plan.len();
         let len = unsent.min(full).min(edge - seq);
         let fin = self.fin == Fin::Queued && len == unsent;
@@ -298,12 +317,19 @@ impl Connection {
         let len = (range.end.min(data_end) - range.start).min(mss);
         let fin = range.end > data_end && range.start + len == data_end;
         let spare = (mss - len) as usize;
-        if self.receiver.ack_due() != AckDue::No && self.plan(spare) != self.plan(OPTION_SPACE) {
+        if self.receiver.ack_due() != AckDue::No
+            && self.plan(cx.config, spare) != self.plan(cx.config, ANY_SPACE)
+        {
             self.send_ack(cx, link)?;
         }
         let flags = if fin { Flags::FIN } else { Flags::NONE };
-        let segment =
-            Outgoing { seq: range.start, len, flags, cargo: Cargo::Other, plan: self.plan(spare) };
+        let segment = Outgoing {
+            seq: range.start,
+            len,
+            flags,
+            cargo: Cargo::Other,
+            plan: self.plan(cx.config, spare),
+        };
         self.emit_control(cx, link, segment)?;
         self.sender.on_retransmitted(
             cx,
@@ -335,18 +361,15 @@ impl Connection {
             self.ecn.codepoint(cx.config, cargo),
             #[inline(always)]
             |out| {
-                if let Some(stamps) = self.stamper.outgoing(cx.now) {
-                    out.timestamps(stamps);
-                }
-                if plan.accecn_len > 0 {
-                    self.ecn.write_option(out);
-                }
-                if let Some(held) = self.receiver.held_mut().filter(|_| plan.sack_blocks > 0) {
-                    let blocks = &mut [(0, 0); MAX_SACK_BLOCKS][..plan.sack_blocks];
-                    held.write_sack(blocks);
-                    held.on_sack_sent();
-                    out.sack(blocks);
-                    self.receiver.tidy(cx.pools);
+                if let Some(layout) = plan.layout {
+                    self.write_extended(cx, out, (plan, layout), (seq, len as usize));
+                } else {
+                    self.write_common_options(cx, out, plan);
+                    if plan.sack_blocks > 0 {
+                        let blocks = &mut [Block::default(); MAX_SACK_BLOCKS][..plan.sack_blocks];
+                        self.receiver.report_blocks(cx.pools, blocks, Block::ALL);
+                        out.sack_edges(blocks.iter().map(Block::wire));
+                    }
                 }
                 let path = self.sender.path();
                 let offset = seq - path.una;
@@ -371,6 +394,17 @@ impl Connection {
                 header
             },
         )
+    }
+
+    /// Timestamps and AccECN.
+    #[inline(always)]
+    pub(crate) fn write_common_options(&mut self, cx: &Context, out: &mut Writer, plan: Plan) {
+        if let Some(stamps) = self.stamper.outgoing(cx.now) {
+            out.timestamps(stamps);
+        }
+        if plan.accecn_len > 0 {
+            self.ecn.write_option(out);
+        }
     }
 
     /// Whether there is data that only the peer's window holds back, with nothing in flight whose ACK

@@ -5,6 +5,7 @@
 
 use tidemark_wire::options::sack_len;
 
+use crate::extensions::Layout;
 use crate::reassembly::MAX_SACK_BLOCKS;
 
 /// The options of one segment, beyond timestamps.
@@ -13,6 +14,8 @@ pub(crate) struct Plan {
     pub sack_blocks: usize,
     /// The length of the AccECN option, or zero for none.
     pub accecn_len: usize,
+    /// The rest, on a connection that has an extension.
+    pub layout: Option<Layout>,
 }
 
 impl Plan {
@@ -23,16 +26,24 @@ impl Plan {
             return Plan {
                 sack_blocks: 0,
                 accecn_len: if self.accecn_len <= space { self.accecn_len } else { 0 },
+                layout: None,
             };
         }
         let fits = self.accecn_len + sack_len(self.sack_blocks.min(2)) <= space;
         let accecn_len = if fits { self.accecn_len } else { 0 };
         let room = (space - accecn_len).saturating_sub(4) / 8;
-        Plan { sack_blocks: self.sack_blocks.min(room).min(MAX_SACK_BLOCKS), accecn_len }
+        Plan {
+            sack_blocks: self.sack_blocks.min(room).min(MAX_SACK_BLOCKS),
+            accecn_len,
+            layout: None,
+        }
     }
 
+    /// The bytes that it takes from a segment's data.
     #[inline]
     pub fn len(self) -> u64 {
-        (sack_len(self.sack_blocks) + self.accecn_len) as u64
+        self.layout.map_or((sack_len(self.sack_blocks) + self.accecn_len) as u64, |layout| {
+            layout.surplus.into()
+        })
     }
 }

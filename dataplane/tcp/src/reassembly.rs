@@ -7,7 +7,7 @@ use crate::ring::Ring;
 use crate::seq::{Block, Seq};
 use crate::{Discard, Pools};
 
-/// The most blocks that one ACK reports.
+/// The most blocks that fit in 40 bytes of options.
 pub(crate) const MAX_SACK_BLOCKS: usize = 4;
 /// One block may be held for each this many bytes of buffer, which bounds the work that tiny
 /// segments can cause. Full-size segments with every other one lost need far fewer.
@@ -160,26 +160,37 @@ impl Reassembly {
         self.blocks.len() + usize::from(self.duplicate.is_some())
     }
 
-    /// Fills `out`, which is no longer than [`Self::sack_blocks`]: any duplicate, then the blocks that
+    fn within(&self, reach: Block) -> impl DoubleEndedIterator<Item = &Block> + ExactSizeIterator {
+        self.blocks.range(..self.blocks.partition_point(|block| block.end <= reach.end))
+    }
+
+    /// How many of those lie within `reach`, which starts at or before RCV.NXT.
+    pub fn sack_blocks_in(&self, reach: Block) -> usize {
+        self.within(reach).len()
+            + usize::from(self.duplicate.is_some_and(|block| reach.covers(block)))
+    }
+
+    /// Fills `out`, which is no longer than [`Self::sack_blocks_in`]: any duplicate, then the blocks that
     /// changed last, then the highest.
-    pub fn write_sack(&self, out: &mut [(u32, u32)]) {
+    pub fn write_sack(&self, out: &mut [Block], reach: Block) {
         let holding = |seq: &Seq| {
             let index = self.blocks.partition_point(|block| block.end <= *seq);
-            self.blocks.get(index).filter(|block| block.start <= *seq)
+            self.blocks.get(index).filter(|block| block.start <= *seq && block.end <= reach.end)
         };
-        let edges = |block: &Block| (block.start.wire(), block.end.wire());
         let mut len = 0;
-        if let (Some(duplicate), [first, ..]) = (&self.duplicate, &mut *out) {
-            *first = edges(duplicate);
+        if let (Some(duplicate), [first, ..]) =
+            (self.duplicate.filter(|it| reach.covers(*it)), &mut *out)
+        {
+            *first = duplicate;
             len = 1;
         }
         let plain = len;
-        for block in self.recent.iter().filter_map(holding).chain(self.blocks.iter().rev()) {
+        for block in self.recent.iter().filter_map(holding).chain(self.within(reach).rev()) {
             if len == out.len() {
                 break;
             }
-            if !out[plain..len].contains(&edges(block)) {
-                out[len] = edges(block);
+            if !out[plain..len.min(plain + MAX_SACK_BLOCKS)].contains(block) {
+                out[len] = *block;
                 len += 1;
             }
         }

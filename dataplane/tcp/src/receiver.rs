@@ -1,8 +1,8 @@
 //! The receive sequence space: RCV.NXT, the window that we offer, and when to acknowledge.
 
 use crate::reassembly::Reassembly;
-use crate::send_window::MAX_SHIFT;
-use crate::seq::Seq;
+
+use crate::seq::{Block, Seq};
 use crate::{Config, Context, Pools, Span};
 
 /// The logarithm of the window that a connection starts with.
@@ -43,11 +43,10 @@ pub(crate) struct Receiver {
 }
 
 impl Receiver {
-    /// The shift to offer: the least that expresses the largest window.
+    /// The shift to offer: the least that expresses the largest window, up to `most`.
     #[inline]
-    pub fn shift_for(config: &Config) -> u8 {
-        ((u64::BITS - config.receive_buffer.leading_zeros()).saturating_sub(16) as u8)
-            .min(MAX_SHIFT)
+    pub fn shift_for(config: &Config, most: u8) -> u8 {
+        ((u64::BITS - config.receive_buffer.leading_zeros()).saturating_sub(16) as u8).min(most)
     }
 
     /// The window of a SYN, which is never scaled.
@@ -59,7 +58,16 @@ impl Receiver {
     #[inline]
     pub fn new(config: &Config, nxt: Seq, shift: u8) -> Receiver {
         let edge = nxt + u64::from(Receiver::syn_window(config));
-        Receiver { nxt, edge, shift, capacity_log: INITIAL_CAPACITY, ..Receiver::default() }
+        // A window of less than a few units would be rounded down to nothing.
+        let capacity_log = INITIAL_CAPACITY.max(shift + 2);
+        Receiver { nxt, edge, shift, capacity_log, ..Receiver::default() }
+    }
+
+    /// Lowers the shift, before any window has been sent under it.
+    pub fn limit_shift(&mut self, most: u8) {
+        if self.shift > most {
+            (self.shift, self.capacity_log) = (most, INITIAL_CAPACITY);
+        }
     }
 
     #[inline]
@@ -197,6 +205,16 @@ impl Receiver {
     #[inline]
     pub fn held_mut(&mut self) -> Option<&mut Reassembly> {
         self.held.as_deref_mut()
+    }
+
+    /// Chooses the SACK blocks within `reach` for a segment that is being sent.
+    #[inline]
+    pub fn report_blocks(&mut self, pools: &mut Pools, blocks: &mut [Block], reach: Block) {
+        if let Some(held) = self.held_mut().filter(|_| !blocks.is_empty()) {
+            held.write_sack(blocks, reach);
+            held.on_sack_sent();
+            self.tidy(pools);
+        }
     }
 
     /// The reassembly state, taken from the pool if need be.

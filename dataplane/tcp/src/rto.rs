@@ -21,6 +21,24 @@ fn units(span: Span) -> u32 {
     (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
 }
 
+/// SRTT and RTTVAR, as connections pass them to each other.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Estimate([u32; 2]);
+
+impl Estimate {
+    /// Halfway to `other`.
+    pub fn merge(self, other: Estimate) -> Estimate {
+        Estimate([0, 1].map(|i| self.0[i].midpoint(other.0[i])))
+    }
+
+    /// This, moved as far as from `before` to `after`.
+    pub fn moved(self, before: Estimate, after: Estimate) -> Estimate {
+        Estimate(
+            [0, 1].map(|i| self.0[i].saturating_add(after.0[i]).saturating_sub(before.0[i]).max(1)),
+        )
+    }
+}
+
 pub(crate) struct Rtt {
     /// Zero until the first sample.
     smoothed: u32,
@@ -50,6 +68,15 @@ impl Rtt {
     #[inline]
     pub fn smoothed(&self) -> Option<Span> {
         (self.smoothed != 0).then(|| span(self.smoothed))
+    }
+
+    pub fn estimate(&self) -> Option<Estimate> {
+        (self.smoothed != 0).then_some(Estimate([self.smoothed, self.variation]))
+    }
+
+    /// Takes over another connection's estimate. min_RTT stays its own.
+    pub fn adopt(&mut self, estimate: Estimate) {
+        [self.smoothed, self.variation] = estimate.0;
     }
 
     /// RACK.min_RTT (RFC 8985 §6.2 step 1).

@@ -11,7 +11,7 @@ use crate::{Blocked, Connection, Context, Link};
 impl Connection {
     /// Sends up to `most` full-size segments of new data below `edge`, and returns how many. Whatever
     /// makes a segment differ from the next leaves it to the ordinary path: an ACK or an option that
-    /// is due, urgent data, classic ECN's CWR, and the last of the queue, which has PSH.
+    /// is due, an extension, urgent data, classic ECN's CWR, and the last of the queue, which has PSH.
     #[inline]
     pub(crate) fn send_run(
         &mut self,
@@ -23,6 +23,7 @@ impl Connection {
         let path = self.sender.path();
         let alike = self.receiver.ack_due() == AckDue::No
             && self.receiver.held().is_none_or(|held| held.sack_blocks() == 0)
+            && self.extensions.is_plain()
             && self.ecn.option_len() == 0
             && self.queue.urgent_len() == 0
             && !path.reduced;

@@ -26,6 +26,8 @@ pub(crate) struct Pieces {
     start: u64,
     end: u64,
     urgent_end: u64,
+    /// The option that the application has attached. While there is one, this stays out of the pool.
+    attached: Vec<u8>,
     /// The copied bytes alone, with positions of their own.
     ring: Ring,
     ring_start: u64,
@@ -137,7 +139,7 @@ impl SendQueue {
             queue.ring_end += len;
             queue.append(Source::Copied { behind: queue.end - live.end }, len);
         } else if queue.pieces.is_empty() {
-            self.release(pools);
+            self.clear(pools);
         }
         len as usize
     }
@@ -191,7 +193,7 @@ impl SendQueue {
     pub fn consume(&mut self, pools: &mut Pools, len: u64) {
         match self {
             SendQueue::Lone(bytes) => *bytes = &bytes[len as usize..],
-            SendQueue::Pieces(queue) if queue.start + len == queue.end => self.release(pools),
+            SendQueue::Pieces(queue) if queue.start + len == queue.end => self.clear(pools),
             SendQueue::Pieces(queue) => queue.consume(len),
         }
     }
@@ -228,14 +230,43 @@ impl SendQueue {
         }
     }
 
+    /// The attached option, from its kind byte on.
+    pub fn attached(&self) -> &[u8] {
+        match self {
+            SendQueue::Lone(_) => &[],
+            SendQueue::Pieces(queue) => &queue.attached,
+        }
+    }
+
+    pub fn attach(&mut self, pools: &mut Pools, head: &[u8], contents: &[u8]) {
+        let queue = self.pieces(pools);
+        queue.attached.clear();
+        queue.attached.extend(head.iter().chain(contents));
+        if queue.pieces.is_empty() {
+            self.clear(pools);
+        }
+    }
+
+    /// Drops all data, and keeps nothing from the pools unless an option is attached.
     #[inline]
-    pub fn release(&mut self, pools: &mut Pools) {
-        if let SendQueue::Pieces(mut queue) = mem::replace(self, SendQueue::EMPTY) {
-            queue.ring.release(pools);
-            queue.pieces.clear();
-            (queue.start, queue.end, queue.urgent_end) = (0, 0, 0);
-            (queue.ring_start, queue.ring_end) = (0, 0);
+    fn clear(&mut self, pools: &mut Pools) {
+        let SendQueue::Pieces(queue) = self else { return *self = SendQueue::EMPTY };
+        queue.ring.release(pools);
+        queue.pieces.clear();
+        (queue.start, queue.end, queue.urgent_end) = (0, 0, 0);
+        (queue.ring_start, queue.ring_end) = (0, 0);
+        if queue.attached.is_empty()
+            && let SendQueue::Pieces(queue) = mem::replace(self, SendQueue::EMPTY)
+        {
             pools.pieces.put(queue);
         }
+    }
+
+    #[inline]
+    pub fn release(&mut self, pools: &mut Pools) {
+        if let SendQueue::Pieces(queue) = self {
+            queue.attached.clear();
+        }
+        self.clear(pools);
     }
 }

@@ -21,8 +21,13 @@ impl SendWindow {
     /// The window of a SYN, which is never scaled.
     #[inline]
     pub fn new(seq: u32, field: u16, agreed_shift: u8) -> SendWindow {
-        let agreed_shift = agreed_shift.min(MAX_SHIFT);
         SendWindow { updated_by: seq, field, largest_field: field, shift: 0, agreed_shift }
+    }
+
+    /// Lowers the shift, before any window has come under it.
+    #[inline]
+    pub fn limit_shift(&mut self, most: u8) {
+        self.agreed_shift = self.agreed_shift.min(most);
     }
 
     /// SND.WND.
@@ -57,8 +62,10 @@ impl SendWindow {
         if newly_acked > 0 || seq >= seq.nearest(self.updated_by) {
             self.updated_by = seq.wire();
             if (field, self.agreed_shift) != (self.field, self.shift) {
-                self.largest_field =
-                    (self.largest_field >> (self.agreed_shift - self.shift)).max(field);
+                self.largest_field = self
+                    .largest_field
+                    .unbounded_shr((self.agreed_shift - self.shift).into())
+                    .max(field);
                 (self.field, self.shift) = (field, self.agreed_shift);
             }
         }

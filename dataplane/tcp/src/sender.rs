@@ -3,8 +3,6 @@
 //! With at most one segment in flight and nothing amiss, `sent_at` is that segment's whole transmit
 //! record. Anything more takes a [`Flight`] from the pool.
 
-use tidemark_wire::options::Options;
-
 use crate::congestion::Window;
 use crate::ecn::{Cargo, Delivery, Marks};
 use crate::flight::{Expired, Flight};
@@ -23,7 +21,7 @@ pub(crate) struct Ack<'a> {
     /// Whether the segment has no data and repeats the number and the window (RFC 5681 §2).
     pub repeats: bool,
     pub echoed: Option<Tick>,
-    pub options: &'a Options<'a>,
+    pub sacks: &'a [Block],
 }
 
 /// The variables that outlive any one flight.
@@ -55,7 +53,7 @@ impl Path {
     }
 
     #[inline]
-    fn initial_window(&self, config: &Config) -> u64 {
+    pub fn initial_window(&self, config: &Config) -> u64 {
         // RFC 6928 §2 counts segments of at most 1,460 bytes, and allows two of any size.
         let (segments, mss) = (u64::from(config.initial_window.max(1)), self.size.get());
         (segments * mss.min(1460)).max(segments.min(2) * mss)
@@ -99,6 +97,14 @@ impl Sender {
         &self.path
     }
 
+    pub fn path_mut(&mut self) -> &mut Path {
+        &mut self.path
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        self.flight.as_ref().is_some_and(|flight| flight.is_recovering())
+    }
+
     #[inline]
     pub fn sent_at(&self) -> Instant {
         self.sent_at
@@ -108,6 +114,11 @@ impl Sender {
     pub fn negotiate(&mut self, mss: u16, sack: bool, feedback: EcnMode) {
         (self.path.size, self.path.sack, self.path.feedback) =
             (SegmentSize::new(mss), sack, feedback);
+    }
+
+    /// Takes `len` more bytes of every segment for options.
+    pub fn reserve_options(&mut self, len: u16) {
+        self.path.size = SegmentSize::new(self.path.size.get() as u16 - len);
     }
 
     #[inline]
@@ -151,7 +162,7 @@ impl Sender {
     ) {
         let acked = ack.number.since(self.path.una);
         let plain = ack.number == self.path.nxt || (acked == 0 && self.path.sack);
-        if self.flight.is_none() && plain && !ack.options.has_sack() {
+        if self.flight.is_none() && plain && ack.sacks.is_empty() {
             if acked > 0 {
                 let rtt = cx.now - self.sent_at;
                 self.path.rtt.sample(cx.now, rtt, rtt);

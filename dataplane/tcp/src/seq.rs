@@ -7,10 +7,13 @@ use std::ops::{Add, AddAssign, Sub};
 pub(crate) struct Seq(u64);
 
 impl Seq {
-    /// An initial sequence number. It starts far from zero so that what lies before it exists.
+    /// Numbers start from here, so that the largest window fits both before and after them.
+    pub const ORIGIN: u64 = 1 << 62;
+
+    /// An initial sequence number. Above its 32 bits are the next 24 that it has if 64 are agreed.
     #[inline]
     pub fn initial(wire: u32) -> Seq {
-        Seq(1 << 48 | u64::from(wire))
+        Seq(Seq::ORIGIN | u64::from(!wire & 0xff_ffff) << 32 | u64::from(wire))
     }
 
     /// The number nearest to this one whose low 32 bits are `wire`. All wrapping is handled here.
@@ -78,6 +81,25 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    pub const ALL: Block = Block { start: Seq(0), end: Seq(u64::MAX) };
+
+    /// The part of `blocks` that `edges` fills.
+    #[inline]
+    pub fn fill(blocks: &mut [Block], edges: impl Iterator<Item = (Seq, Seq)>) -> &[Block] {
+        let filled = blocks
+            .iter_mut()
+            .zip(edges)
+            .map(|(block, (start, end))| *block = Block { start, end })
+            .count();
+        &blocks[..filled]
+    }
+
+    /// Its edges as a SACK option has them.
+    #[inline]
+    pub fn wire(&self) -> (u32, u32) {
+        (self.start.wire(), self.end.wire())
+    }
+
     #[inline]
     pub fn len(self) -> u64 {
         self.end - self.start

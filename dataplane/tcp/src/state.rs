@@ -73,6 +73,8 @@ pub enum CloseReason {
     Unreachable,
     /// The next hop answered no ARP request or neighbour solicitation.
     NoNeighbour,
+    /// 64-bit sequence numbers were required, and the handshake did not agree on them.
+    NoSeq64,
 }
 
 impl fmt::Display for CloseReason {
@@ -85,6 +87,7 @@ impl fmt::Display for CloseReason {
             CloseReason::TimedOut => "timed out",
             CloseReason::Unreachable => "unreachable",
             CloseReason::NoNeighbour => "no ARP reply or neighbour advertisement",
+            CloseReason::NoSeq64 => "64-bit sequence numbers were not agreed",
         })
     }
 }

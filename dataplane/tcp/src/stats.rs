@@ -134,6 +134,22 @@ counters! {
         OptionDropped = "ecn.faults.option_dropped",
         /// Connections whose option contradicted their ACE field.
         OptionInconsistent = "ecn.faults.option_inconsistent",
+        /// Connections that agreed on EDO.
+        EdoAgreed = "extensions.connections.edo",
+        /// Connections that agreed on Extended Options.
+        ExtendedOptionsAgreed = "extensions.connections.extended_options",
+        /// Connections that agreed on 64-bit sequence numbers.
+        Seq64Agreed = "extensions.connections.seq64",
+        /// Connections that would have used EDO, and did not agree on it.
+        EdoFellBack = "extensions.fallbacks.edo",
+        /// Connections that would have used Extended Options, and did not agree on them or gave them up.
+        ExtendedOptionsFellBack = "extensions.fallbacks.extended_options",
+        /// Connections that would have used 64-bit sequence numbers, and did not agree on them.
+        Seq64FellBack = "extensions.fallbacks.seq64",
+        /// Connections that started from what earlier ones to their host had learnt.
+Inherited = "extensions.connections.inherited",
+/// Segments with 32-bit numbers where 64 were agreed, or the reverse. They count as out of window.
+        Seq64WrongForm = "extensions.seq64_wrong_form",
     }
 }
 
@@ -200,6 +216,14 @@ counters! {
         TxStalled = "drops.tx_stalled",
         /// A ping larger than the MTU.
         TooLong = "drops.too_long",
+        /// No EDO Extension, on a connection that agreed on EDO.
+        EdoMissing = "drops.edo_missing",
+        /// An EDO Header_Length that does not lie between Data Offset and the segment's end.
+        EdoHeaderLength = "drops.edo_header_length",
+        /// An EDO Segment_Length that shows the segment to have been split or merged.
+        EdoSegmentLength = "drops.edo_segment_length",
+        /// A Data Offset of zero, with Extended Options off.
+        ExtendedOptions = "drops.extended_options",
     }
 }
 

@@ -164,6 +164,7 @@ impl Connection {
                 if self.peer_window.size() == 0 && !self.begin_window_probe(cx) {
                     self.time_out();
                 } else if self.sender.timeouts() >= SUSPICIOUS_TIMEOUTS {
+                    self.extensions.on_black_hole(cx.stats);
                     return Advice::CheckNextHop;
                 }
             }
@@ -266,15 +267,16 @@ impl Connection {
     /// error, which the user should hear of.
     pub fn on_path_error(&mut self, cx: &mut Context, quoted: u32, error: PathError) -> bool {
         let path = self.sender.path();
-        let seq = path.una.nearest(quoted);
-        if self.state.has_ended() || seq < path.una || seq >= path.nxt {
+        if self.state.has_ended()
+            || u64::from(quoted.wrapping_sub(path.una.wire())) >= path.flight_size()
+        {
             cx.stats.discard(Discard::BadIcmp);
             return false;
         }
         match error {
             PathError::TooBig(_) if self.state.is_opening() => {}
             PathError::TooBig(mss) => {
-                self.sender.on_too_big(cx, mss.max(MIN_MSS) - self.stamper.option_len())
+                self.sender.on_too_big(cx, mss.max(MIN_MSS) - self.fixed_options_len())
             }
             PathError::Hard if self.state.is_opening() => self.end(CloseReason::Unreachable),
             PathError::Hard | PathError::Soft => self.liveness.unreachable = true,

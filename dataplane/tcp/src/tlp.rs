@@ -73,7 +73,7 @@ impl Tlp {
         let needless = dsack_end.is_some_and(|end| self.explains(end))
             || (ack.number >= end && carried == Carried::NewData);
         let repaired = !needless && ack.number > end;
-        if needless || repaired || (ack.number == end && ack.repeats && !ack.options.has_sack()) {
+        if needless || repaired || (ack.number == end && ack.repeats && ack.sacks.is_empty()) {
             self.outstanding = None;
         }
         repaired

@@ -8,6 +8,7 @@ pub mod arp;
 pub mod checksum;
 pub mod envelope;
 pub mod ethernet;
+pub mod extensions;
 pub mod icmp;
 pub mod ip;
 pub mod options;

@@ -4,7 +4,7 @@ use crate::tcp::Writer;
 use crate::{Malformed, be16, be32};
 
 const END: u8 = 0;
-const NOP: u8 = 1;
+pub(crate) const NOP: u8 = 1;
 const MSS: u8 = 2;
 const WINDOW_SCALE: u8 = 3;
 const SACK_PERMITTED: u8 = 4;
@@ -82,6 +82,30 @@ pub struct Options<'a> {
     /// SACK-Permitted.
     pub sack_permitted: bool,
     sack: &'a [[u8; 8]],
+    has_unknown: bool,
+    zero_offset: bool,
+    /// What Data Offset covers, and EDO's extended area. The usual layout leaves them empty.
+    areas: [&'a [u8]; 2],
+}
+
+/// Whether an option of this kind is read by [`Options`], or is padding.
+pub fn is_standard(kind: u8) -> bool {
+    matches!(kind, END..=SACK | TIMESTAMPS | ACCECN0 | ACCECN1)
+}
+
+/// Takes the next option from the front of `bytes`, from its kind byte on.
+#[inline(always)]
+fn next_option<'a>(bytes: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
+    loop {
+        match **bytes {
+            [] | [END, ..] => return Ok(None),
+            [NOP, ..] => *bytes = &bytes[1..],
+            [_, len @ 2..=255, ..] => {
+                return bytes.split_off(..usize::from(len)).map(Some).ok_or(Malformed::Option);
+            }
+            _ => return Err(Malformed::Option),
+        }
+    }
 }
 
 impl<'a> Options<'a> {
@@ -93,6 +117,9 @@ impl<'a> Options<'a> {
         window_scale: None,
         sack_permitted: false,
         sack: &[],
+        has_unknown: false,
+        zero_offset: false,
+        areas: [&[]; 2],
     };
 
     /// Reads the option area that nearly every segment has: RFC 7323 Appendix A's layout, then at most
@@ -115,21 +142,24 @@ impl<'a> Options<'a> {
 
     /// Reads an option area of any length and alignment.
     #[inline(always)]
-    pub fn parse(mut bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
-        let mut options = Options::default();
-        loop {
-            bytes = match *bytes {
-                [] | [END, ..] => return Ok(options),
-                [NOP, ..] => &bytes[1..],
-                [_, len @ 2..=255, ..] => {
-                    let (option, rest) =
-                        bytes.split_at_checked(len.into()).ok_or(Malformed::Option)?;
-                    options.read(option);
-                    rest
-                }
-                _ => return Err(Malformed::Option),
-            };
+    pub fn parse(bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
+        let mut options = Options { areas: [bytes, &[]], ..Options::NONE };
+        options.read_all(bytes)?;
+        Ok(options)
+    }
+
+    /// Reads EDO's extended area as well.
+    pub(crate) fn extend(&mut self, bytes: &'a [u8]) -> Result<(), Malformed> {
+        self.areas[1] = bytes;
+        self.read_all(bytes)
+    }
+
+    #[inline(always)]
+    fn read_all(&mut self, mut bytes: &'a [u8]) -> Result<(), Malformed> {
+        while let Some(option) = next_option(&mut bytes)? {
+            self.read(option);
         }
+        Ok(())
     }
 
     #[inline(always)]
@@ -144,8 +174,36 @@ impl<'a> Options<'a> {
                     Some(Timestamps { value: be32(option, 2), echo: be32(option, 6) });
             }
             (ACCECN0 | ACCECN1, _) => self.accecn = Some(AccEcn(option)),
-            _ => {}
+            (kind, _) => self.has_unknown |= !is_standard(kind),
         }
+    }
+
+    /// Whether there is an option of some other kind, or Data Offset is zero.
+    #[inline]
+    pub fn is_unusual(&self) -> bool {
+        self.has_unknown | self.zero_offset
+    }
+
+    /// The kind and contents of each option that is none of those above.
+    pub fn unknown(&self) -> impl Iterator<Item = (u8, &'a [u8])> + use<'a> {
+        let all = |mut area| std::iter::from_fn(move || next_option(&mut area).ok().flatten());
+        let unknown = self.areas.into_iter().flat_map(all).filter(|option| !is_standard(option[0]));
+        unknown.map(|option| (option[0], &option[2..]))
+    }
+
+    /// Whether they came in the format of Extended Options.
+    #[inline]
+    pub fn has_zero_offset(&self) -> bool {
+        self.zero_offset
+    }
+
+    pub(crate) fn note_zero_offset(&mut self) {
+        self.zero_offset = true;
+    }
+
+    /// The length of the Options field, for a segment that has an unknown option.
+    pub(crate) fn field_len(&self) -> usize {
+        self.areas[0].len() + if self.zero_offset { crate::extensions::LENGTH_WORD } else { 0 }
     }
 
     /// Whether there is a SACK block.
@@ -201,8 +259,14 @@ impl Writer<'_> {
 
     /// Appends a SACK option, in [`sack_len`] bytes.
     pub fn sack(&mut self, blocks: &[(u32, u32)]) {
+        self.sack_edges(blocks.iter().copied());
+    }
+
+    /// As [`Writer::sack`], from an iterator.
+    #[inline]
+    pub fn sack_edges(&mut self, blocks: impl ExactSizeIterator<Item = (u32, u32)>) {
         self.option_words([u32::from_be_bytes([NOP, NOP, SACK, 2 + 8 * blocks.len() as u8])]);
-        for &(left, right) in blocks {
+        for (left, right) in blocks {
             self.option_words([left, right]);
         }
     }

@@ -113,7 +113,7 @@ pub struct Header {
 
 impl Header {
     #[inline(always)]
-    fn read(fixed: &[u8; HEADER_LEN]) -> Header {
+    pub(crate) fn read(fixed: &[u8; HEADER_LEN]) -> Header {
         Header {
             seq: be32(fixed, 4),
             ack: be32(fixed, 8),
@@ -205,6 +205,8 @@ impl<'a> Segment<'a> {
 pub struct Writer<'a> {
     buffer: &'a mut [u8],
     header_len: usize,
+    /// The bytes that Data Offset is to cover, if not the whole header.
+    offset: Option<usize>,
     len: usize,
     sum: Sum,
 }
@@ -212,7 +214,7 @@ pub struct Writer<'a> {
 /// A finished segment that still lacks its checksum.
 #[derive(Clone, Copy, Debug)]
 pub struct Written {
-    /// The length of the header with its options.
+    /// The length of the header with its options, as Data Offset gives it: zero for Extended Options.
     pub header_len: usize,
     /// The length of the whole segment.
     pub len: usize,
@@ -224,7 +226,13 @@ impl<'a> Writer<'a> {
     /// Starts a segment at the start of `buffer`.
     #[inline(always)]
     pub fn new(buffer: &'a mut [u8]) -> Writer<'a> {
-        Writer { buffer, header_len: HEADER_LEN, len: HEADER_LEN, sum: Sum::default() }
+        Writer {
+            buffer,
+            header_len: HEADER_LEN,
+            offset: None,
+            len: HEADER_LEN,
+            sum: Sum::default(),
+        }
     }
 
     /// Appends whole words of options.
@@ -240,6 +248,16 @@ impl<'a> Writer<'a> {
         self.header_len = self.len;
     }
 
+    /// The length of the header so far.
+    #[inline]
+    pub fn header_len(&self) -> usize {
+        self.header_len
+    }
+
+    pub(crate) fn fix_offset(&mut self, offset: usize) {
+        self.offset = Some(offset);
+    }
+
     /// Appends data.
     #[inline(always)]
     pub fn data(&mut self, bytes: &[u8]) {
@@ -251,8 +269,9 @@ impl<'a> Writer<'a> {
     /// Writes the fixed header, with a zero checksum.
     #[inline(always)]
     pub fn finish(mut self, (source, destination): (u16, u16), header: &Header) -> Written {
-        debug_assert!(self.header_len <= HEADER_LEN + OPTION_SPACE);
-        let offset_and_flags = (self.header_len as u32) << 10 | u32::from(header.flags.0);
+        let header_len = self.offset.unwrap_or(self.header_len);
+        debug_assert!(header_len <= HEADER_LEN + OPTION_SPACE);
+        let offset_and_flags = (header_len as u32) << 10 | u32::from(header.flags.0);
         let words = [
             u32::from(source) << 16 | u32::from(destination),
             header.seq,
@@ -264,6 +283,6 @@ impl<'a> Writer<'a> {
             bytes.copy_from_slice(&word.to_be_bytes());
             self.sum += word;
         }
-        Written { header_len: self.header_len, len: self.len, sum: self.sum }
+        Written { header_len, len: self.len, sum: self.sum }
     }
 }

@@ -21,6 +21,7 @@ pub(super) fn of_close(reason: CloseReason) -> Option<Counter> {
         CloseReason::TimedOut => Some(Counter::ConnectTimedOut),
         CloseReason::Unreachable => Some(Counter::ConnectUnreachable),
         CloseReason::NoNeighbour => Some(Counter::ConnectNoNeighbour),
+        CloseReason::NoSeq64 => Some(Counter::ConnectNoSeq64),
         _ => Some(Counter::ConnectRefused),
     }
 }

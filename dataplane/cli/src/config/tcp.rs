@@ -1,11 +1,13 @@
 //! The `[tcp]` table, which configurations and scenarios share.
 
-use tidemark_tcp::{Config, Congestion, EcnMode, KeepAlive, Span};
+use tidemark_tcp::{Config, Congestion, EcnMode, KeepAlive, Sharing, Span};
 
 use crate::reader::{Bytes, Reader, named};
 
 named!(EcnMode { "accecn" => Accurate, "classic" => Classic, "off" => Off });
 named!(Congestion { "cubic" => Cubic, "reno" => Reno, "dctcp" => Dctcp, "prague" => Prague });
+
+named!(Sharing { "off" => Off, "temporal" => Temporal, "ensemble" => Ensemble });
 
 const TICK: Span = Span::from_micros(1);
 /// One segment of the default size (RFC 9293 §3.7.1).
@@ -17,6 +19,7 @@ pub fn read(keys: &mut Reader, name: &str, base: &Config) -> Config {
         let mut tcp = base.clone();
         read_congestion(keys, &mut tcp);
         read_options(keys, &mut tcp);
+        read_extensions(keys, &mut tcp);
         read_timers(keys, &mut tcp);
         tcp.keep_alive = read_keep_alive(keys, tcp.keep_alive);
         tcp
@@ -51,6 +54,37 @@ fn read_options(keys: &mut Reader, tcp: &mut Config) {
     tcp.hop_limit = keys.at_least("hop_limit", 1, tcp.hop_limit);
     tcp.receive_buffer = keys.at_least("receive_buffer", LEAST_BUFFER, Bytes(tcp.receive_buffer)).0;
     tcp.send_buffer = keys.at_least("send_buffer", LEAST_BUFFER, Bytes(tcp.send_buffer)).0;
+}
+
+fn read_extensions(keys: &mut Reader, tcp: &mut Config) {
+    keys.update("edo", &mut tcp.edo);
+    keys.update("edo_segment_length", &mut tcp.edo_segment_length);
+    keys.update("extended_options", &mut tcp.extended_options);
+    tcp.option_limit = keys.at_least("option_limit", 40, tcp.option_limit);
+    if tcp.option_limit > 1016 {
+        keys.refuse("option_limit", "the most is 1016");
+    }
+    keys.update("option_padding", &mut tcp.option_padding);
+    if tcp.option_padding > tcp.option_limit {
+        keys.refuse("option_padding", "it must not exceed tcp.option_limit");
+    } else if tcp.option_padding > 0 && !tcp.edo && !tcp.extended_options {
+        keys.refuse("option_padding", "it needs tcp.edo or tcp.extended_options");
+    }
+    keys.update("seq64", &mut tcp.seq64);
+    keys.update("seq64_required", &mut tcp.seq64_required);
+    if tcp.seq64_required && !tcp.seq64 {
+        keys.refuse("seq64_required", "it needs tcp.seq64");
+    }
+    keys.update("exid_extended_options", &mut tcp.exids.extended_options);
+    keys.update("exid_seq64", &mut tcp.exids.seq64);
+    keys.update("exid_sack64", &mut tcp.exids.sack64);
+    let exids = tcp.exids.all();
+    for (index, key) in (1..).zip(["exid_extended_options", "exid_seq64", "exid_sack64"]) {
+        if exids[..index].contains(&exids[index]) {
+            keys.refuse(key, "another option has that ExID; EDO's is 0x0ed0");
+        }
+    }
+    keys.update("sharing", &mut tcp.sharing);
 }
 
 fn read_timers(keys: &mut Reader, tcp: &mut Config) {

@@ -11,6 +11,7 @@ const CONNECT_CAUSES: &[(Counter, &str)] = &[
         "no ARP reply or NDP reply from the target or gateway; check the link, VLAN and addresses",
     ),
     (Counter::ConnectRefused, "the target refused; check that it listens on that port"),
+    (Counter::ConnectNoSeq64, "the target or the path does not take 64-bit sequence numbers"),
     (Counter::ConnectUnreachable, "ICMP says that the target is unreachable"),
     (
         Counter::ConnectTimedOut,

@@ -3,6 +3,7 @@
 mod decoder;
 mod ecn;
 mod experiments;
+mod extensions;
 mod models;
 mod offloads;
 mod random;

@@ -9,7 +9,7 @@ use tidemark_sim::{
     Aqm, Direction, Flow, Hardware, Link, Loss, Marking, Merge, Middlebox, Nic, Path, Reorder,
     Shift, Simulation, Strip, Thinning,
 };
-use tidemark_stack::tcp::{Config, Congestion, EcnMode};
+use tidemark_stack::tcp::{Config, Congestion, EcnMode, Sharing};
 use tidemark_stack::{CloseReason, Instant, Span};
 
 use crate::talker::{self, Plan, Talker, Write, describe};
@@ -134,6 +134,11 @@ impl Dice {
         for buffer in [&mut config.receive_buffer, &mut config.send_buffer] {
             *buffer = self.maybe(3, |dice| dice.between(1000, 200_000)).unwrap_or(*buffer);
         }
+        (config.edo, config.extended_options, config.seq64) =
+            (self.one_in(3), self.one_in(3), self.one_in(3));
+        config.option_padding = self.pick(&[0, 0, 44, 256]);
+        config.sharing =
+            self.pick(&[Sharing::Off, Sharing::Off, Sharing::Temporal, Sharing::Ensemble]);
         config.mss = self.maybe(5, |dice| dice.between(200, 1460) as u16);
         (config.connect_timeout, config.user_timeout) = (PATIENCE, PATIENCE);
         (config.fin_wait_timeout, config.time_wait) = (PATIENCE, PATIENCE);

@@ -74,6 +74,8 @@ pub struct Recorder {
     pub opened: Vec<ConnId>,
     pub closed: Vec<CloseReason>,
     pub timers: Vec<Instant>,
+    pub received: Vec<u8>,
+    pub options: Vec<(u8, Vec<u8>)>,
     pub troubles: Vec<(ConnId, Trouble)>,
 }
 
@@ -93,7 +95,13 @@ impl App for Recorder {
     }
 
     fn data(&mut self, conn: &mut Conn<()>, bytes: &[u8]) -> usize {
-        conn.send(bytes)
+        let taken = conn.send(bytes);
+        self.received.extend(&bytes[..taken]);
+        taken
+    }
+
+    fn option(&mut self, _: &mut Conn<()>, kind: u8, contents: &[u8]) {
+        self.options.push((kind, contents.to_vec()));
     }
 
     fn timer(&mut self, conn: &mut Conn<()>) {

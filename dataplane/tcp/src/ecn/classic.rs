@@ -42,10 +42,15 @@ impl Echo {
         let before = std::mem::replace(&mut self.receiving, flags.has(Flags::ECE));
         match style {
             _ if !self.receiving => Marks::default(),
-            Style::Latched => Marks { packets: u32::from(!before), bytes: 0, congested: true },
-            Style::Dctcp => {
-                Marks { packets: delivery.packets, bytes: delivery.bytes, congested: true }
+            Style::Latched => {
+                Marks { packets: u32::from(!before), congested: true, ..Marks::default() }
             }
+            Style::Dctcp => Marks {
+                packets: delivery.packets,
+                bytes: delivery.bytes,
+                congested: true,
+                ambiguous: false,
+            },
         }
     }
 }

@@ -20,7 +20,7 @@ use faults::{Finding, PeerOption, Trial};
 use traversal::Traversal;
 
 /// Timeouts after which a SYN or SYN-ACK stops asking for ECN (RFC 9768 §3.1.4.1, §3.2.3.2.2).
-const FALL_BACK_AFTER: u8 = 2;
+pub(crate) const FALL_BACK_AFTER: u8 = 2;
 
 /// The congestion that one ACK reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,6 +29,8 @@ pub(crate) struct Marks {
     pub bytes: u64,
     /// Whether the sender should respond.
     pub congested: bool,
+    /// Whether ACE could have wrapped, with no option of use to tell.
+    pub ambiguous: bool,
 }
 
 /// One handshake has held both a classic and an AccECN offer, and must be reset (§3.1.5).
@@ -261,7 +263,7 @@ impl Signalling {
         }
         let congested = arrived == Ecn::Ce;
         stats.add(Count::CeFedBack, congested.into());
-        Marks { packets: congested.into(), bytes: 0, congested }
+        Marks { packets: congested.into(), congested, ..Marks::default() }
     }
 }
 
@@ -387,7 +389,17 @@ impl Signalling {
             packets: decoded.packets,
             bytes: decoded.bytes,
             congested: decoded.packets > 0 || decoded.bytes > 0,
+            ambiguous: decoded.ambiguous,
         }
+    }
+
+    /// The path is known to drop segments that have the option.
+    pub fn withhold_option(&mut self) {
+        self.traversal = Traversal::Blocked;
+    }
+
+    pub fn withholds_option(&self) -> bool {
+        self.traversal == Traversal::Blocked
     }
 
     /// We timed out, or the peer repeated what we had acknowledged.

@@ -70,21 +70,15 @@ impl Flight {
         }
         path.una = ack.number;
 
-        if path.sack && ack.options.has_sack() {
-            let unwrap = |(left, right)| Block {
-                start: path.una.nearest(left),
-                end: path.una.nearest(right),
-            };
-            let mut blocks = ack.options.sack_blocks().map(unwrap);
-            let (first, second) = (blocks.next(), blocks.next());
+        if path.sack && !ack.sacks.is_empty() {
+            let (first, second) = (ack.sacks.first().copied(), ack.sacks.get(1));
             // RFC 2883 §5: a first block below the ACK, or inside the second, reports a duplicate.
             reading.dsack = first.filter(|first| {
                 let repeats =
                     first.end <= path.una || second.is_some_and(|second| second.covers(*first));
                 repeats && first.len() > 0 && first.end <= path.nxt
             });
-            for block in ack.options.sack_blocks().map(unwrap).skip(reading.dsack.is_some().into())
-            {
+            for &block in &ack.sacks[reading.dsack.is_some().into()..] {
                 if block.len() == 0 || block.start < path.una || block.end > path.nxt {
                     cx.stats.count(Count::BadSacks);
                     continue;
@@ -131,7 +125,7 @@ impl Flight {
             self.exempt = Exempt::None;
         }
 
-        self.canary.on_ack(path, ack, reading.delivery, marks);
+        self.canary.on_ack(path, reading.delivery, marks);
         if marks.congested {
             self.undo.forbid();
         }

@@ -5,9 +5,8 @@
 //! one segment in each half of a flight goes Not-ECT. On a clean path it changes nothing, and on the
 //! other the ACK that covers it is one mark short of a wrap.
 
-use crate::EcnMode;
 use crate::ecn::{Delivery, Marks};
-use crate::sender::{Ack, Path};
+use crate::sender::Path;
 use crate::seq::Seq;
 
 #[derive(Default)]
@@ -19,9 +18,8 @@ pub(super) struct Canary {
 
 impl Canary {
     #[inline]
-    pub fn on_ack(&mut self, path: &Path, ack: &Ack, delivery: Delivery, marks: Marks) {
-        if ack.options.accecn.is_none()
-            && path.feedback == EcnMode::Accurate
+    pub fn on_ack(&mut self, path: &Path, delivery: Delivery, marks: Marks) {
+        if marks.ambiguous
             && delivery.could_hide_all_marks()
             && marks.packets == 0
             && path.nxt >= self.rest_until

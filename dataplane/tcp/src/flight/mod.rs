@@ -93,6 +93,10 @@ impl Flight {
         self.seasoned || self.tlp.is_undecided()
     }
 
+    pub fn is_recovering(&self) -> bool {
+        self.phase != Phase::Open
+    }
+
     pub fn reordering_seen(&self) -> bool {
         self.rack.reordering_seen()
     }

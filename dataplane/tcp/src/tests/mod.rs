@@ -1,6 +1,7 @@
 //! Tests that read like packet traces. `trace` describes their language.
 
 mod accecn;
+mod canary;
 mod classic_ecn;
 mod ecn_handshake;
 mod feedback;

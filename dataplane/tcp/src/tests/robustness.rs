@@ -70,7 +70,7 @@ fn tiny_scattered_segments_open_a_bounded_number_of_holes() {
 fn time_wait(stamps: &str) -> (TimeWait, crate::Instant) {
     let mut trace = Trace::open(plain(), stamps)
         .run(&format!("close \n > F. 1 ack=1 \n < F. 1 ack=2 {stamps} \n > . 2 ack=2"));
-    (trace.with(|tcp, cx, _, _| tcp.time_wait(cx.now)).unwrap(), trace.now)
+    (trace.with(|tcp, cx, _, _| tcp.time_wait(cx)).unwrap(), trace.now)
 }
 
 fn verdict(stamps: &str, flags: Flags, seq: u32, value: Option<u32>) -> TimeWaitVerdict {

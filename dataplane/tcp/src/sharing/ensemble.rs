@@ -1,0 +1,168 @@
+//! One window and one RTT estimate for the concurrent connections to a host (RFC 9040 §7).
+//!
+//! The ensemble runs a congestion controller of its own, on what all its members have had acknowledged
+//! and on the first sign of congestion in each round trip. Those with data to send get equal shares.
+
+use crate::congestion::{Controller, Event, Sample, Signal, Window};
+use crate::rto::Estimate;
+use crate::seq::Seq;
+use crate::{Connection, Context, Instant};
+
+pub(super) struct Ensemble {
+    window: Window,
+    controller: Controller,
+    rtt: Option<Estimate>,
+    /// The members that have data queued.
+    senders: u32,
+    /// The sum of their shares, as far as they have data to fill them.
+    claimed: u64,
+    /// All that the members have had acknowledged, as if it were one connection's.
+    una: Seq,
+    /// Congestion before this belongs to the round trip that has been answered.
+    answered_until: Instant,
+    active_at: Instant,
+}
+
+impl Default for Ensemble {
+    fn default() -> Ensemble {
+        Ensemble {
+            window: Window { cwnd: 0, ssthresh: u64::MAX },
+            controller: Controller::default(),
+            rtt: None,
+            senders: 0,
+            claimed: 0,
+            una: Seq::default(),
+            answered_until: Instant::ZERO,
+            active_at: Instant::ZERO,
+        }
+    }
+}
+
+/// What a member had, or was given, at its last turn.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stake {
+    una: Seq,
+    share: u64,
+    claimed: u64,
+    rtt: Option<Estimate>,
+    /// The last segment size that it took from its kin.
+    pub told_mss: u16,
+    sending: bool,
+    reduced: bool,
+}
+
+impl Stake {
+    pub fn new(tcp: &Connection) -> Stake {
+        Stake { una: tcp.sender.path().una, ..Stake::default() }
+    }
+
+    /// What it has had acknowledged since the last call.
+    pub fn take_delivered(&mut self, tcp: &Connection) -> u64 {
+        let una = tcp.sender.path().una;
+        una - std::mem::replace(&mut self.una, una)
+    }
+}
+
+impl Ensemble {
+    pub fn window(&self) -> Window {
+        self.window
+    }
+
+    pub fn leave(&mut self, stake: &mut Stake) {
+        self.senders -= u32::from(std::mem::take(&mut stake.sending));
+        self.claimed -= std::mem::take(&mut stake.claimed);
+    }
+
+    pub fn tend(&mut self, stake: &mut Stake, tcp: &mut Connection, cx: &Context, delivered: u64) {
+        self.share_rtt(stake, tcp);
+        let (path, recovering) = (tcp.sender.path(), tcp.sender.is_recovering());
+        if self.senders == 0
+            && (self.window.cwnd == 0 || cx.now - self.active_at > path.rtt.base_timeout(cx.config))
+        {
+            // As for one connection after an idle time (RFC 5681 §4.1), unless it is new and has inherited.
+            let restart =
+                if stake.share == 0 { path.window.cwnd } else { path.initial_window(cx.config) };
+            self.window = Window {
+                cwnd: restart,
+                ssthresh: self.window.ssthresh.min(path.window.ssthresh.max(restart)),
+            };
+            self.controller = Controller::new(cx.config.congestion, path.feedback);
+        }
+        let newly_reduced = !std::mem::replace(&mut stake.reduced, path.reduced) && path.reduced;
+        if newly_reduced && cx.now >= self.answered_until {
+            self.on_congestion(stake, tcp, cx, if recovering { Signal::Loss } else { Signal::Ecn });
+        } else if delivered > 0 && !recovering {
+            self.on_delivered(stake, tcp, cx, delivered);
+        }
+
+        self.leave(stake);
+        stake.sending = tcp.queued() > 0;
+        self.senders += u32::from(stake.sending);
+        if stake.sending {
+            self.active_at = cx.now;
+        }
+        let (queued, path) = (tcp.queued(), tcp.sender.path_mut());
+        // A newcomer gets only what is left, until the others have had their turns and given way.
+        let equal = self.window.cwnd / u64::from(self.senders.max(1));
+        let left =
+            self.window.cwnd.saturating_sub(self.claimed).max(stake.share.min(path.flight_size()));
+        stake.share = equal.min(left).max(path.size.get());
+        stake.claimed = stake.share.min(queued);
+        self.claimed += stake.claimed;
+        // Recovery finds its own way down to ssthresh, or up to it after a timeout.
+        let cwnd = if recovering { path.window.cwnd.min(stake.share) } else { stake.share };
+        path.window = Window { cwnd, ssthresh: stake.share };
+    }
+
+    /// A member's samples have moved its copy of the estimate, and the shared one moves as far (§7.3).
+    fn share_rtt(&mut self, stake: &mut Stake, tcp: &mut Connection) {
+        let rtt = &mut tcp.sender.path_mut().rtt;
+        self.rtt = match (self.rtt, stake.rtt, rtt.estimate()) {
+            (Some(shared), Some(given), Some(now)) => Some(shared.moved(given, now)),
+            (Some(shared), None, Some(own)) => Some(shared.merge(own)),
+            (shared, _, own) => shared.or(own),
+        };
+        stake.rtt = self.rtt;
+        self.rtt.inspect(|shared| rtt.adopt(*shared));
+    }
+
+    fn on_congestion(&mut self, stake: &Stake, tcp: &Connection, cx: &Context, signal: Signal) {
+        let path = tcp.sender.path();
+        let mss = path.size.get();
+        self.answered_until = cx.now + path.rtt.smoothed().unwrap_or_default() * 3 / 2;
+        if signal == Signal::Ecn && self.controller.is_scalable() {
+            // Only the member knows what share of its packets is marked.
+            let kept = u128::from(path.window.cwnd.min(stake.share)) * u128::from(self.window.cwnd);
+            let cwnd = ((kept / u128::from(stake.share.max(1))) as u64).max(mss);
+            self.window = Window { cwnd, ssthresh: cwnd };
+        } else {
+            let event = Event {
+                signal,
+                now: cx.now,
+                flight_size: self.window.cwnd,
+                mss,
+                config: cx.config,
+            };
+            self.controller.on_congestion(&mut self.window, &event);
+        }
+    }
+
+    fn on_delivered(&mut self, stake: &Stake, tcp: &Connection, cx: &Context, delivered: u64) {
+        let path = tcp.sender.path();
+        self.una += delivered;
+        let sample = Sample {
+            now: cx.now,
+            delivered,
+            marked: 0,
+            rtt: path.rtt.smoothed(),
+            srtt: path.rtt.smoothed().unwrap_or_default(),
+            una: self.una,
+            nxt: self.una + self.window.cwnd,
+            mss: path.size.get(),
+            window_limited: tcp.queued() + delivered > stake.share
+                && tcp.peer_window.size() > stake.share,
+            reducing: cx.now < self.answered_until,
+        };
+        self.controller.on_ack(&mut self.window, &sample);
+    }
+}
