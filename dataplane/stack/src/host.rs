@@ -166,13 +166,20 @@ impl<T> Host<T> {
     }
 
     /// Gives a connection other timers and buffer limits; what its handshake agreed stays. Returns
-    /// `false` if it is gone, or if the profile does not exist or has another congestion control.
+    /// `false` if it is gone, or if the profile does not exist or has another congestion control,
+    /// or another receive buffer while the window's scale is still being agreed.
     pub fn set_profile(&mut self, id: ConnId, profile: Profile) -> bool {
-        let control = |it: Profile| self.profiles.get(usize::from(it.0)).map(|it| it.congestion);
-        let slot = self.slots.get_mut(id);
-        let Some(slot) = slot.filter(|slot| control(slot.meta.profile) == control(profile)) else {
-            return false;
+        let Some(slot) = self.slots.get_mut(id) else { return false };
+        let fixed = |profile: Profile| {
+            let config = self.profiles.get(usize::from(profile.0))?;
+            Some((
+                config.congestion,
+                slot.tcp.state().is_opening().then_some(config.receive_buffer),
+            ))
         };
+        if fixed(slot.meta.profile) != fixed(profile) {
+            return false;
+        }
         slot.meta.profile = profile;
         self.touch(id.index);
         true

@@ -102,3 +102,15 @@ fn no_two_instances_have_the_same_secret() {
     let secret = || Settings::new("198.18.0.2/24".parse().unwrap()).secret;
     assert_ne!(secret(), secret());
 }
+
+#[test]
+fn the_receive_buffer_cannot_change_under_the_scale_that_a_syn_has_offered() {
+    let mut settings = settings();
+    settings.profiles.push(settings.profiles[0].clone());
+    settings.profiles[1].receive_buffer = 4000;
+    let mut bench = Bench::acquainted(&settings);
+    let id = open_from(&mut bench, "198.18.0.2:2000", 0).unwrap();
+    assert!(!bench.worker.with_host(|_, host| host.set_profile(id, Profile(1))));
+    answer(&mut bench);
+    assert!(bench.worker.with_host(|_, host| host.set_profile(id, Profile(1))));
+}
