@@ -164,6 +164,30 @@ mod tests {
     use super::*;
     use proptest::prelude::*;
 
+    #[test]
+    fn ports_that_collide_under_one_secret_scatter_under_another() {
+        let table = |secret| {
+            let secret = crate::tuples::Secret::new(secret);
+            Table::new(1000, [0, 1, 2, 3].map(|purpose| secret.derive(purpose)))
+        };
+        let home = |table: &Table, remote_port| {
+            table.home(table.hash(&Key {
+                remote: Ip::v4(1),
+                local: 2,
+                local_port: 80,
+                remote_port,
+            }))
+        };
+        let known = table(0);
+        let chosen: Vec<_> = (0..=u16::MAX).filter(|port| home(&known, *port) == 0).collect();
+        assert!(chosen.len() > 20);
+        for other in (1..50).map(table) {
+            let homes: std::collections::HashSet<_> =
+                chosen.iter().map(|port| home(&other, *port)).collect();
+            assert!(homes.len() > chosen.len() * 3 / 4);
+        }
+    }
+
     proptest! {
         #[test]
         fn every_entry_is_found_until_it_is_removed(hashes in prop::collection::vec(any::<u32>(), 1..40), order in any::<u64>()) {
