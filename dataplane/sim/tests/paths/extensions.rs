@@ -218,7 +218,7 @@ fn eight_connections_of_an_ensemble_take_about_the_share_of_one() {
         (Sharing::Ensemble, Congestion::Reno, 0.6..1.6),
     ] {
         let mut path = path(Some(40), 20);
-        path.forward.aqm = tidemark_sim::Aqm::CoDel {
+        path.forward.aqm = tidemark_sim::Aqm::Codel {
             target: Span::from_millis(5),
             interval: Span::from_millis(100),
         };

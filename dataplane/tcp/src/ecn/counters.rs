@@ -6,6 +6,8 @@ use tidemark_wire::tcp::Writer;
 
 /// The most that ACE may move between two ACKs (§3.2.2.5.1).
 const MOST_UNREPORTED: u8 = 7;
+/// A segment this long is likely to have more behind it.
+const LARGE_SEGMENT: usize = 1024;
 
 pub(super) struct Counters {
     /// r.e1b, r.e0b and r.ceb, in the order of their codepoints.
@@ -58,10 +60,13 @@ impl Counters {
         len: usize,
         unacknowledged: impl FnOnce() -> bool,
     ) -> bool {
+        // Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of
+        // ACE. One ACK for its whole first window would cost it eight marks, and its slow start.
+        let opens_stream = len >= LARGE_SEGMENT && self.seen == 0 && ecn != Ecn::NotEct;
         self.count_bytes(ecn, len);
         let was_marked = std::mem::replace(&mut self.last_was_marked, ecn == Ecn::Ce);
         if ecn != Ecn::Ce {
-            return false;
+            return opens_stream;
         }
         self.packets = self.packets.wrapping_add(1);
         self.unreported += 1;

@@ -210,6 +210,18 @@ fn the_first_mark_and_every_second_after_it_draw_an_ack_within_a_burst() {
 }
 
 #[test]
+fn the_first_segment_of_a_stream_has_an_ack_of_its_own() {
+    let burst: String = (0..10)
+        .map(|n| format!("<< . {}:{} ack=1 ace=101 ip=ect0\n", n * 1400 + 1, n * 1400 + 1401))
+        .collect();
+    established().run(&format!(
+        "{burst} flush
+         > . 1 ack=1401 ace=101 e0=1401
+         > . 1 ack=14001 ace=101 e0=14001"
+    ));
+}
+
+#[test]
 fn ace_never_moves_by_eight_while_the_link_is_blocked() {
     let mut trace = established();
     trace.wire.blocked = true;
