@@ -48,6 +48,7 @@ impl<A: App> Host<A> {
         settings.limits.clone_from(limits);
         settings.secret = secret;
         let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
+        let nic = Nic { lro: nic.lro.filter(|_| !tcp.extends_header()), ..nic };
         let port = Port::new(Mac([2, 1, a, b, c, d]), mtu, nic, tcp.ecn != tcp::EcnMode::Off);
         let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
         Ok(Host { worker, flow, start, wake_at: start, restless: 0 })

@@ -164,6 +164,15 @@ pub struct Config {
     pub hop_limit: u8,
 }
 
+impl Config {
+    /// Whether it offers EDO, Extended Options or 64-bit sequence numbers. A port must not merge the
+    /// segments of a connection that has one.
+    #[inline]
+    pub fn extends_header(&self) -> bool {
+        self.edo | self.extended_options | self.seq64
+    }
+}
+
 impl Default for Config {
     fn default() -> Config {
         Config {

@@ -355,7 +355,7 @@ impl Connection {
         owed: Owed,
         user: &mut impl User,
     ) -> Result<(), Stop> {
-        if cx.config.edo | cx.config.extended_options | cx.config.seq64 {
+        if cx.config.extends_header() {
             self.adopt_extensions(cx)?;
         }
         self.sender.on_syn_acked(cx, self.handshake.copies_sent, marks);

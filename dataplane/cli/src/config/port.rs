@@ -198,6 +198,7 @@ pub fn read_limits(keys: &mut Reader, expected: Option<u32>) -> Limits {
         keys.update("time_wait", &mut limits.time_wait);
         limits.half_open = keys.at_least("half_open", 1, limits.half_open);
         limits.neighbours = keys.at_least("neighbours", 1, limits.neighbours);
+        keys.update("hosts", &mut limits.hosts);
         limits.buffer_bytes =
             keys.at_least("buffer_bytes", Bytes(1 << 20), Bytes(limits.buffer_bytes)).0;
         limits

@@ -3,9 +3,11 @@
 mod dashboard;
 mod line;
 mod metrics;
+mod warnings;
 
 use dashboard::Dashboard;
 use metrics::Metrics;
+use warnings::Warnings;
 
 use crate::config::{Config, Mode, Progress};
 use crate::error::Result;
@@ -18,6 +20,7 @@ pub struct Live {
     mode: Mode,
     dashboard: Dashboard,
     metrics: Option<Metrics>,
+    warnings: Warnings,
 }
 
 impl Live {
@@ -29,6 +32,7 @@ impl Live {
             mode: config.mode,
             dashboard: Dashboard::new(config),
             metrics,
+            warnings: Warnings::default(),
         })
     }
 
@@ -36,6 +40,9 @@ impl Live {
     pub fn show(&mut self, interval: &Interval) {
         if let Some(metrics) = &mut self.metrics {
             metrics.update(interval);
+        }
+        if let Some(warning) = self.warnings.observe(&interval.tally.stats, interval.length) {
+            self.tell(&warning);
         }
         match self.progress {
             Progress::Off => {}

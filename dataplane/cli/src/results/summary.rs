@@ -46,6 +46,8 @@ pub fn rows(results: &Value) -> Vec<Row> {
     rows.tcp();
     rows.ports();
     rows.ecn();
+    rows.counters("extensions", "extensions.connections");
+    rows.counters("fell back", "extensions.fallbacks");
     rows.path();
     rows.generator();
     caveats(results).into_iter().for_each(|caveat| rows.row("note", caveat));

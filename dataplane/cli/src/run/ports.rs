@@ -29,8 +29,16 @@ fn sends_bulk(config: &Config, mtu: u16) -> bool {
 
 /// What to ask of DPDK for each port, whose workers take their turn of `cores`.
 fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConfig> {
-    let mut profiles = config.load.mix.iter().map(|entry| entry.profile).chain([0]);
-    let ecn = profiles.any(|profile| config.profile(profile).ecn != EcnMode::Off);
+    let profiles = || {
+        config
+            .load
+            .mix
+            .iter()
+            .map(|entry| entry.profile)
+            .chain([0])
+            .map(|index| config.profile(index))
+    };
+    let ecn = profiles().any(|tcp| tcp.ecn != EcnMode::Off);
     let each = config.ports().filter_map(|port| {
         let own = cores.split_off(..port.workers()).unwrap_or_default();
         let mut request = port.for_dpdk(config.mode, own, config.timing.link_timeout)?;
@@ -40,6 +48,9 @@ fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConf
         // Asking for TSO takes some drivers off their vector path.
         if request.tso == Choice::Auto && !sends_bulk(config, port.mtu) {
             request.tso = Choice::Off;
+        }
+        if request.lro == Choice::Auto && profiles().any(|tcp| tcp.extends_header()) {
+            request.lro = Choice::Off;
         }
         Some(request)
     });

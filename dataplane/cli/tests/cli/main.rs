@@ -10,6 +10,7 @@ mod accept;
 mod demo;
 mod ecn;
 mod examples;
+mod extensions;
 mod failures;
 mod flood;
 mod http;

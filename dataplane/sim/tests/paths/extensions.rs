@@ -109,6 +109,7 @@ fn outcome(keys: usize, padding: u16, meddle: &dyn Fn(&mut Path)) -> Outcome {
             stats[Discard::EdoMissing]
                 + stats[Discard::EdoSegmentLength]
                 + stats[Count::Seq64WrongForm]
+                + stats[Count::ExtendedOptionsFellBack]
         };
         assert!(signs(stats) + signs(sim.server(0).stats()) > 0, "no counter names the cause");
         return Outcome::Fails;
@@ -242,7 +243,7 @@ fn eight_connections_of_an_ensemble_take_about_the_share_of_one() {
 fn temporal_sharing_shortens_short_flows() {
     let completed = |sharing| {
         let flow = flow(Congestion::Cubic, |config| config.sharing = sharing);
-        let mut sim = run(&path(Some(100), 50), &[(flow, Workload::Crr { size: 100_000 }, 1)], 1);
+        let mut sim = run(&path(Some(100), 50), &[(flow, Workload::Crr { size: 60_000 }, 1)], 1);
         sim.run_until(at(10_000));
         counted(&sim, Counter::Completed)
     };

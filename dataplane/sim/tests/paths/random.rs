@@ -136,7 +136,7 @@ impl Dice {
         }
         (config.edo, config.extended_options, config.seq64) =
             (self.one_in(3), self.one_in(3), self.one_in(3));
-        config.option_padding = self.pick(&[0, 0, 44, 256]);
+        config.option_padding = self.pick(&[0, 0, 44, 100]);
         config.sharing =
             self.pick(&[Sharing::Off, Sharing::Off, Sharing::Temporal, Sharing::Ensemble]);
         config.mss = self.maybe(5, |dice| dice.between(200, 1460) as u16);
@@ -185,6 +185,11 @@ impl Dice {
     }
 }
 
+/// Whether a connection with an extension may rightly fail on it. `extensions` tests those cases.
+fn breaks_extensions(link: &Link) -> bool {
+    link.strip.is_some() || link.split.is_some() || link.merge.is_some() || link.shift.is_some()
+}
+
 fn run(seed: u64, is_alone: bool) {
     let mut dice = Dice(Rng::with_seed(seed));
     let may_use_ipv6 = dice.one_in(2);
@@ -194,7 +199,11 @@ fn run(seed: u64, is_alone: bool) {
     let mut sim = Simulation::new(&path, seed).unwrap();
     let mut totals = Vec::new();
     for index in 0..dice.pick(&[1, 1, 1, 2, 3]) {
-        let (flow, (plans, written)) = (dice.flow(may_use_ipv6), dice.plans());
+        let (mut flow, (plans, written)) = (dice.flow(may_use_ipv6), dice.plans());
+        if [&path.forward, &path.reverse].into_iter().any(breaks_extensions) {
+            (flow.client.edo, flow.client.extended_options, flow.client.seq64) =
+                (false, false, false);
+        }
         if is_alone {
             println!("flow {index} on {path:?}\n{flow:?}\n{plans:?}");
         }

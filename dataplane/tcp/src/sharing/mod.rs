@@ -190,7 +190,6 @@ impl Kin {
 
 /// Whether a connection that had to repeat its SYN has ended up without all that the first one offered.
 fn offer_was_lost(tcp: &Connection, config: &Config) -> bool {
-    let offered =
-        config.ecn != EcnMode::Off || config.edo || config.extended_options || config.seq64;
+    let offered = config.ecn != EcnMode::Off || config.extends_header();
     offered && tcp.ecn.mode() == EcnMode::Off && tcp.extensions.is_plain()
 }
