@@ -257,7 +257,12 @@ impl Connection {
             && self.stamper.fails_paws(segment.options.timestamps, self.liveness.silence(cx.now));
         // A segment at the very edge has no data that fits, but its ACK, URG and RST count: that is
         // the allowance for a zero window, and a sender that has filled the window puts its ACKs there.
-        if !is_old && seq <= edge && (seq >= nxt || (seq + len > nxt && !is_reset)) {
+        // A reset needs that allowance only while the window is zero (RFC 5961 §3.2).
+        let is_inside = match is_reset {
+            true => seq == nxt || (nxt < seq && seq < edge),
+            false => seq <= edge && (seq >= nxt || seq + len > nxt),
+        };
+        if !is_old && is_inside {
             return Ok(());
         }
         let why = if is_old { Discard::Paws } else { Discard::OutOfWindow };
@@ -392,6 +397,10 @@ impl Connection {
         );
         if header.window == 0 {
             self.sender.on_window_shut(cx);
+            if !was_shut && self.sender.path().flight_size() == 0 {
+                // The first probe is timed from here (RFC 9293 SHLD-29).
+                self.sender.on_window_probe(cx);
+            }
         } else if was_shut {
             self.sender.on_window_opened();
         }

@@ -77,6 +77,15 @@ impl Connection {
         self.receiver.advance_to(cx, nxt, || self.sender.path().rtt.smoothed().unwrap_or_default());
     }
 
+    #[inline(always)]
+    fn schedule_ack(&mut self, cx: &Context, data: &[u8]) {
+        self.receiver.on_data(cx.config);
+        if data.len() > self.handshake.link_mss() {
+            // The port merged several segments into this one.
+            self.receiver.owe_ack(AckDue::Soon);
+        }
+    }
+
     /// Hands data at RCV.NXT to the user straight from the frame, and keeps what it leaves.
     #[inline(always)]
     pub(crate) fn deliver_in_order(
@@ -86,11 +95,7 @@ impl Connection {
         user: &mut impl User,
     ) -> Result<(), Discard> {
         self.advance_receiver(cx, self.receiver.nxt() + data.len() as u64);
-        self.receiver.on_data(cx.config);
-        if data.len() > self.handshake.link_mss() {
-            // The port merged several segments into this one.
-            self.receiver.owe_ack(AckDue::Soon);
-        }
+        self.schedule_ack(cx, data);
         let consumed = user.data(self, cx, data).min(data.len());
         cx.stats.add(Count::BytesRx, consumed as u64);
         if consumed == data.len() || self.state == State::Closed {
@@ -150,7 +155,7 @@ impl Connection {
             self.receiver.owe_ack(if told_by_next { AckDue::Soon } else { AckDue::Now });
             self.receiver.hurry();
         } else {
-            self.receiver.on_data(cx.config);
+            self.schedule_ack(cx, data);
         }
         if self.receiver.nxt() > before {
             self.deliver_held(cx, user);

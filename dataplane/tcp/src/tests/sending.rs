@@ -76,7 +76,7 @@ fn a_zero_window_is_probed_with_back_off_for_as_long_as_the_peer_answers() {
                 > . 1:11 ack=1
          +100ms < . 1 ack=11 win=0
          send 10
-         +200ms > . 10 ack=1",
+         +300ms > . 10 ack=1",
     );
     for wait in [600, 1200, 2400, 4800, 9600, 19200, 38400, 60000, 60000] {
         trace = trace.run(&format!("< . 1 ack=11 win=0 \n +{wait}ms > . 10 ack=1"));

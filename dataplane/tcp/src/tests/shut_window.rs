@@ -15,7 +15,7 @@ fn a_window_that_shuts_while_a_small_segment_waits_for_the_link_is_probed() {
     trace.wire.blocked = true;
     trace = trace.run("+200ms < . 1 ack=1001 win=0");
     trace.wire.blocked = false;
-    trace.run("+0ms > . 1000 ack=1");
+    trace.run("+300ms > . 1000 ack=1");
 }
 
 #[test]
