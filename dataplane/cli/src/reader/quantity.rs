@@ -75,7 +75,10 @@ macro_rules! whole_numbers {
     ($($type:ty),+) => {$(
         impl Setting for $type {
             fn parse(text: &str) -> Result<Self, String> {
-                let number = Quantity::split(text).and_then(|given| given.whole(&[DECIMAL]));
+                let number = match text.to_ascii_lowercase().strip_prefix("0x") {
+                    Some(digits) => u64::from_str_radix(digits, 16).ok(),
+                    None => Quantity::split(text).and_then(|given| given.whole(&[DECIMAL])),
+                };
                 let number = number.ok_or("expected a whole number, such as 250, 10k or 1.5M")?;
                 number.try_into().map_err(|_| format!("the most is {}", <$type>::MAX))
             }
