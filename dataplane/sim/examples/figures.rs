@@ -94,11 +94,24 @@ fn decoder() {
     }
     table(
         "Without options",
-        &["segments for each ACK", "goodput kept", "slowest answer to a step, RTTs"],
+        &[
+            "segments for each ACK",
+            "goodput kept",
+            "CUBIC answers in, RTTs",
+            "marks read",
+            "Prague answers in, RTTs",
+            "marks read",
+        ],
     );
     for stretch in [2, 8, 16, 64] {
-        let slowest = slowest_step_response(Cubic, stretch);
-        println!("| {stretch} | {:.1}% | {slowest:.2} |", clean_path_share(Cubic, stretch) * 100.0);
+        let [(slowest, read), prague] = [Cubic, Prague].map(|it| worst_step_response(it, stretch));
+        println!(
+            "| {stretch} | {:.1}% | {slowest:.2} | {:.0}% | {:.2} | {:.0}% |",
+            clean_path_share(Cubic, stretch) * 100.0,
+            read * 100.0,
+            prague.0,
+            prague.1 * 100.0
+        );
     }
 }
 

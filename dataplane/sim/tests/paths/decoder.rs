@@ -49,8 +49,10 @@ fn without_options_a_path_that_never_marks_keeps_its_throughput() {
 
 #[test]
 fn without_options_a_step_to_full_marking_is_answered_within_two_round_trips() {
-    for (congestion, stretch) in [(Cubic, 2), (Cubic, 8), (Cubic, 16), (Cubic, 64), (Prague, 64)] {
-        let rtts = slowest_step_response(congestion, stretch);
-        assert!(rtts <= 2.0, "{congestion:?}, {stretch}: {rtts}");
+    for (congestion, stretch) in
+        [(Cubic, 2), (Cubic, 8), (Cubic, 16), (Cubic, 64), (Prague, 8), (Prague, 64)]
+    {
+        let (rtts, share) = worst_step_response(congestion, stretch);
+        assert!(rtts <= 2.0 && share > 0.5, "{congestion:?}, {stretch}: {rtts}, {share}");
     }
 }

@@ -55,7 +55,7 @@ pub fn bulk(path: &Path, flows: &[Flow], bytes: Option<u64>) -> Bulk {
 }
 
 /// Endless flows, measured from `warm_up` to `end` seconds.
-fn measure(path: &Path, flows: &[Flow], warm_up: u64, end: u64) -> Bulk {
+pub fn measure(path: &Path, flows: &[Flow], warm_up: u64, end: u64) -> Bulk {
     let mut sim = bulk(path, flows, None);
     sim.run_until(at(warm_up * 1000));
     sim.begin_measurement();
@@ -146,14 +146,16 @@ pub fn clean_path_share(congestion: Congestion, stretch: u32) -> f64 {
     goodput(with_ace) / goodput(off)
 }
 
-/// The round trips from a step to 100% marking until a sender with ACE alone reduces its window: the
-/// most over each place in ACE's cycle, since a packet takes 60 µs.
-pub fn slowest_step_response(congestion: Congestion, stretch: u32) -> f64 {
+/// For a step to 100% marking and a sender with ACE alone: the round trips until it reduces its window,
+/// and the share of the first three round trips' marks that it reads. Each is the worst over the places
+/// in ACE's cycle, since a packet takes 60 µs.
+pub fn worst_step_response(congestion: Congestion, stretch: u32) -> (f64, f64) {
     let steps = (0..8).map(|offset| at(600) + Span::from_micros(61 * offset));
-    steps.map(|step| step_response(congestion, stretch, step)).fold(0.0, f64::max)
+    let responses = steps.map(|step| step_response(congestion, stretch, step));
+    responses.fold((0.0, f64::MAX), |worst, (rtts, share)| (rtts.max(worst.0), share.min(worst.1)))
 }
 
-fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> f64 {
+fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> (f64, f64) {
     let mut path = stretched(stretch);
     path.forward.marking = Some(Marking { probability: 1.0, start: step - Instant::ZERO });
     let mut flow = without_options(congestion);
@@ -167,7 +169,12 @@ fn step_response(congestion: Congestion, stretch: u32, step: Instant) -> f64 {
     while sim.sample(0).cwnd >= before.cwnd && sim.now() < step + rtt * 20 {
         sim.run_until(sim.now() + rtt / 100);
     }
-    (sim.now() - step).secs() / rtt.secs()
+    let rtts = (sim.now() - step).secs() / rtt.secs();
+    sim.run_until(step + rtt * 3);
+    let marked = sim.server(0).stats()[Count::CeReceived];
+    // The last ACKs' way back.
+    sim.run_until(sim.now() + Span::from_millis(20));
+    (rtts, sim.client(0).stats()[Count::CeFedBack] as f64 / marked as f64)
 }
 
 /// The marks in a transfer, and the use that it made of offloads.

@@ -3,7 +3,8 @@
 //! ACE counts modulo eight, so an ACK that covers eight packets or more may hide whole wraps. The
 //! option's byte count settles how many. Without it, the decoder takes the count nearest to the
 //! prevailing marking rate, unless even the least possible count is unlikely at that rate: then
-//! conditions have changed, and it takes the worst case.
+//! conditions have changed, and it takes the worst case. A rate that is read in this way confirms
+//! itself, so two signs overrule it: a surprise that fits full marking, and an ACE that stands still.
 
 const ACE_MODULUS: u32 = 8;
 const OPTION_MODULUS: u32 = 1 << 24;
@@ -11,6 +12,9 @@ const OPTION_MODULUS: u32 = 1 << 24;
 const ALL: u32 = 1 << 15;
 /// The marking rate averages over about this many packets.
 const RATE_PACKETS: u32 = 64;
+/// This many long ACKs in a row that leave ACE unmoved show that marking has stopped. Between no
+/// marking and full marking, each has about one chance in eight.
+const STILL_ACKS: u8 = 3;
 
 /// What an ACK newly reports as delivered, cumulatively or by SACK, by the transmit records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -53,12 +57,14 @@ pub struct Decoder {
     rate: u16,
     /// s.cep.
     marked_packets: u8,
+    /// Long ACKs since ACE last moved, other than those that full marking explains.
+    still: u8,
 }
 
 impl Default for Decoder {
     /// §3.2.1.
     fn default() -> Decoder {
-        Decoder { marked_bytes: 0, estimated_bytes: 0, rate: 0, marked_packets: 5 }
+        Decoder { marked_bytes: 0, estimated_bytes: 0, rate: 0, marked_packets: 5, still: 0 }
     }
 }
 
@@ -136,9 +142,22 @@ impl Decoder {
 
     fn without_option(&mut self, least: u32, covered: u32, size: u64) -> Decoded {
         let most = worst_case(covered, least);
+        let fits_full_marking = most == covered && u32::from(self.rate) >= ALL - ALL / 8;
+        if least > 0 {
+            self.still = 0;
+        } else if most > 0 && !fits_full_marking {
+            self.still += 1;
+            if self.still == STILL_ACKS {
+                (self.rate, self.still) = (0, 0);
+            }
+        }
         let expected = (u64::from(covered) * u64::from(self.rate) / u64::from(ALL)) as u32;
         let surprising = least > expected + 3 * expected.isqrt() + 3;
         let packets = if surprising { most } else { nearest(expected, least).min(most) };
+        // All were marked, but for one that may have been sent Not-ECT to show it.
+        if surprising && covered >= ACE_MODULUS && packets + 1 >= covered {
+            self.rate = ALL as u16;
+        }
         let bytes = u64::from(packets) * size;
         self.estimated_bytes =
             self.estimated_bytes.saturating_add(bytes.min(u32::MAX.into()) as u32);
@@ -159,6 +178,31 @@ impl Decoder {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// What is read without options from ACKs that each cover so many packets, so many of them marked.
+    fn read(acks: &[(u32, u32)]) -> Vec<u32> {
+        let (mut decoder, mut counter) = (Decoder::default(), 5);
+        let read = |&(packets, marked): &(u32, u32)| {
+            counter += marked;
+            let delivery = Delivery { bytes: u64::from(packets) * 1000, packets };
+            decoder.decode((counter % ACE_MODULUS) as u8, None, delivery, 1000).packets
+        };
+        acks.iter().map(read).collect()
+    }
+
+    #[test]
+    fn one_unmarked_packet_reveals_full_marking_which_is_then_read_in_full() {
+        for n in [8, 16, 64] {
+            let acks = [(n, n), (n, n - 1), (n, n), (n, n), (n, n), (n, n)];
+            assert_eq!(read(&acks), [0, n - 1, n, n, n, n]);
+        }
+    }
+
+    #[test]
+    fn a_still_ace_ends_the_belief_in_marking() {
+        let acks = [(64, 63), (60, 0), (60, 0), (60, 0), (64, 0), (64, 1)];
+        assert_eq!(read(&acks), [63, 56, 56, 0, 0, 1]);
+    }
 
     #[test]
     fn an_option_that_returns_after_half_its_range_was_marked_is_not_taken_for_an_old_one() {
