@@ -2,6 +2,7 @@
 
 use tidemark_sim::{Aqm, Direction, jain_index};
 use tidemark_stack::tcp::Congestion::{self, Cubic, Dctcp, Prague, Reno};
+use tidemark_stack::tcp::EcnMode;
 use tidemark_stack::{Count, Span};
 
 use crate::experiments::*;
@@ -63,17 +64,19 @@ fn abe_raises_throughput_on_codel() {
 }
 
 #[test]
-fn dctcp_fills_a_link_with_a_shallow_step_and_loses_nothing() {
-    let mut path = path(Some(200), 2);
-    path.forward.aqm = Aqm::Step { threshold: Span::from_micros(600) };
-    let mut sim = bulk(&path, &[flow(Dctcp, |_| {})], None);
-    sim.run_until(at(500));
-    sim.begin_measurement();
-    sim.run_until(at(2500));
-    let report = sim.report(Direction::Forward);
-    assert!(report.utilisation.unwrap() > 0.97, "{:?}", report.utilisation);
-    assert!(report.queue_delay.quantile(0.99) < Span::from_millis(1));
-    assert_eq!(sim.client(0).stats()[Count::Retransmits], 0);
+fn dctcp_fills_a_link_with_a_shallow_step_and_loses_nothing_on_either_feedback() {
+    for ecn in [EcnMode::Accurate, EcnMode::Classic] {
+        let mut path = path(Some(200), 2);
+        path.forward.aqm = Aqm::Step { threshold: Span::from_micros(600) };
+        let mut sim = bulk(&path, &[flow(Dctcp, |tcp| tcp.ecn = ecn)], None);
+        sim.run_until(at(500));
+        sim.begin_measurement();
+        sim.run_until(at(2500));
+        let report = sim.report(Direction::Forward);
+        assert!(report.utilisation.unwrap() > 0.97, "{:?}", report.utilisation);
+        assert!(report.queue_delay.quantile(0.99) < Span::from_millis(1));
+        assert_eq!(sim.client(0).stats()[Count::Retransmits], 0);
+    }
 }
 
 #[test]
@@ -102,4 +105,33 @@ fn prague_keeps_the_queue_short_with_windows_below_two_segments() {
     let report = sim.report(Direction::Forward);
     assert!(report.queue_delay.mean() < Span::from_millis(2), "{:?}", report.queue_delay.mean());
     assert!(report.utilisation.unwrap() > 0.9, "{:?}", report.utilisation);
+}
+
+#[test]
+fn pacing_keeps_slow_start_out_of_the_queue() {
+    let longest_wait = |pacing| {
+        let mut sim =
+            bulk(&path(Some(100), 50), &[flow(Cubic, |tcp| tcp.pacing = pacing)], Some(400_000));
+        sim.run_until(at(1000));
+        assert!(sim.client(0).app().is_done());
+        sim.report(Direction::Forward).queue_delay.max()
+    };
+    assert!(longest_wait(true) * 10 < longest_wait(false));
+}
+
+#[test]
+fn prague_takes_the_classic_queue_and_renos_share_when_its_peer_lacks_accecn() {
+    let mut path = path(Some(40), 20);
+    path.forward.aqm = Aqm::DUALPI2;
+    let mut flows = [flow(Prague, |_| {}), flow(Reno, |_| {})];
+    flows[0].server.ecn = EcnMode::Classic;
+    let sim = measure(&path, &flows, 10, 40);
+    assert!(sim.flow_report(0, Direction::Forward).queue_delay.mean() > Span::from_millis(5));
+    assert!(jain_index(&[sim.goodput(0), sim.goodput(1)]) > 0.95);
+}
+
+#[test]
+fn prague_answers_loss_as_reno_does() {
+    let [prague, reno] = [Prague, Reno].map(|control| window_under_loss(control, 1000, 100).0);
+    assert!((prague / reno - 1.0).abs() < 0.15, "{prague} against {reno}");
 }
