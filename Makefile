@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test test-linux7 test-nic bench deb accept soak
+.PHONY: run build test test-linux7 test-nic bench bench-loss bench-recovery test-paths deb accept soak
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -35,6 +35,17 @@ bench: build
 	@scripts/install-packages bench
 	$(CARGO) build --locked --release -p tidemark-bench
 	$(TARGET)/release/tidemark-bench --json $(TARGET)/bench.json $(ARGS)
+
+bench-loss: build
+	@scripts/install-packages test
+	$(CARGO) run --locked --release -p tidemark-bench --bin loss -- $(ARGS)
+
+bench-recovery:
+	$(CARGO) run --locked --release -p tidemark-bench --bin recovery-cost
+
+PATHS ?= 100000
+test-paths:
+	TIDEMARK_SIM_PATHS=$(PATHS) $(CARGO) test --locked -p tidemark-sim --test paths random::
 
 deb: build
 	@scripts/build-deb $(TARGET)/release/tidemark $(TARGET)
