@@ -14,7 +14,6 @@ const FAULTS: &[(&str, &str)] = &[
     ("bleached", "cleared the ECN field"),
     ("always_marked", "marked every packet"),
     ("ace_zeroed", "zeroed the ACE field"),
-    ("option_absent", "delivered no AccECN option"),
     ("option_zeroed", "zeroed the AccECN option"),
     ("option_dropped", "dropped packets with the AccECN option"),
     ("option_inconsistent", "left the AccECN option at odds with ACE"),
@@ -202,6 +201,11 @@ impl Rows<'_> {
             );
         } else if accurate + classic > 0.0 {
             self.row("", "no packet was seen marked".to_owned());
+        }
+        if self.get("ecn.faults.option_absent") > 0.0 {
+            let connections = self.exact("ecn.faults.option_absent");
+            let causes = "stripped, not sent, or left off a retransmission";
+            self.row("", format!("{connections} handshakes brought no AccECN option: {causes}"));
         }
         for (fault, effect) in FAULTS {
             let connections = self.get(&format!("ecn.faults.{fault}"));
