@@ -20,6 +20,10 @@ pub(crate) struct Ways {
     pub keeps_cwr: bool,
     /// What it delivers as one aggregate had one ECN codepoint and one ACE value.
     pub keeps_codepoints: bool,
+    /// It takes a buffer only when a frame arrives, so every frame can have a large one.
+    pub allocates_late: bool,
+    /// It frees what it has sent only once fewer descriptors than its threshold are left unused.
+    pub frees_late: bool,
 }
 
 /// The narrowest limits of any driver that has been read: ixgbe's descriptor, and i40e's segment.
@@ -31,6 +35,8 @@ const UNKNOWN: Ways = Ways {
     cuts_ipv6: true,
     keeps_cwr: false,
     keeps_codepoints: false,
+    allocates_late: false,
+    frees_late: false,
 };
 const ROOMY: Ways = Ways { longest_buffer: LARGEST_BUFFER, ..UNKNOWN };
 const SOFTWARE: Ways = Ways { emulates: true, unbounded: true, ..UNKNOWN };
@@ -39,11 +45,13 @@ impl Ways {
     /// The ways of the driver with this name.
     pub fn of(driver: &str) -> Ways {
         match driver {
-            "net_ice" | "net_i40e" | "mlx5_pci" | "mlx5_auxiliary" | "net_virtio" => ROOMY,
+            "net_ice" | "net_i40e" | "mlx5_pci" | "mlx5_auxiliary" => ROOMY,
+            "net_virtio" => Ways { frees_late: true, ..ROOMY },
             "net_e1000_igb" | "net_e1000_igb_vf" => Ways { longest_buffer: 32 << 10, ..UNKNOWN },
             "net_ena" => Ways { cuts_ipv6: false, ..ROOMY },
             // Nothing is merged here: an aggregate arrives as its sender or Linux's GRO made it.
-            "net_virtio_user" | "net_vhost" => Ways { keeps_codepoints: true, ..ROOMY },
+            "net_virtio_user" => Ways { keeps_codepoints: true, frees_late: true, ..ROOMY },
+            "net_vhost" => Ways { keeps_codepoints: true, allocates_late: true, ..ROOMY },
             // It cuts with rte_gso, which knows only IPv4, into 64 segments at most.
             "net_tap" => Ways {
                 emulates: true,

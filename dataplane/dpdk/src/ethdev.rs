@@ -10,6 +10,9 @@ use crate::features::Features;
 use crate::pool::Pool;
 use crate::{log, spec};
 
+/// The frames that a driver may have sent and not yet freed, where that can be chosen.
+const UNFREED: u16 = 8;
+
 /// A probed device. Dropping it stops and closes it, which frees the buffers in its rings.
 #[derive(Debug)]
 pub(crate) struct Ethdev {
@@ -114,22 +117,34 @@ impl Ethdev {
     }
 
     /// Gives each queue about `slots` descriptors. The pool must outlive the device.
-    pub fn set_up_queues(&self, queues: u16, slots: u16, pool: &Pool) -> Result<()> {
+    pub fn set_up_queues(&self, features: &Features, slots: u16, pool: &Pool) -> Result<()> {
         let (id, mut rx, mut tx) = (self.id, slots, slots);
         let socket = self.node().unwrap_or(u32::MAX);
         // SAFETY: the pointers are to two integers.
         self.step("size its rings", || unsafe {
             sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)
         })?;
-        (0..queues).try_for_each(|queue| {
+        // Large buffers must come back while they are still in the cache. virtio does not tell how
+        // long its ring is, and refuses a threshold that is too high for it.
+        let eager = features.tso && features.ways.frees_late;
+        let lengths = std::iter::successors(eager.then_some(tx), |length| Some(length / 2));
+        let thresholds = lengths.map_while(|length| length.checked_sub(UNFREED));
+        (0..features.queues).try_for_each(|queue| {
             // SAFETY: the device is configured, and null asks for the driver's defaults.
             self.step("set up an rx queue", || unsafe {
                 sys::rte_eth_rx_queue_setup(id, queue, rx, socket, std::ptr::null(), pool.raw())
             })?;
-            // SAFETY: as above.
-            self.step("set up a tx queue", || unsafe {
-                sys::rte_eth_tx_queue_setup(id, queue, tx, socket, std::ptr::null())
-            })
+            // SAFETY: as above, and any settings outlive the call.
+            let set_up = |conf: *const sys::rte_eth_txconf| unsafe {
+                sys::rte_eth_tx_queue_setup(id, queue, tx, socket, conf)
+            };
+            let accepts = |tx_free_thresh| {
+                set_up(&sys::rte_eth_txconf { tx_free_thresh, ..Default::default() }) == 0
+            };
+            if thresholds.clone().any(accepts) {
+                return Ok(());
+            }
+            self.step("set up a tx queue", || set_up(std::ptr::null()))
         })
     }
 

@@ -1,27 +1,31 @@
-//! What some received frames need before the stack sees them: a chain is gathered, a checksum that
+//! What some received frames need before the stack sees them: a chain is merged, a checksum that
 //! the port leaves to us is checked, and the first hashes that it reports are compared with ours.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidemark_stack::Frame;
 use tidemark_stack::wire::toeplitz::Toeplitz;
 use tidemark_stack::wire::{Verify, ethernet, ip, tcp};
+use tidemark_stack::{BURST, Frame};
 
 use crate::port::Shared;
 use crate::{Mbuf, Rss};
 
 /// How many hashes each queue compares. A wrong key or input shows at once.
 const AUDITED: u64 = 256;
+/// The most frames to take at once while aggregates arrive. A whole burst of them outgrows the cache.
+const AGGREGATE_BURST: u16 = 8;
 
 /// One queue's state for that work. Its counts go to the port when it is dropped.
 #[derive(Debug)]
 pub(crate) struct Intake {
     /// Whether a frame in one buffer needs anything.
     pub inspects_all: bool,
+    /// How many frames to ask for next.
+    pub burst: u16,
     checks_ip: bool,
     audit: Option<Toeplitz>,
-    gathered: u64,
+    merged: u64,
     hashes_checked: u64,
     hashes_wrong: u64,
     port: Arc<Shared>,
@@ -44,9 +48,10 @@ impl Intake {
             (port.features.checks_only_tcp(), rss.and_then(|rss| Toeplitz::new(&rss.key)));
         Intake {
             inspects_all: checks_ip || audit.is_some(),
+            burst: BURST as u16,
             checks_ip,
             audit,
-            gathered: 0,
+            merged: 0,
             hashes_checked: 0,
             hashes_wrong: 0,
             port: port.clone(),
@@ -56,10 +61,15 @@ impl Intake {
     /// Readies the frames from `first` on, and drops those that cannot be made contiguous.
     #[inline(never)]
     pub fn settle(&mut self, frames: &mut Vec<Mbuf>, first: usize) {
+        let before = self.merged;
         frames.extract_if(first.., |frame| !self.ready(frame)).for_each(drop);
+        let has_aggregates = self.merged > before;
+        self.burst = if has_aggregates { AGGREGATE_BURST } else { BURST as u16 };
+        self.inspects_all = self.checks_ip || self.audit.is_some() || has_aggregates;
     }
 
     fn ready(&mut self, frame: &mut Mbuf) -> bool {
+        self.merged += u64::from(frame.is_chained() || frame.stride().is_some());
         if frame.is_chained() && !self.gather(frame) {
             return false;
         }
@@ -83,7 +93,6 @@ impl Intake {
             }
             _ => Some(&self.port.counters.oversize),
         };
-        self.gathered += u64::from(lost.is_none());
         lost.map(|counter| counter.fetch_add(1, Relaxed)).is_none()
     }
 
@@ -97,14 +106,14 @@ impl Intake {
         self.hashes_wrong += u64::from(theirs.is_some_and(|theirs| theirs != ours));
         // A port that reports no hash for one segment reports none for any.
         if self.hashes_checked == AUDITED || theirs.is_none() {
-            (self.audit, self.inspects_all) = (None, self.checks_ip);
+            self.audit = None;
         }
     }
 }
 
 impl Drop for Intake {
     fn drop(&mut self) {
-        self.port.counters.gathered.fetch_add(self.gathered, Relaxed);
+        self.port.counters.merged.fetch_add(self.merged, Relaxed);
         self.port.counters.hashes_checked.fetch_add(self.hashes_checked, Relaxed);
         self.port.counters.hashes_wrong.fetch_add(self.hashes_wrong, Relaxed);
     }

@@ -75,7 +75,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         control: Default::default(),
     };
 
-    let Shared { ethdev, features, pool, capabilities, .. } = &mut shared;
+    let Shared { ethdev, features, pool, large, capabilities, .. } = &mut shared;
     if let Err(error) = ethdev.configure(features) {
         // Some NICs have a fixed key.
         features.rss_key.take().ok_or(error)?;
@@ -84,7 +84,8 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
     if driver == "net_tap" {
         ethdev.set_mtu(features.mtu)?;
     }
-    ethdev.set_up_queues(features.queues, config.slots(), pool)?;
+    let unchained = large.as_ref().filter(|_| features.lro && features.ways.allocates_late);
+    ethdev.set_up_queues(features, config.slots(), unchained.unwrap_or(pool))?;
     ethdev.start()?;
     capabilities.mac = choose_mac(config, ethdev, &driver)?;
     if !features.ways.emulates && !ethdev.accept_multicast() && is_nic {

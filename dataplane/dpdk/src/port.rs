@@ -43,7 +43,7 @@ pub(crate) struct Counters {
     pub no_buffer: AtomicU64,
     pub refused: AtomicU64,
     pub link_down: AtomicU64,
-    pub gathered: AtomicU64,
+    pub merged: AtomicU64,
     pub hashes_checked: AtomicU64,
     pub hashes_wrong: AtomicU64,
     link_losses: AtomicU64,
@@ -96,7 +96,7 @@ impl Monitor {
 pub struct Usage {
     /// Whether it merges segments.
     pub lro: bool,
-    /// Aggregates that arrived in several buffers.
+    /// Aggregates that arrived.
     pub merged: u64,
     /// Segments whose RSS hash, as the port reported it, was compared with ours.
     pub hashes_checked: u64,
@@ -184,7 +184,7 @@ impl Port {
         let counters = &self.shared.counters;
         Usage {
             lro: self.shared.features.lro,
-            merged: counters.gathered.load(Relaxed),
+            merged: counters.merged.load(Relaxed),
             hashes_checked: counters.hashes_checked.load(Relaxed),
             hashes_wrong: counters.hashes_wrong.load(Relaxed),
             link_losses: counters.link_losses.load(Relaxed),

@@ -107,7 +107,8 @@ impl Device for Queue {
         let first = frames.len();
         let into = frames.spare_capacity_mut().as_mut_ptr().cast();
         // SAFETY: the port runs, this rx queue is ours alone, and there is room for a burst.
-        let burst = || unsafe { sys::tm_rx_burst(self.id, self.worker, into, BURST as u16).into() };
+        let burst =
+            || unsafe { sys::tm_rx_burst(self.id, self.worker, into, self.intake.burst).into() };
         let count = match &self.gate {
             Some(gate) => gate.receive(self.worker, burst),
             None => burst(),

@@ -70,7 +70,7 @@ fn an_aggregate_arrives_in_one_piece_with_its_stride_and_only_a_sound_ip_header_
             ends.reverse();
         }
         drop(ends);
-        assert!(ports.iter().all(|port| port.usage().lro && port.usage().merged == 2));
+        assert!(ports.iter().all(|port| port.usage().lro && port.usage().merged == 3));
         eal.shutdown(ports.into_iter().rev()).unwrap();
     });
 }
