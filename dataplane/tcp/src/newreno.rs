@@ -3,7 +3,10 @@
 //! Each duplicate stands for one segment that has left the network. Taking those out of the pipe
 //! gives limited transmit (RFC 3042) and window inflation without changing cwnd.
 
+use crate::ecn::Delivery;
 use crate::rack::DUPLICATE_THRESHOLD;
+use crate::scoreboard::Scoreboard;
+use crate::sender::Path;
 use crate::seq::Seq;
 
 #[derive(Default)]
@@ -21,21 +24,28 @@ impl NewReno {
         self.presumed
     }
 
-    /// Returns the bytes newly presumed delivered. A peer that forges duplicates gains no more than
-    /// was in flight.
-    pub fn on_duplicate(&mut self, flight_size: u64, mss: u64) -> u64 {
+    /// Returns the bytes newly presumed delivered: those of the next segment beyond the hole, whatever
+    /// its size. A peer that forges duplicates gains no more than was in flight.
+    pub fn on_duplicate(&mut self, board: &mut Scoreboard, una: Seq) -> u64 {
         self.duplicates += 1;
-        let gained = mss.min(flight_size.saturating_sub(mss + self.presumed));
+        let reached = board.segment_at(una).map_or(una, |hole| hole.end) + self.presumed;
+        let gained = board.segment_at(reached).map_or(0, |segment| segment.end - reached);
         self.presumed += gained;
         gained
     }
 
-    /// Returns the bytes of `acked` that duplicates had not already accounted for.
-    pub fn on_advance(&mut self, acked: u64, flight_size: u64, mss: u64) -> u64 {
-        let accounted = self.presumed.min(acked.saturating_sub(mss));
-        self.presumed = (self.presumed - accounted).min(flight_size.saturating_sub(mss));
+    /// Returns the bytes of `acked` that duplicates had not already accounted for. One of its segments
+    /// was the hole, and the first that remains is the next.
+    pub fn on_advance(&mut self, acked: Delivery, board: &mut Scoreboard, path: &Path) -> u64 {
         self.duplicates = 0;
-        acked - accounted
+        if self.presumed == 0 {
+            return acked.bytes;
+        }
+        let hole = acked.bytes / u64::from(acked.packets.max(1));
+        let accounted = self.presumed.min(acked.bytes - hole);
+        let beyond = board.segment_at(path.una).map_or(0, |next| path.nxt - next.end);
+        self.presumed = (self.presumed - accounted).min(beyond);
+        acked.bytes - accounted
     }
 
     pub fn calls_for_fast_retransmit(&self, una: Seq) -> bool {

@@ -1,7 +1,9 @@
 //! Transfers through faulty middleboxes.
 
-use tidemark_apps::Counter;
-use tidemark_sim::{Direction, Marking, Middlebox, Path};
+use std::net::SocketAddr;
+
+use tidemark_apps::{Counter, Load, LoadSpec, Server, Service, ServiceSpec, Workload};
+use tidemark_sim::{Direction, Marking, Middlebox, Path, Simulation};
 use tidemark_stack::tcp::{Congestion, EcnMode};
 use tidemark_stack::{Count, Span, Stats};
 
@@ -84,6 +86,22 @@ fn a_path_that_drops_ecn_syns_gets_a_connection_without_ecn() {
         path.forward.middleboxes = vec![Middlebox::DropEcnSyn];
         assert_eq!(transfer(&path, Congestion::Cubic, ecn).0[Count::EcnOff], 2);
     }
+}
+
+#[test]
+fn occasional_marks_do_not_stall_small_requests() {
+    let completed = |probability| {
+        let (mut path, flow) = (path(None, 1), flow(Congestion::Cubic, |_| {}));
+        path.forward.marking = Some(Marking { probability, start: Span::ZERO });
+        let load =
+            LoadSpec::new(SocketAddr::new(flow.server_ip(0), 7), Workload::Rr { size: 500 }, 1);
+        let server = Server::new(&[ServiceSpec::new(7, Service::Echo)]).unwrap();
+        let mut sim = Simulation::new(&path, 1).unwrap();
+        sim.add_flow(&flow, Load::new(&load, 0, 1).unwrap(), server).unwrap();
+        sim.run_until(at(10_000));
+        sim.client(0).app().results().total()[Counter::Completed] as f64
+    };
+    assert!(completed(0.005) > 0.9 * completed(0.0));
 }
 
 #[test]

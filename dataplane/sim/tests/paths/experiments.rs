@@ -189,10 +189,11 @@ pub struct Counted {
 
 /// 10 MB each way between two such NICs. The forward direction marks 2% of packets. The reverse one,
 /// whose data carries the feedback, has 50 µs of jitter, so that any segment of an aggregate can be
-/// the first to bring an acknowledgment.
+/// the first to bring an acknowledgment. No ACK covers eight packets, so only a NIC can spoil ACE.
 pub fn through_nic(nic: Nic, options: bool) -> Counted {
     const BYTES: u64 = 10_000_000;
-    let mut path = path(None, 10);
+    let mut path = path(Some(100), 10);
+    path.forward.coalesce = Span::from_micros(400);
     path.forward.marking = Some(Marking { probability: 0.02, start: Span::ZERO });
     (path.reverse.jitter, path.reverse.jitter_reorders) = (Span::from_micros(50), true);
     let mut flow = flow(Congestion::Dctcp, |tcp| tcp.accecn_option = options);

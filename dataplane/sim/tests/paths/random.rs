@@ -136,7 +136,7 @@ impl Dice {
         }
         (config.edo, config.extended_options, config.seq64) =
             (self.one_in(3), self.one_in(3), self.one_in(3));
-        config.option_padding = self.pick(&[0, 0, 44, 100]);
+        config.option_padding = self.pick(&[0, 0, 44, 256]);
         config.sharing =
             self.pick(&[Sharing::Off, Sharing::Off, Sharing::Temporal, Sharing::Ensemble]);
         config.mss = self.maybe(5, |dice| dice.between(200, 1460) as u16);

@@ -117,9 +117,9 @@ impl Flight {
             self.clocks.raise_size_if_due(cx.now, &mut path.size);
         }
         if !path.sack && reading.acked > 0 {
-            delivered = self.newreno.on_advance(reading.acked, path.flight_size(), mss);
+            delivered = self.newreno.on_advance(reading.delivery, &mut self.board, path);
         } else if !path.sack && duplicate {
-            delivered = self.newreno.on_duplicate(path.flight_size(), mss);
+            delivered = self.newreno.on_duplicate(&mut self.board, path.una);
         }
         if self.exempt == Exempt::LossProbe && (delivered > 0 || path.una == path.nxt) {
             self.exempt = Exempt::None;
@@ -176,7 +176,11 @@ impl Flight {
                 una: path.una,
                 nxt: path.nxt,
                 mss,
-                window_limited: in_recovery || una_before < self.limited_until,
+                // Any segment fills a window of one. Otherwise marks would leave a sender of small
+                // requests there for ever, and each further mark would cost it a timeout.
+                window_limited: in_recovery
+                    || una_before < self.limited_until
+                    || path.window.cwnd < 2 * mss,
                 reducing: !in_recovery && (from < self.reduction_point || marks.congested),
             };
             self.controller.on_ack(&mut path.window, &sample);

@@ -226,8 +226,10 @@ impl Flight {
         }
         let lost =
             self.board.next_lost().filter(|lost| lost.start < edge || lost.start == path.una)?;
+        // A window of one SMSS can hold many small segments. A path that has swallowed them twice gets one.
         let allowed = self.exempt == Exempt::Retransmission
             || (self.frto == Frto::Off
+                && self.timeouts() < 2
                 && self.window_allows(cx, path, lost.len().min(path.size.get())));
         allowed.then_some(lost)
     }

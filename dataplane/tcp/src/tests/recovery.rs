@@ -290,6 +290,15 @@ fn newreno_uses_limited_transmit_fast_retransmit_and_partial_acks() {
 }
 
 #[test]
+fn without_sack_a_duplicate_ack_stands_for_one_segment_of_the_size_that_was_sent() {
+    let small = |n: u32| format!("send 100 \n > . {}:{} ack=1 \n", n * 100 + 1, n * 100 + 101);
+    Trace::open(Config { initial_window: 1, ..plain() }, "")
+        .run(&(0..10).map(small).collect::<String>())
+        .run("send 100 \n +100ms < . 1 ack=1 \n > . 1001:1101 ack=1 \n send 100")
+        .run("+10ms < . 1 ack=1 \n > . 1101:1201 ack=1");
+}
+
+#[test]
 fn a_window_update_is_no_duplicate_ack() {
     sent(5, plain(), "")
         .run("< . 1 ack=1 win=60000 \n < . 1 ack=1 win=61000 \n < . 1 ack=1 win=62000");
