@@ -165,20 +165,23 @@ impl<'a> Trial<'a> {
     }
 }
 
-/// A flow's counters: the client's, and also the server's where they tell of the path.
+/// A flow's counters: the client's, and also the server's where they tell of the path. A fault that
+/// both ends of a connection see counts once.
 fn stats(simulation: &Simulation<Load, Server>, flow: usize) -> Stats {
-    let mut server = simulation.server(flow).stats().clone();
+    let (client, server) = (simulation.client(flow).stats(), simulation.server(flow).stats());
     let mut mirrored = Stats::default();
     for &what in Count::ALL {
         let name = what.name();
         let is_own = name.starts_with("tcp.") || name.starts_with("ecn.");
         if !is_own || name.starts_with("ecn.connections.") {
             mirrored.add(what, server[what]);
+        } else if name.starts_with("ecn.faults.") {
+            mirrored.add(what, server[what].min(client[what]));
         }
     }
-    server = server.since(&mirrored);
-    server += simulation.client(flow).stats();
-    server
+    let mut both = server.since(&mirrored);
+    both += client;
+    both
 }
 
 fn micros(span: Span) -> f64 {

@@ -46,7 +46,7 @@ fn the_seed_decides_the_run() {
 fn the_summary_says_what_the_path_did_to_ecn() {
     let results = simulate("--set path.middleboxes=strip-option");
     assert!(results.stdout.contains("no AccECN option"));
-    assert_eq!(results.count("ecn.faults.option_absent"), 2);
+    assert_eq!(results.count("ecn.faults.option_absent"), 1);
     let results = simulate("--set path.middleboxes=bleach");
     assert!(results.stdout.contains("the path cleared the ECN field"));
     assert_eq!((results.count("ecn.faults.bleached"), results.count("ecn.ce_fed_back")), (1, 0));
