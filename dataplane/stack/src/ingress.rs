@@ -11,7 +11,7 @@ use crate::{Checksums, Discard, Frame, Ip, Mac};
 
 /// A TCP segment for one of our addresses, not yet verified.
 #[derive(Clone, Copy)]
-#[repr(align(64))]
+
 pub(crate) struct Arrival<'a> {
     pub key: Key,
     bytes: &'a [u8],
@@ -65,16 +65,16 @@ impl<'a> Arrival<'a> {
         })
     }
 
-    /// The segment, verified and read.
+    /// Verifies the segment, and reads it into a default value.
     #[inline(always)]
-    pub fn segment(&self, interface: &Interface) -> Result<Segment<'a>, Discard> {
+    pub fn read(&self, interface: &Interface, segment: &mut Segment<'a>) -> Result<(), Discard> {
         if !self.is_intact() {
             return Err(Discard::BadChecksum);
         }
         if extensions::has_zero_offset(self.bytes) {
-            return self.extended_segment(interface);
+            return self.extended_segment(interface).map(|extended| *segment = extended);
         }
-        Ok(Segment::parse(self.bytes)?)
+        Ok(segment.read(self.bytes)?)
     }
 
     /// A port's verdict on the checksum is worth nothing where it cannot have known the header's length.
@@ -102,7 +102,13 @@ impl<'a> Arrival<'a> {
     /// A segment that has been verified, read again.
     #[inline]
     pub fn reread(&self) -> Option<Segment<'a>> {
-        Segment::parse(self.bytes).ok()
+        self.reread_usual().or_else(|| Segment::parse(self.bytes).ok())
+    }
+
+    /// As [`Arrival::reread`], for one that has the usual options.
+    #[inline(always)]
+    pub fn reread_usual(&self) -> Option<Segment<'a>> {
+        Segment::parse_usual(self.bytes)
     }
 
     #[inline(always)]

@@ -11,43 +11,71 @@ use crate::table::Place;
 use crate::worker::Strays;
 use crate::{App, Count, Device, Worker};
 
+/// How far an arrival was what was expected.
+enum Guess {
+    /// Header prediction has taken it.
+    Right,
+    /// It is a sound segment of the likely connection, with the usual options.
+    Usual,
+    Wrong,
+}
+
 impl<D: Device, A: App> Worker<D, A> {
     #[inline(never)]
     pub(crate) fn on_arrivals(&mut self, mut rest: &mut [Arrival], strays: &mut Strays) {
         while let [arrival, following @ ..] = rest {
-            let coalesced = if self.on_predicted(arrival) {
-                self.coalesce_if_continued(arrival.likely, arrival, following)
-            } else {
-                self.on_arrival(arrival, following).unwrap_or_else(|owner| {
+            let coalesced = match self.predict(arrival) {
+                Guess::Right => self.coalesce_if_continued(arrival.likely, arrival, following),
+                Guess::Usual => {
+                    self.on_usual(arrival);
+                    0
+                }
+                Guess::Wrong => self.on_arrival(arrival, following).unwrap_or_else(|owner| {
                     strays.push((arrival.position, owner));
                     0
-                })
+                }),
             };
             rest = &mut following[coalesced..];
         }
     }
 
-    /// Takes a segment with the usual options that its connection expects. Returns `false`, having done
-    /// nothing, for any other.
+    /// Takes a segment with the usual options that its connection expects. To any other it does nothing.
     #[inline(always)]
-    fn on_predicted(&mut self, arrival: &mut Arrival) -> bool {
+    fn predict(&mut self, arrival: &mut Arrival) -> Guess {
         let (index, ecn) = (arrival.likely, arrival.ecn);
         if !self.host.slots.holds(index, &arrival.key) || ecn == Ecn::Ce {
-            return false;
+            return Guess::Wrong;
         }
-        let Some(segment) = arrival.usual_segment() else { return false };
+        let Some(segment) = arrival.usual_segment() else { return Guess::Wrong };
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut caller = Caller { app: &mut self.app, shell };
-        if tcp.needs_ack_before(&cx, ecn) || !tcp.on_predicted(&mut cx, &segment, ecn, &mut caller)
-        {
-            return false;
+        if tcp.needs_ack_before(&cx, ecn) {
+            return Guess::Wrong;
+        }
+        if !tcp.on_predicted(&mut cx, &segment, ecn, &mut caller) {
+            return Guess::Usual;
         }
         if tcp.state().has_ended() {
             self.finish(index);
         } else if !std::mem::replace(&mut caller.shell.meta.queued, true) {
             self.host.ready.push(index);
         }
-        true
+        Guess::Right
+    }
+
+    /// Mostly the segments that open and close a connection.
+    #[inline(never)]
+    fn on_usual(&mut self, arrival: &Arrival) {
+        let Some(segment) = arrival.reread_usual() else { return };
+        let (tcp, mut cx, shell) = self.host.open_slot(arrival.likely);
+        let taken = tcp.on_unpredicted(
+            &mut cx,
+            &segment,
+            arrival.ecn,
+            &mut Caller { app: &mut self.app, shell },
+        );
+        let has_ended = tcp.state().has_ended();
+        self.follow_up(arrival.likely, arrival, taken, has_ended);
     }
 
     /// Takes `arrival`, and as many of `following` as continue it. Returns how many of those it took,
@@ -68,19 +96,13 @@ impl<D: Device, A: App> Worker<D, A> {
                 None => return self.on_unmatched(arrival, arrival.hash, None).map_or(Ok(0), Err),
             },
         };
-        match &arrival.segment(&self.host.interface) {
-            Err(why) => self.host.stats.discard(*why),
-            Ok(segment)
-                if arrival.ecn == Ecn::Ce
-                    && segment.payload.len() > self.stride(arrival, segment) =>
-            {
-                self.on_marked_aggregate(index, arrival, segment);
-            }
-            Ok(segment) => {
-                if self.on_segment(index, arrival, segment) {
-                    return Ok(self.coalesce_if_continued(index, arrival, following));
-                }
-            }
+        let mut segment = Segment::default();
+        if let Err(why) = arrival.read(&self.host.interface, &mut segment) {
+            self.host.stats.discard(why);
+        } else if arrival.ecn == Ecn::Ce && segment.payload.len() > self.stride(arrival, &segment) {
+            self.on_marked_aggregate(index, arrival, &segment);
+        } else if self.on_segment(index, arrival, &segment) {
+            return Ok(self.coalesce_if_continued(index, arrival, following));
         }
         Ok(0)
     }
@@ -112,16 +134,17 @@ impl<D: Device, A: App> Worker<D, A> {
             &mut Caller { app: &mut self.app, shell },
         );
         let has_ended = tcp.state().has_ended();
+        self.follow_up(index, arrival, taken, has_ended);
+        taken == Taken::Predicted && !has_ended
+    }
+
+    #[inline(always)]
+    fn follow_up(&mut self, index: u32, arrival: &Arrival, taken: Taken, has_ended: bool) {
         if let Taken::Refused(reset) = taken {
             self.reply(arrival, reset);
         }
         // One that has ended goes at once, since a SYN later in the burst may want its ports.
-        if has_ended {
-            self.finish(index)
-        } else {
-            self.host.touch(index)
-        }
-        taken == Taken::Predicted && !has_ended
+        if has_ended { self.finish(index) } else { self.host.touch(index) }
     }
 
     /// One copy of [`Worker::on_segment`] for the paths that are seldom taken.

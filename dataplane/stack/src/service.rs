@@ -81,6 +81,10 @@ impl<D: Device, A: App> Worker<D, A> {
             deadline = deadline.min(cx.now + STARVED_RETRY);
         }
         if deadline < shell.meta.armed {
+            if tcp.state().is_opening() && tcp.unanswered_for(cx.now) == Span::ZERO {
+                // Its first segment of data would soon ask for this, and one move in the wheel is saved.
+                deadline = deadline.min(cx.now + cx.config.rto_min);
+            }
             shell.meta.armed = deadline;
             self.host.wheel.insert(index, deadline);
         }

@@ -47,9 +47,10 @@ impl<D: Device, A: App> Worker<D, A> {
         let owner = self.host.other_owner(&arrival.key);
         if owner.is_none() {
             let vacancy = Vacancy { key: arrival.key, hash, ticket };
+            let mut segment = Segment::default();
             if let Err(why) = arrival
-                .segment(&self.host.interface)
-                .and_then(|segment| self.on_stranger(arrival, &segment, vacancy))
+                .read(&self.host.interface, &mut segment)
+                .and_then(|()| self.on_stranger(arrival, &segment, vacancy))
             {
                 self.host.stats.discard(why);
             }
@@ -116,9 +117,16 @@ impl<D: Device, A: App> Worker<D, A> {
             };
         }
         self.half_open_room -= 1;
-        self.admit(arrival, vacancy, profile, Status::HalfOpen, |cx, opening| {
-            Connection::accept(cx, opening, syn, arrival.ecn)
-        });
+        let index = self.admit(
+            arrival,
+            vacancy,
+            profile,
+            Status::HalfOpen,
+            #[inline(always)]
+            |cx, opening| Connection::passive(cx, opening),
+        );
+        let (tcp, cx, _) = self.host.open_slot(index);
+        tcp.on_first_syn(&cx, syn, arrival.ecn);
         Ok(())
     }
 

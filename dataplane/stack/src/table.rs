@@ -76,10 +76,10 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    /// A table that `capacity` entries fill to two thirds. Without `keys`, nobody can choose ports that
+    /// A table that `capacity` entries fill to three quarters. Without `keys`, nobody can choose ports that
     /// collide.
     pub fn new(capacity: usize, keys: [u64; 4]) -> Table {
-        Table { entries: vec![EMPTY; capacity + capacity / 2 + 8], keys }
+        Table { entries: vec![EMPTY; capacity + capacity / 3 + 8], keys }
     }
 
     #[inline(always)]

@@ -11,6 +11,8 @@ use crate::{Count, Instant, Span, Stats};
 /// Tickets count entries, modulo what fits in a [`Place`].
 const TICKETS: u32 = (1 << 31) - 1;
 const EXPIRIES_PER_PASS: usize = 64;
+/// How far ahead of its expiry an entry's place in the table is fetched.
+const LOOK_AHEAD: usize = 8;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Waiter {
@@ -89,6 +91,7 @@ impl TimeWaits {
     fn pop(&mut self, table: &mut Table) -> bool {
         let Some((expires, waiter)) = self.queue.pop_front() else { return false };
         if expires != Instant::ZERO {
+            self.queue.get(LOOK_AHEAD).inspect(|(_, later)| table.prefetch(later.hash));
             table.remove(waiter.hash, Place::TimeWait(self.first_ticket));
             self.live -= 1;
         }

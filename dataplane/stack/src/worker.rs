@@ -126,7 +126,8 @@ impl<D: Device, A: App> Worker<D, A> {
                 match Arrival::usual(&self.host.interface, &self.host.table, frame, position) {
                     Some(arrival) => {
                         self.host.table.prefetch(arrival.hash);
-                        arrivals.push(arrival);
+                        // There is always room, and with no way to fail the arrival is built in place.
+                        let _ = arrivals.try_push(arrival);
                     }
                     None => self.on_unusual_frame(frame, position, &mut arrivals, &mut strays),
                 }

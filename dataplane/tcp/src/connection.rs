@@ -281,3 +281,6 @@ impl Connection {
         self.receiver.release(pools);
     }
 }
+
+// Ten million idle connections must fit in a few gigabytes, so its small parts are packed.
+const _: () = assert!(size_of::<Connection>() <= 216);

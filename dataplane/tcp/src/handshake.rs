@@ -37,7 +37,6 @@ pub struct Opening {
 
 pub(crate) struct Handshake {
     link_mss: u16,
-    default_mss: u16,
     origin: Origin,
     /// Whether window scaling is offered, or later, agreed.
     scaling: bool,
@@ -100,7 +99,7 @@ impl Connection {
                     .mss
                     .map_or(opening.link_mss, |cap| opening.link_mss.min(cap))
                     .max(MIN_MSS),
-                default_mss: opening.default_mss,
+
                 origin,
                 scaling: config.window_scaling,
                 copies_sent: 0,
@@ -108,7 +107,7 @@ impl Connection {
                 complete: false,
                 bare: false,
             },
-            sender: Sender::new(Seq::initial(opening.iss), cx.now),
+            sender: Sender::new(cx, Seq::initial(opening.iss), opening.default_mss),
             queue: SendQueue::EMPTY,
             peer_window: SendWindow::default(),
             receiver: Receiver::default(),
@@ -120,6 +119,7 @@ impl Connection {
             fin: Fin::None,
             peer_fin: PeerFin::None,
             owed: Owed::Syn,
+
             nagle: if config.nagle { Nagle::On } else { Nagle::Off },
             waiting: Waiting::No,
             resuming: false,
@@ -127,7 +127,7 @@ impl Connection {
     }
 
     /// An active open. Its SYN leaves at the next [`Connection::transmit`].
-    #[inline]
+    #[inline(always)]
     pub fn connect(cx: &Context, opening: Opening) -> Connection {
         Connection::new(cx, opening, Origin::Active)
     }
@@ -136,9 +136,16 @@ impl Connection {
     /// not acknowledged, so the peer sends it again once it has shown that it is there.
     #[inline]
     pub fn accept(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
-        let mut connection = Connection::new(cx, opening, Origin::Passive);
+        let mut connection = Connection::passive(cx, opening);
         connection.on_first_syn(cx, syn, arrived);
         connection
+    }
+
+    /// The first half of [`Connection::accept`], for a caller that puts the connection in its place
+    /// before the second, [`Connection::on_first_syn`].
+    #[inline(always)]
+    pub fn passive(cx: &Context, opening: Opening) -> Connection {
+        Connection::new(cx, opening, Origin::Passive)
     }
 
     /// As [`Connection::accept`], only to send a cookie, which has no room to remember an extension.
@@ -159,8 +166,9 @@ impl Connection {
         connection
     }
 
+    /// Takes the SYN that a [`Connection::passive`] was made for.
     #[inline(always)]
-    fn on_first_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
+    pub fn on_first_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
         self.ecn.on_syn(cx.config, syn.header.flags, arrived);
         if !self.extensions.is_plain() {
             self.extensions.on_syn(cx.config, syn);
@@ -181,7 +189,8 @@ impl Connection {
         self.peer_window =
             SendWindow::new(header.seq, header.window, peer_shift.unwrap_or(0).min(most));
         self.stamper.negotiate(options.timestamps);
-        let mss = options.mss.unwrap_or(handshake.default_mss).clamp(MIN_MSS, handshake.link_mss);
+        let default_mss = self.sender.path().size.get() as u16;
+        let mss = options.mss.unwrap_or(default_mss).clamp(MIN_MSS, handshake.link_mss);
         let sack = cx.config.sack && options.sack_permitted;
         self.sender.negotiate(mss - self.stamper.option_len(), sack, self.ecn.mode());
     }

@@ -162,8 +162,9 @@ impl Connection {
             && !self.ecn.would_wrap(arrived)
     }
 
+    /// The part of [`Connection::on_segment`] that takes any segment, predicted or not.
     #[inline(never)]
-    pub(crate) fn on_unpredicted(
+    pub fn on_unpredicted(
         &mut self,
         cx: &mut Context,
         segment: &Segment,
@@ -243,7 +244,7 @@ impl Connection {
     }
 
     /// First check, with PAWS before it (RFC 7323 §5.3).
-    #[inline]
+    #[inline(always)]
     fn check_sequence(
         &mut self,
         cx: &mut Context,
@@ -265,8 +266,24 @@ impl Connection {
         if !is_old && is_inside {
             return Ok(());
         }
-        let why = if is_old { Discard::Paws } else { Discard::OutOfWindow };
-        if is_reset {
+        self.on_unacceptable(
+            cx,
+            segment,
+            seq,
+            if is_old { Discard::Paws } else { Discard::OutOfWindow },
+        )
+    }
+
+    #[inline(never)]
+    fn on_unacceptable(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        seq: Seq,
+        why: Discard,
+    ) -> Result<(), Stop> {
+        let (nxt, len) = (self.receiver.nxt(), segment.sequence_len());
+        if segment.header.flags.has(Flags::RST) {
             return Err(Stop::Drop(Discard::BadReset));
         }
         if len == 0 || self.state == State::SynReceived {

@@ -13,6 +13,8 @@ const QUICK_ACKS: u8 = 16;
 /// a receiver's only RTT sample is the handshake's.
 const LEAST_TUNING_RTT: Span = Span::from_millis(1);
 
+const TUNING_TICK: u32 = 18;
+
 /// How soon an ACK is owed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum AckDue {
@@ -32,10 +34,11 @@ pub(crate) struct Receiver {
     /// RCV.NXT + RCV.WND. It never moves left.
     edge: Seq,
     held: Option<Box<Reassembly>>,
-    /// RCV.NXT - Last.ACK.sent.
-    unacknowledged: u32,
-    /// When half a window was last completed, in units of 1,024 ns.
-    tuned_at: u32,
+    /// RCV.NXT - Last.ACK.sent, as far as any acceptable segment can reach back.
+    unacknowledged: u16,
+    /// When half a window was last completed, in units of 2^[`TUNING_TICK`] ns. It wraps in 17 s, which
+    /// at worst grows a window early.
+    tuned_at: u16,
     capacity_log: u8,
     shift: u8,
     quick_acks: u8,
@@ -118,7 +121,8 @@ impl Receiver {
     #[inline(always)]
     pub fn advance_to(&mut self, cx: &Context, nxt: Seq, srtt: impl FnOnce() -> Span) {
         let crossed = (self.nxt.position() ^ nxt.position()) >> (self.capacity_log - 1) != 0;
-        self.unacknowledged = self.unacknowledged.saturating_add(nxt.since(self.nxt) as u32);
+        self.unacknowledged =
+            (u64::from(self.unacknowledged) + nxt.since(self.nxt)).min(u16::MAX.into()) as u16;
         self.nxt = nxt;
         if crossed {
             self.tune(cx, srtt());
@@ -129,8 +133,8 @@ impl Receiver {
     /// few times the bandwidth-delay product.
     #[cold]
     fn tune(&mut self, cx: &Context, srtt: Span) {
-        let now = (cx.now.nanos() >> 10) as u32;
-        let elapsed = Span::from_nanos(u64::from(now.wrapping_sub(self.tuned_at)) << 10);
+        let now = (cx.now.nanos() >> TUNING_TICK) as u16;
+        let elapsed = Span::from_nanos(u64::from(now.wrapping_sub(self.tuned_at)) << TUNING_TICK);
         let capacity = self.capacity(cx.config);
         if elapsed < srtt.max(LEAST_TUNING_RTT) * 2
             && capacity == 1 << self.capacity_log
@@ -145,7 +149,7 @@ impl Receiver {
     /// Takes back the last `len` bytes, which have not been acknowledged and could not be kept.
     pub fn retreat(&mut self, len: u64) {
         self.nxt = self.nxt - len;
-        self.unacknowledged = self.unacknowledged.saturating_sub(len as u32);
+        self.unacknowledged = self.unacknowledged.saturating_sub(len as u16);
     }
 
     #[inline]

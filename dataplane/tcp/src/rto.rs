@@ -9,7 +9,8 @@ const AFTER_LOST_SYN: Span = Span::from_secs(3);
 const LEAST_CAP: Span = Span::from_secs(60);
 /// Estimates are held in units of 2^4 ns, which reach past a minute in 32 bits.
 const UNIT: u32 = 4;
-/// min_RTT is the least sample of this period and the one before. A period is 2^36 ns, about 69 s.
+/// min_RTT stands for this period and the next after a sample has come near it. A period is 2^36 ns,
+/// about 69 s.
 const MIN_RTT_PERIOD: u32 = 36;
 
 fn span(units: u32) -> Span {
@@ -44,7 +45,7 @@ pub(crate) struct Rtt {
     smoothed: u32,
     variation: u32,
     min: u32,
-    min_this_period: u32,
+    /// When a sample last came within an eighth of `min`.
     period: u8,
     backoff: u8,
     syn_was_lost: bool,
@@ -57,7 +58,7 @@ impl Rtt {
         smoothed: 0,
         variation: 0,
         min: u32::MAX,
-        min_this_period: u32::MAX,
+
         period: 0,
         backoff: 0,
         syn_was_lost: false,
@@ -98,19 +99,13 @@ impl Rtt {
             self.variation = self.variation - self.variation / 4 + error / 4;
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
-        let period = (now.nanos() >> MIN_RTT_PERIOD) as u8;
-        if period != self.period || units(shortest) < self.min_this_period {
-            self.lower_min(period, units(shortest));
+        let (period, least) = ((now.nanos() >> MIN_RTT_PERIOD) as u8, units(shortest));
+        if least - least / 9 <= self.min {
+            (self.min, self.period) = (self.min.min(least), period);
+        } else if period.wrapping_sub(self.period) > 1 {
+            (self.min, self.period) = (least, period);
         }
         (self.backoff, self.awaits_sample) = (0, false);
-    }
-
-    #[inline]
-    fn lower_min(&mut self, period: u8, sample: u32) {
-        if period != self.period {
-            (self.min, self.period) = (self.min_this_period, period);
-        }
-        (self.min, self.min_this_period) = (self.min.min(sample), sample);
     }
 
     /// The timeout before back-off. `rto_min` stands where RFC 6298 §2.3 has the clock granularity,

@@ -7,6 +7,7 @@ pub(crate) const MAX_SHIFT: u8 = 14;
 
 /// Windows are kept as they came, unscaled, which takes a quarter of the space.
 #[derive(Default)]
+#[repr(Rust, packed)]
 pub(crate) struct SendWindow {
     /// SND.WL1. SND.WL2 is not needed: it never exceeds SND.UNA, and older ACKs do not come here.
     updated_by: u32,

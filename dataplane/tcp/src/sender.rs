@@ -75,21 +75,21 @@ fn take_flight(cx: &mut Context, path: &Path, sent_at: Instant) -> Box<Flight> {
 }
 
 impl Sender {
-    /// A sender whose SYN has the number `iss`.
+    /// A sender whose SYN has the number `iss`, and whose peer has yet to name an MSS.
     #[inline]
-    pub fn new(iss: Seq, now: Instant) -> Sender {
+    pub fn new(cx: &Context, iss: Seq, default_mss: u16) -> Sender {
         let path = Path {
             una: iss,
             nxt: iss + 1,
             window: Window { cwnd: 0, ssthresh: u64::MAX },
             rtt: Rtt::UNKNOWN,
-            size: SegmentSize::new(0),
+            size: SegmentSize::new(default_mss),
             sack: false,
             feedback: EcnMode::Off,
             reordering_seen: false,
             reduced: false,
         };
-        Sender { path, sent_at: now, flight: None }
+        Sender { path, sent_at: cx.now, flight: None }
     }
 
     #[inline]

@@ -26,6 +26,7 @@ pub enum Advice {
 }
 
 /// Signs that the peer is still there.
+#[repr(Rust, packed)]
 pub(crate) struct Liveness {
     /// When a segment last came. It stands still while an ACK is delayed, and so times that too.
     heard_at: Instant,

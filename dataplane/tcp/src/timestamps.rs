@@ -31,6 +31,7 @@ pub(crate) fn is_before(a: u32, b: u32) -> bool {
 }
 
 #[derive(Clone, Copy, Debug)]
+#[repr(Rust, packed)]
 pub(crate) struct Stamper {
     /// Hides the clock, and is the same for every connection between two ports (§7.1).
     offset: u32,
@@ -95,6 +96,8 @@ impl Stamper {
     #[inline]
     pub fn record(&mut self, stamps: Option<Timestamps>) -> bool {
         let Some(stamps) = stamps else { return false };
-        std::mem::replace(&mut self.recent, stamps.value) != stamps.value && self.enabled
+        let moved = self.recent != stamps.value;
+        self.recent = stamps.value;
+        moved && self.enabled
     }
 }

@@ -143,9 +143,43 @@ impl<'a> Options<'a> {
     /// Reads an option area of any length and alignment.
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Options<'a>, Malformed> {
-        let mut options = Options { areas: [bytes, &[]], ..Options::NONE };
-        options.read_all(bytes)?;
+        let mut options = Options::NONE;
+        options.read_field(bytes)?;
         Ok(options)
+    }
+
+    /// As [`Options::parse`], into a value that has none yet.
+    #[inline(always)]
+    pub(crate) fn read_field(&mut self, bytes: &'a [u8]) -> Result<(), Malformed> {
+        self.areas[0] = bytes;
+        // The SYNs of most stacks, ours among them, begin alike.
+        let rest = match bytes.split_first_chunk::<20>() {
+            Some((
+                start @ [
+                    MSS,
+                    4,
+                    _,
+                    _,
+                    SACK_PERMITTED,
+                    2,
+                    TIMESTAMPS,
+                    10,
+                    ..,
+                    NOP,
+                    WINDOW_SCALE,
+                    3,
+                    shift,
+                ],
+                rest,
+            )) => {
+                self.timestamps = Some(Timestamps { value: be32(start, 8), echo: be32(start, 12) });
+                (self.mss, self.sack_permitted, self.window_scale) =
+                    (Some(be16(start, 2)), true, Some(*shift));
+                rest
+            }
+            _ => bytes,
+        };
+        self.read_all(rest)
     }
 
     /// Reads EDO's extended area as well.

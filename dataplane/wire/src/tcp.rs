@@ -168,14 +168,20 @@ impl<'a> Segment<'a> {
     /// Reads an IP payload whose checksum has been verified.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Segment<'a>, Malformed> {
-        if let Some(usual) = Segment::parse_usual(bytes) {
-            return Ok(usual);
-        }
+        let mut segment = Segment::default();
+        segment.read(bytes)?;
+        Ok(segment)
+    }
+
+    /// As [`Segment::parse`], into a default value. It saves a copy that would wait for the stores before it.
+    #[inline]
+    pub fn read(&mut self, bytes: &'a [u8]) -> Result<(), Malformed> {
         let (fixed, rest) = bytes.split_first_chunk::<HEADER_LEN>().ok_or(Malformed::Truncated)?;
         let header_len = usize::from(fixed[12] >> 4) * 4;
         let options_len = header_len.checked_sub(HEADER_LEN).ok_or(Malformed::Header)?;
         let (options, payload) = rest.split_at_checked(options_len).ok_or(Malformed::Truncated)?;
-        Ok(Segment { header: Header::read(fixed), options: Options::parse(options)?, payload })
+        (self.header, self.payload) = (Header::read(fixed), payload);
+        self.options.read_field(options)
     }
 
     /// As [`Segment::parse`], but only for timestamps in their usual place and at most an AccECN option.

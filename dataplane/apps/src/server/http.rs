@@ -46,7 +46,7 @@ impl HttpService {
                 && request.framing == Framing::Length(0)
                 && answer_in_one_piece(conn, request, counters)
             {
-                if after.is_empty() {
+                if after.is_empty() || request.close {
                     return bytes.len();
                 }
                 rest = after;
@@ -60,7 +60,7 @@ impl HttpService {
     fn read(&mut self, conn: &mut Conn<Peer>, mut input: &[u8], counters: &mut Counters) -> usize {
         let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());
-        while exchange.flush(conn, counters) {
+        while conn.data().role != Role::Closing && exchange.flush(conn, counters) {
             match exchange.reader.next(&mut self.heads, &mut input) {
                 Ok(Event::Head(request)) => {
                     if request.line.expects_continue && request.framing != Framing::Length(0) {
@@ -161,7 +161,7 @@ impl Exchange {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn answer_in_one_piece(
     conn: &mut Conn<Peer>,
     request: &Head<Request>,
@@ -172,6 +172,9 @@ fn answer_in_one_piece(
     if queued {
         counters[Counter::Completed] += 1;
         counters[Counter::BytesQueued] += whole.len() as u64;
+        if request.close {
+            Peer::close(conn);
+        }
     }
     queued
 }

@@ -8,13 +8,12 @@ use tidemark_stack::Conn;
 use crate::http::{Head, Refusal, Request};
 use crate::payload::PATTERN;
 
-/// The longest pattern body that is kept in one piece with its head. All of them take 2 MiB.
+/// The longest pattern body that is kept in one piece with its head. All of them take 4 MiB.
 const PREBUILT: usize = 2048;
 /// Room for the longest head.
 const HEAD_ROOM: usize = 128;
 
 const GREETING: &[u8] = b"tidemark\n";
-const WHOLE_GREETING: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ntidemark\n";
 const CLOSE: &str = "Connection: close\r\n";
 
 #[derive(Clone, Copy, Debug)]
@@ -53,17 +52,21 @@ impl Reply {
     /// The whole response in one piece, for the common requests that have one.
     #[inline]
     pub(super) fn prebuilt(request: &Head<Request>) -> Option<&'static [u8]> {
-        static WHOLE: [OnceLock<Vec<u8>>; PREBUILT + 1] = [const { OnceLock::new() }; PREBUILT + 1];
-        if request.close || request.line.is_http_10 || request.line.is_head {
+        /// By whether it closes, and by its length; the greeting is last.
+        static WHOLE: [[OnceLock<Vec<u8>>; PREBUILT + 2]; 2] =
+            [const { [const { OnceLock::new() }; _] }; _];
+        if request.line.is_head || (request.line.is_http_10 && !request.close) {
             return None;
         }
-        if !request.line.wants_pattern {
-            return Some(WHOLE_GREETING);
-        }
-        let length = usize::try_from(request.line.length?).ok()?;
-        let build =
-            || [Reply::to(request).head(&mut [0; HEAD_ROOM]), PATTERN.prefix(length)].concat();
-        Some(WHOLE.get(length)?.get_or_init(build))
+        let (index, content) = match request.line.length {
+            _ if !request.line.wants_pattern => (PREBUILT + 1, GREETING),
+            Some(length) if length <= PREBUILT as u64 => {
+                (length as usize, PATTERN.prefix(length as usize))
+            }
+            _ => return None,
+        };
+        let build = || [Reply::to(request).head(&mut [0; HEAD_ROOM]), content].concat();
+        Some(WHOLE[usize::from(request.close)][index].get_or_init(build))
     }
 
     pub(super) fn refusing(refusal: Refusal) -> Reply {

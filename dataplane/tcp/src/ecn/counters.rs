@@ -6,9 +6,12 @@ use tidemark_wire::tcp::Writer;
 
 /// The most that ACE may move between two ACKs (§3.2.2.5.1).
 const MOST_UNREPORTED: u8 = 7;
+/// It takes the place of Not-ECT, which has no counter.
+const LAST_WAS_MARKED: u8 = 1;
 /// A segment this long is likely to have more behind it.
 const LARGE_SEGMENT: usize = 1024;
 
+#[repr(Rust, packed)]
 pub(super) struct Counters {
     /// r.e1b, r.e0b and r.ceb, in the order of their codepoints.
     bytes: [u32; 3],
@@ -16,23 +19,16 @@ pub(super) struct Counters {
     packets: u8,
     /// Marks since the last ACK.
     unreported: u8,
-    /// A bit for each codepoint that has carried data.
+    /// A bit for each codepoint that has carried data, and [`LAST_WAS_MARKED`].
     seen: u8,
-    last_was_marked: bool,
     /// Whether a byte counter has moved since the last option.
     changed: bool,
 }
 
 impl Counters {
     /// §3.2.1.
-    pub const INITIAL: Counters = Counters {
-        bytes: [1, 1, 0],
-        packets: 5,
-        unreported: 0,
-        seen: 0,
-        last_was_marked: false,
-        changed: false,
-    };
+    pub const INITIAL: Counters =
+        Counters { bytes: [1, 1, 0], packets: 5, unreported: 0, seen: 0, changed: false };
 
     /// §3.2.2.2: a marked SYN-ACK counts, but only once.
     pub fn on_marked_syn_ack(&mut self) {
@@ -44,8 +40,8 @@ impl Counters {
     #[inline(always)]
     pub fn count_bytes(&mut self, ecn: Ecn, len: usize) {
         if len > 0 && ecn != Ecn::NotEct {
-            let counter = &mut self.bytes[ecn as usize - 1];
-            *counter = counter.wrapping_add(len as u32);
+            let index = ecn as usize - 1;
+            self.bytes[index] = self.bytes[index].wrapping_add(len as u32);
             self.seen |= 1 << ecn as u8;
             self.changed = true;
         }
@@ -62,9 +58,11 @@ impl Counters {
     ) -> bool {
         // Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of
         // ACE. One ACK for its whole first window would cost it eight marks, and its slow start.
-        let opens_stream = len >= LARGE_SEGMENT && self.seen == 0 && ecn != Ecn::NotEct;
+        let opens_stream =
+            len >= LARGE_SEGMENT && self.seen <= LAST_WAS_MARKED && ecn != Ecn::NotEct;
         self.count_bytes(ecn, len);
-        let was_marked = std::mem::replace(&mut self.last_was_marked, ecn == Ecn::Ce);
+        let was_marked = self.seen & LAST_WAS_MARKED != 0;
+        self.seen = self.seen & !LAST_WAS_MARKED | u8::from(ecn == Ecn::Ce);
         if ecn != Ecn::Ce {
             return opens_stream;
         }

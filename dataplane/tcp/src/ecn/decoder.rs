@@ -49,6 +49,7 @@ pub struct Decoded {
 
 /// The sender's copy of the peer's counters.
 #[derive(Clone, Debug)]
+#[repr(Rust, packed)]
 pub struct Decoder {
     /// s.ceb.
     marked_bytes: u32,
@@ -85,7 +86,7 @@ impl Decoder {
     }
 
     /// Reads an ACK that no other has superseded: its ACE field, and ECEB if it has one.
-    #[inline]
+    #[inline(always)]
     pub fn decode(
         &mut self,
         ace: u8,
@@ -100,6 +101,17 @@ impl Decoder {
             let ambiguous = new_bytes.is_none() && delivery.packets >= ACE_MODULUS;
             return Decoded { ambiguous, ..Decoded::default() };
         }
+        self.decode_change(least, new_bytes, delivery, mss)
+    }
+
+    #[inline(never)]
+    fn decode_change(
+        &mut self,
+        least: u32,
+        new_bytes: Option<u32>,
+        delivery: Delivery,
+        mss: u64,
+    ) -> Decoded {
         let size = delivery.bytes.checked_div(delivery.packets.into()).unwrap_or(mss).max(1);
         let plausible = delivery.bytes + u64::from(self.estimated_bytes);
         let decoded = match new_bytes {
@@ -125,7 +137,8 @@ impl Decoder {
     ) -> Decoded {
         self.marked_bytes = self.marked_bytes.wrapping_add(new_bytes);
         let in_step = self.estimated_bytes == 0;
-        let bytes = u64::from(new_bytes.saturating_sub(std::mem::take(&mut self.estimated_bytes)));
+        let bytes = u64::from(new_bytes.saturating_sub(self.estimated_bytes));
+        self.estimated_bytes = 0;
         let most = worst_case(covered, least);
         let mut packets = nearest((bytes / size) as u32, least).min(most);
         // Appendix A.2.2: no marked packet held more than one MSS.

@@ -58,7 +58,7 @@ impl Trial {
         self.delivered < TRIAL_PACKETS
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn observe(
         &mut self,
         delivery: Delivery,

@@ -8,11 +8,12 @@ use super::portable;
 /// 2^16 words of at most 2^16 - 1 fit in 32 bits.
 const LONGEST: usize = 1 << 17;
 
-/// Sums `source` and, if it is a routine that copies, writes it to `target`.
+/// Sums `source` and, if it is a routine that copies, writes it to `target`. Given a reference, the
+/// compiler would know that the two are apart, and split the loop into a `memcpy` and a second pass.
 ///
 /// # Safety
-/// The processor has the routine's features, and for a copy, `target` takes as many bytes as `source` has.
-type Routine = unsafe fn(source: &[u8], target: *mut u8) -> u32;
+/// The processor has the routine's features, `source` is readable, and for a copy, `target` takes as many bytes as `source` has.
+type Routine = unsafe fn(source: *const [u8], target: *mut u8) -> u32;
 
 /// The routine that only sums, and the one that also copies. Each replaces itself at its first call.
 static CHOSEN: [AtomicPtr<()>; 2] =
@@ -47,7 +48,7 @@ fn usable<const COPY: bool>() -> impl Iterator<Item = Routine> {
     all.into_iter().filter_map(|(routine, usable)| usable.then_some(routine))
 }
 
-unsafe fn choose<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+unsafe fn choose<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
     let best = usable::<COPY>().last().unwrap_or(plain::<COPY>);
     CHOSEN[COPY as usize].store(best as *mut (), Relaxed);
     // SAFETY: the processor has its features, and the caller vouches for `target`.
@@ -55,19 +56,22 @@ unsafe fn choose<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
 }
 
 #[inline(never)]
-unsafe fn plain<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
-    if !COPY {
-        return portable::sum(source);
+unsafe fn plain<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        if COPY {
+            portable::copy_and_sum(std::slice::from_raw_parts_mut(target, source.len()), &*source)
+        } else {
+            portable::sum(&*source)
+        }
     }
-    // SAFETY: the caller vouches for `target`.
-    portable::copy_and_sum(unsafe { std::slice::from_raw_parts_mut(target, source.len()) }, source)
 }
 
 /// Each 32-bit lane adds its two words whole, which may overflow, and its upper word apart. The
 /// difference gives the lower words' sum back.
 #[target_feature(enable = "avx512bw,bmi2")]
-unsafe fn avx512<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
-    let (from, len) = (source.as_ptr(), source.len());
+unsafe fn avx512<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
+    let (from, len) = (source.cast::<u8>(), source.len());
     // SAFETY: every block lies within `source`, and so within `target`. The mask covers only the
     // bytes that remain, and masked-out bytes are not accessed.
     unsafe {
@@ -98,9 +102,9 @@ unsafe fn avx512<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
 
 /// As [`avx512`]. With no masked loads of bytes, the last block overlaps the one before it.
 #[target_feature(enable = "avx2")]
-unsafe fn avx2<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+unsafe fn avx2<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
     static NEW_BYTES: [[u8; 32]; 2] = [[0; 32], [0xff; 32]];
-    let (from, len) = (source.as_ptr(), source.len());
+    let (from, len) = (source.cast::<u8>(), source.len());
     // SAFETY: every block lies within `source`, and so within `target`; the mask lies within its table.
     unsafe {
         if !(32..=LONGEST).contains(&len) {
