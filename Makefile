@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test test-linux7 test-nic bench bench-loss bench-recovery test-paths deb accept soak
+.PHONY: run build test test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -35,6 +35,9 @@ bench: build
 	@scripts/install-packages bench
 	$(CARGO) build --locked --release -p tidemark-bench
 	$(TARGET)/release/tidemark-bench --json $(TARGET)/bench.json $(ARGS)
+
+bench-offloads:
+	$(MAKE) bench ARGS="--rows send-virtio,send-tap $(ARGS)"
 
 bench-loss: build
 	@scripts/install-packages test

@@ -24,7 +24,7 @@ use rows::Row;
 /// Measures tidemark beside the bare link, Linux and dperf.
 #[derive(Debug, Parser)]
 struct Options {
-    /// The rows to run [default: all]
+    /// The rows to run [default: all but send-tap]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<Row>,
     /// The contenders to run [default: all]
@@ -89,7 +89,8 @@ fn run(options: Options) -> Result<bool> {
     skipped.iter().for_each(|lack| eprintln!("skipped: {lack}"));
 
     let mut lines = Vec::new();
-    for row in chosen(&options.rows) {
+    let is_wanted = |row: &Row| *row != Row::SendTap || !options.rows.is_empty();
+    for row in chosen(&options.rows).into_iter().filter(is_wanted) {
         let entrants =
             row.contenders().into_iter().filter(|entrant| programs.contains(&entrant.program()));
         lines.extend(entrants.map(|contender| Line::new(row, contender)));

@@ -2,7 +2,8 @@
 
 use clap::ValueEnum;
 
-use crate::contenders::Contender::{self, Dperf, Linux, Testpmd, Tidemark};
+use crate::contenders::Contender::{self, Dperf, Linux, Offloaded, Testpmd, Tidemark};
+use crate::contenders::link::{Link, Offloads};
 use crate::contenders::tidemark::{Ecn, Work};
 use crate::contenders::{dperf, linux, testpmd};
 
@@ -11,6 +12,8 @@ pub enum Row {
     Rr,
     Crr,
     Send,
+    SendVirtio,
+    SendTap,
     Http,
     #[value(name = "http-100k")]
     HttpMany,
@@ -27,6 +30,8 @@ impl Row {
             Row::Rr => "64 bytes each way on 256 connections",
             Row::Crr => "a new connection for each exchange",
             Row::Send => "bulk data at an MTU of 1500",
+            Row::SendVirtio => "bulk data from virtio-user to vhost",
+            Row::SendTap => "bulk data from a tap to af_packet",
             Row::Http => "small requests on 256 connections",
             Row::HttpMany => "small requests on 100,000 connections",
             Row::Latency => "64 bytes each way on one connection",
@@ -36,7 +41,7 @@ impl Row {
     /// The unit that is printed, and its size in the windows' own.
     pub fn unit(self) -> (&'static str, f64) {
         match self {
-            Row::Send => ("Gb/s", 1e9),
+            Row::Send | Row::SendVirtio | Row::SendTap => ("Gb/s", 1e9),
             Row::Latency => ("us", 1.0),
             _ => ("M/s", 1e6),
         }
@@ -66,6 +71,12 @@ impl Row {
                 without_ecn(Work::Stream),
                 Testpmd(testpmd::Work::FullFrames),
             ],
+            Row::SendVirtio => [Offloads::Aggregates, Offloads::Checksums, Offloads::None]
+                .map(|used| Offloaded(Link::Virtio(used)))
+                .into(),
+            Row::SendTap => {
+                [Offloads::Aggregates, Offloads::None].map(|used| Offloaded(Link::Tap(used))).into()
+            }
             Row::Http => vec![
                 ours(Work::Http { connections: 256 }),
                 dperf_http(256, 1024, 128),

@@ -1,6 +1,7 @@
 //! The programs that are measured. A session starts a server and a client, and yields timed windows.
 
 pub mod dperf;
+pub mod link;
 pub mod linux;
 pub mod testpmd;
 pub mod tidemark;
@@ -38,6 +39,8 @@ pub enum Program {
 #[derive(Clone, Debug)]
 pub enum Contender {
     Tidemark(tidemark::Work, tidemark::Ecn),
+    /// tidemark's `send` over a link with offloads.
+    Offloaded(link::Link),
     Testpmd(testpmd::Work),
     Dperf(dperf::Work),
     Linux(linux::Work),
@@ -46,7 +49,7 @@ pub enum Contender {
 impl Contender {
     pub fn program(&self) -> Program {
         match self {
-            Contender::Tidemark(..) => Program::Tidemark,
+            Contender::Tidemark(..) | Contender::Offloaded(_) => Program::Tidemark,
             Contender::Testpmd(_) => Program::Testpmd,
             Contender::Dperf(_) => Program::Dperf,
             Contender::Linux(_) => Program::Linux,
@@ -57,6 +60,7 @@ impl Contender {
         match self {
             Contender::Tidemark(_, tidemark::Ecn::Default) => "tidemark".into(),
             Contender::Tidemark(_, tidemark::Ecn::Off) => "tidemark, tcp.ecn=off".into(),
+            Contender::Offloaded(link) => link.label().into(),
             Contender::Testpmd(_) => "testpmd (the bare link)".into(),
             Contender::Dperf(work) => work.label(),
             Contender::Linux(_) => "wrk and nginx over veth".into(),
@@ -102,7 +106,16 @@ impl Bench {
         let directory = tempfile::tempdir()?;
         let directory = directory.path();
         let windows = match *contender {
-            Contender::Tidemark(work, ecn) => tidemark::session(self, directory, work, ecn),
+            Contender::Tidemark(work, ecn) => {
+                tidemark::session(self, directory, link::Link::Memif, work, ecn)
+            }
+            Contender::Offloaded(link) => tidemark::session(
+                self,
+                directory,
+                link,
+                tidemark::Work::Stream,
+                tidemark::Ecn::Default,
+            ),
             Contender::Testpmd(work) => testpmd::session(self, directory, work),
             Contender::Dperf(work) => dperf::session(self, directory, work),
             Contender::Linux(work) => linux::session(self, directory, work),

@@ -1,4 +1,4 @@
-//! `tidemark serve` and `tidemark load` over memif.
+//! `tidemark serve` and `tidemark load`, at the two ends of a link.
 
 use std::path::Path;
 use std::time::Duration;
@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use super::link::Link;
 use super::{Bench, CLIENT, SERVER, Window, confirm};
-use crate::process::{Process, command};
+use crate::process::Process;
 
 /// With these the request has 85 bytes and the response 99, as dperf's have.
 const HTTP: [&str; 4] = [
@@ -44,6 +45,7 @@ fn number(document: &Value, pointer: &str) -> Result<f64> {
 pub(super) fn session(
     bench: &Bench,
     directory: &Path,
+    link: Link,
     work: Work,
     ecn: Ecn,
 ) -> Result<Vec<Window>> {
@@ -54,9 +56,9 @@ pub(super) fn session(
         Work::Http { connections } => ("http", "http", connections, "/requests/per_second"),
         Work::RoundTrip => ("rr", "echo", 1, "/latency_us/p50"),
     };
+    let laid = link.lay(directory)?;
     let end = |name: &str, core: usize, addresses: String| {
-        let mut end = command(&bench.tidemark);
-        end.args([name, "--port", &format!("memif:{}/memif", directory.display())]);
+        let mut end = laid.end(&bench.tidemark, name);
         end.args(["--addr", &format!("{addresses}/15"), "--cores", &core.to_string()]);
         end.arg("--json").arg(directory.join(name)).args(["--set", "progress=off"]);
         // The others run without hugepages too.
@@ -106,6 +108,8 @@ pub(super) fn session(
         let count = number(&loaded, fault)?;
         ensure!(count == 0.0, "{fault} is {count}");
     }
+    let aggregates = number(&loaded, "/packets/aggregates")?;
+    ensure!((aggregates > 0.0) == link.has_aggregates(), "it sent {aggregates} aggregates");
     let (client, server, in_flight) = match work {
         Work::Stream => {
             (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(4 << 20))
