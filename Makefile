@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak
+.PHONY: run build test instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -18,6 +18,13 @@ test:
 	shellcheck .ci/run $$(grep -rlE '^#!.*\b(ba)?sh\b' scripts)
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --workspace --no-deps --lib
 	$(CARGO) test --locked --workspace --no-fail-fast
+	$(MAKE) instructions
+
+# Fails if a unit of work takes over 5% more instructions than recorded. ARGS=--record records them.
+instructions:
+	@scripts/install-packages test
+	$(CARGO) build --locked --release -p tidemark-bench --bin costs --bin recovery-cost
+	$(TARGET)/release/costs $(ARGS)
 
 # These two boot a guest in QEMU, and need root. What they download stays in $(TARGET)/tmp.
 test-linux7:
@@ -35,6 +42,10 @@ bench: build
 	@scripts/install-packages bench
 	$(CARGO) build --locked --release -p tidemark-bench
 	$(TARGET)/release/tidemark-bench --json $(TARGET)/bench.json $(ARGS)
+
+bench-scale: build
+	@scripts/install-packages bench
+	$(CARGO) run --locked --release -p tidemark-bench --bin scale -- $(ARGS)
 
 bench-offloads:
 	$(MAKE) bench ARGS="--rows send-virtio,send-tap $(ARGS)"

@@ -17,6 +17,7 @@ pub enum Row {
     Http,
     #[value(name = "http-100k")]
     HttpMany,
+    HttpClose,
     Latency,
 }
 
@@ -34,6 +35,7 @@ impl Row {
             Row::SendTap => "bulk data from a tap to af_packet",
             Row::Http => "small requests on 256 connections",
             Row::HttpMany => "small requests on 100,000 connections",
+            Row::HttpClose => "a new connection for each small request",
             Row::Latency => "64 bytes each way on one connection",
         }
     }
@@ -63,7 +65,6 @@ impl Row {
             Row::Crr => vec![
                 ours(Work::NewConnections),
                 without_ecn(Work::NewConnections),
-                Dperf(dperf::Work::NewConnections),
                 Linux(linux::Work::NewConnections),
             ],
             Row::Send => vec![
@@ -86,6 +87,11 @@ impl Row {
                 ours(Work::Http { connections: 100_000 }),
                 dperf_http(100_000, 1024, 32),
                 dperf_http(100_000, 4096, 32),
+            ],
+            Row::HttpClose => vec![
+                ours(Work::HttpClose),
+                Tidemark(Work::HttpClose, Ecn::NoHandshakeAck),
+                Dperf(dperf::Work::NewConnections),
             ],
             Row::Latency => vec![ours(Work::RoundTrip), Testpmd(testpmd::Work::RoundTrip)],
         }

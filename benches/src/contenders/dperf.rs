@@ -18,7 +18,7 @@ pub enum Work {
     /// Its default exchange, in a closed loop. It drops what its ring has no room for, so the ring's
     /// size is one of its settings.
     Http { connections: u32, slots: u32, burst: u32 },
-    /// 64 bytes each way. The first window is the last step that it kept up with.
+    /// The same exchange, on a new connection each time. The first window is the last step that it kept up with.
     NewConnections,
 }
 
@@ -42,9 +42,7 @@ impl Work {
                 (5 * connections).max(10_000),
                 ["keepalive 1s".into(), format!("keepalive 0us\ncc {connections}")],
             ),
-            Work::NewConnections => {
-                (TOP_RATE, ["payload_size 64".into(), "payload_size 64\nlaunch_num 10".into()])
-            }
+            Work::NewConnections => (TOP_RATE, [String::new(), "launch_num 10".into()]),
         };
         let (mode, own, peer) = [("server", SERVER, CLIENT), ("client", CLIENT, SERVER)][end];
         let pace = [String::new(), format!("cps {rate}\nwait 1\nslow_start {STEPS}")];

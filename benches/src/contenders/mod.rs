@@ -60,6 +60,9 @@ impl Contender {
         match self {
             Contender::Tidemark(_, tidemark::Ecn::Default) => "tidemark".into(),
             Contender::Tidemark(_, tidemark::Ecn::Off) => "tidemark, tcp.ecn=off".into(),
+            Contender::Tidemark(_, tidemark::Ecn::NoHandshakeAck) => {
+                "tidemark, no handshake ACK".into()
+            }
             Contender::Offloaded(link) => link.label().into(),
             Contender::Testpmd(_) => "testpmd (the bare link)".into(),
             Contender::Dperf(work) => work.label(),

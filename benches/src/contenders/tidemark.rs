@@ -17,6 +17,13 @@ const HTTP: [&str; 4] = [
     "--set",
     r#"load.header=["User-Agent: tidemark", "Accept: text/html"]"#,
 ];
+/// The same sizes, with the server closing after its response as dperf's does.
+const HTTP_CLOSE: [&str; 4] = [
+    "--path",
+    "/bytes/41",
+    "--set",
+    r#"load.header=["User-Agent: tidemark", "Connection: close"]"#,
+];
 const STREAMS: u32 = 8;
 const WINDOW_MS: usize = 200;
 
@@ -26,6 +33,7 @@ pub enum Work {
     NewConnections,
     Stream,
     Http { connections: u32 },
+    HttpClose,
     RoundTrip,
 }
 
@@ -33,6 +41,17 @@ pub enum Work {
 pub enum Ecn {
     Default,
     Off,
+    NoHandshakeAck,
+}
+
+impl Ecn {
+    pub fn setting(self) -> Option<&'static str> {
+        match self {
+            Ecn::Default => None,
+            Ecn::Off => Some("tcp.ecn=off"),
+            Ecn::NoHandshakeAck => Some("tcp.accecn_handshake_ack=false"),
+        }
+    }
 }
 
 fn number(document: &Value, pointer: &str) -> Result<f64> {
@@ -54,6 +73,7 @@ pub(super) fn session(
         Work::NewConnections => ("crr", "echo", 256, "/requests/per_second"),
         Work::Stream => ("send", "discard", STREAMS, "/goodput_bps/tx"),
         Work::Http { connections } => ("http", "http", connections, "/requests/per_second"),
+        Work::HttpClose => ("http", "http", 256, "/requests/per_second"),
         Work::RoundTrip => ("rr", "echo", 1, "/latency_us/p50"),
     };
     let laid = link.lay(directory)?;
@@ -63,8 +83,7 @@ pub(super) fn session(
         end.arg("--json").arg(directory.join(name)).args(["--set", "progress=off"]);
         // The others run without hugepages too.
         end.arg("--eal=--no-huge");
-        let ecn = matches!(ecn, Ecn::Off).then_some("tcp.ecn=off");
-        for setting in bench.settings.iter().map(String::as_str).chain(ecn) {
+        for setting in bench.settings.iter().map(String::as_str).chain(ecn.setting()) {
             end.args(["--set", setting]);
         }
         end
@@ -93,6 +112,7 @@ pub(super) fn session(
     load.args(["--set", &format!("interval={WINDOW_MS}ms")]);
     match work {
         Work::Http { .. } => load.args(HTTP),
+        Work::HttpClose => load.args(HTTP_CLOSE),
         Work::Stream => &mut load,
         _ => load.args(["--size", "64"]),
     };
@@ -114,7 +134,7 @@ pub(super) fn session(
         Work::Stream => {
             (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(4 << 20))
         }
-        Work::Http { .. } => {
+        Work::Http { .. } | Work::HttpClose => {
             (number(&loaded, "/requests/completed")?, number(&served, "/requests/completed")?, 1.0)
         }
         _ => (number(&loaded, "/requests/completed")?, number(&served, "/bytes/rx")? / 64.0, 1.0),

@@ -98,9 +98,7 @@ impl<A: App> Host<A> {
 
     /// The state of the host's first connection.
     pub fn info(&mut self) -> Option<tcp::Info> {
-        self.worker.with_host(|_, host| {
-            let id = host.next_connection(None)?;
-            host.with(id, |conn| conn.info())
-        })
+        let host = self.worker.host();
+        host.info(host.next_connection(None)?)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use tidemark_tcp::{Config, Connection, Context, Opening, Pools, Sharing};
+use tidemark_tcp::{Config, Connection, Context, Info, Opening, Pools, Sharing};
 
 use crate::conn::Shell;
 use crate::hosts::Hosts;
@@ -172,8 +172,11 @@ impl<T> Host<T> {
         let Some(slot) = self.slots.get_mut(id) else { return false };
         let fixed = |profile: Profile| {
             let config = self.profiles.get(usize::from(profile.0))?;
+            let extensions =
+                (config.edo, config.extended_options, config.seq64, config.exids, config.sharing);
             Some((
                 config.congestion,
+                extensions,
                 slot.tcp.state().is_opening().then_some(config.receive_buffer),
             ))
         };
@@ -367,10 +370,16 @@ impl<T> Host<T> {
     /// Acts on a connection, if it still exists.
     #[inline]
     pub fn with<R>(&mut self, id: ConnId, act: impl FnOnce(&mut Conn<T>) -> R) -> Option<R> {
-        self.slots.get_mut(id)?;
+        self.slots.get(id)?;
         self.touch(id.index);
         let (tcp, mut cx, mut shell) = self.open_slot(id.index);
         Some(act(&mut shell.conn(tcp, &mut cx)))
+    }
+
+    /// A snapshot of a connection, if it still exists. Unlike [`Host::with`], it gives it no turn.
+    pub fn info(&self, id: ConnId) -> Option<Info> {
+        let slot = self.slots.get(id)?;
+        Some(slot.tcp.info(&self.profiles[usize::from(slot.meta.profile.0)]))
     }
 
     /// Walks the connections: the first for `None`, else the one that follows `after`, gone or not.

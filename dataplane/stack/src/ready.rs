@@ -1,10 +1,16 @@
 //! The connections that wait for their turn to send, first come first served.
 
+use crate::{Instant, Span};
+
 #[derive(Default)]
 pub(crate) struct Ready {
     slots: Vec<u32>,
     /// How many at the front have had their turn.
     served: usize,
+    /// One place in the queue is timed at a time: how many are ahead of it, and since when.
+    timed: (usize, Instant),
+    /// How long the last such place waited.
+    wait: Span,
 }
 
 impl Ready {
@@ -36,9 +42,23 @@ impl Ready {
         self.slots.get(self.served + ahead).copied()
     }
 
-    /// Forgets those served once they are the greater part, so that each is moved once at most.
+    /// About how long a newcomer will wait.
     #[inline]
-    pub fn compact(&mut self) {
+    pub fn wait(&self) -> Span {
+        self.wait
+    }
+
+    /// Notes that `turns` were taken. It forgets those served once they are the greater part, so that
+    /// each is moved once at most.
+    #[inline]
+    pub fn end_pass(&mut self, turns: usize, now: Instant) {
+        let (ahead, since) = self.timed;
+        (self.timed, self.wait) = match ahead {
+            _ if self.is_empty() => ((0, now), Span::ZERO),
+            0 => ((self.len(), now), self.wait),
+            _ if ahead <= turns => ((self.len(), now), now - since),
+            _ => ((ahead - turns, since), self.wait.max(now - since)),
+        };
         if self.served > self.len() {
             self.slots.drain(..std::mem::take(&mut self.served));
         }

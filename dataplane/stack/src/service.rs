@@ -16,6 +16,8 @@ const TIMERS_PER_PASS: usize = 2 * BURST;
 const TURNS_PER_PASS: usize = 4 * BURST;
 /// Turns that use their whole quantum weigh this much.
 const LONG_TURN: usize = 2 * BURST;
+/// Half the least timeout of most peers.
+const LONG_WAIT: Span = Span::from_millis(100);
 /// How far ahead in the output queue slots are fetched.
 const LOOK_AHEAD: usize = 6;
 /// How often a connection that was refused a buffer tries again.
@@ -115,7 +117,24 @@ impl<D: Device, A: App> Worker<D, A> {
                 }
             }
         }
-        self.host.ready.compact();
+        self.host.ready.end_pass(turns, self.host.now);
+    }
+
+    /// Sends the ACKs of the last `newcomers` in the queue now, if they would otherwise wait for their
+    /// turns until the peer had given up on them.
+    #[inline]
+    pub(crate) fn acknowledge_newcomers(&mut self, newcomers: usize) {
+        if self.host.ready.wait() < LONG_WAIT {
+            return;
+        }
+        for ahead in self.host.ready.len() - newcomers..self.host.ready.len() {
+            let Some(index) = self.host.ready.peek(ahead) else { break };
+            let (tcp, mut cx, shell) = self.host.open_slot(index);
+            if shell.meta.status != Status::Free && tcp.owes_ack() {
+                let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::Immediate);
+                let _ = tcp.send_ack(&mut cx, &mut outlet);
+            }
+        }
     }
 
     /// Takes a connection off the queue, and gives it its turn if all that it has to do is to send a

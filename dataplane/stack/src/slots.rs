@@ -143,7 +143,13 @@ impl<T> Slots<T> {
 
     #[inline]
     pub fn get_mut(&mut self, id: ConnId) -> Option<&mut Slot<T>> {
-        self.all.get_mut(id.index()).filter(|slot| {
+        self.get(id)?;
+        self.all.get_mut(id.index())
+    }
+
+    #[inline]
+    pub fn get(&self, id: ConnId) -> Option<&Slot<T>> {
+        self.all.get(id.index()).filter(|slot| {
             slot.meta.generation == id.generation && slot.meta.status != Status::Free
         })
     }

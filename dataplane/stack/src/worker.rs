@@ -138,7 +138,9 @@ impl<D: Device, A: App> Worker<D, A> {
                     arrival.likely = index;
                 }
             }
+            let waiting = self.host.ready.len();
             self.on_arrivals(&mut arrivals, &mut strays);
+            self.acknowledge_newcomers(self.host.ready.len() - waiting);
         }
         if !strays.is_empty() {
             self.hand_over(frames, &mut strays);
@@ -209,6 +211,11 @@ impl<D: Device, A: App> Worker<D, A> {
     pub fn with_host<R>(&mut self, act: impl FnOnce(&mut A, &mut Host<A::Data>) -> R) -> R {
         self.app_wakes_at = Instant::ZERO;
         act(&mut self.app, &mut self.host)
+    }
+
+    /// Its connections, to look at.
+    pub fn host(&self) -> &Host<A::Data> {
+        &self.host
     }
 
     /// Its counters.

@@ -47,8 +47,8 @@ pub enum Taken {
 /// count would tell an attacker which guesses hit a connection.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Throttle {
-    period: u8,
-    used: u8,
+    /// The period modulo 16, and in the low four bits, the answers given in it.
+    tally: u8,
 }
 
 impl Throttle {
@@ -57,10 +57,11 @@ impl Throttle {
     const PERIOD: u32 = 29;
 
     pub fn allows(&mut self, now: Instant) -> bool {
-        let period = (now.nanos() >> Throttle::PERIOD) as u8;
-        self.used = if period == self.period { self.used.saturating_add(1) } else { 1 };
-        self.period = period;
-        self.used <= Throttle::PER_PERIOD
+        let period = ((now.nanos() >> Throttle::PERIOD) as u8) << 4;
+        let used = if self.tally & 0xf0 == period { self.tally & 0xf } else { 0 };
+        let allowed = used < Throttle::PER_PERIOD;
+        self.tally = period | (used + u8::from(allowed));
+        allowed
     }
 }
 
@@ -71,6 +72,12 @@ impl Connection {
     pub fn needs_ack_before(&self, cx: &Context, arrived: Ecn) -> bool {
         self.needs_ack_now()
             || (self.ecn.needs_ack_before(cx.config, arrived) && self.receiver.has_unacknowledged())
+    }
+
+    /// Whether an ACK is owed, now or after a delay.
+    #[inline]
+    pub fn owes_ack(&self) -> bool {
+        self.receiver.ack_due() != AckDue::No
     }
 
     #[inline]

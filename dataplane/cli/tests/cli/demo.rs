@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::bed::{cores, turn};
+use crate::bed::{cores, isolated, turn};
 use crate::process::{BINARY, Ended, Tidemark, file, run};
 
 const NOBODY: u32 = 65534;
@@ -13,6 +13,43 @@ const NOBODY: u32 = 65534;
 fn demo(flags: &str) -> Ended {
     let _turn = turn();
     Tidemark::start(&format!("demo --duration 300ms {flags}")).succeed()
+}
+
+#[test]
+fn a_worker_on_a_ring_makes_no_system_call_once_it_runs() {
+    isolated(&["strace"], || {
+        for workload in ["rr", "crr", "send"] {
+            let mut strace = Command::new("strace");
+            strace.args([
+                "-f", "-ttt", "-o", "trace", BINARY, "demo", "--paired", "--json", "run.json",
+            ]);
+            strace.args([
+                "--duration",
+                "2s",
+                "--interval",
+                "100ms",
+                "--workload",
+                workload,
+                "--cores",
+                &cores(1),
+            ]);
+            let ended = Tidemark::spawn(&mut strace).succeed();
+            assert!(ended.count("packets.tx") > 10_000);
+            let trace = std::fs::read_to_string(ended.folder.path().join("trace")).unwrap();
+            let words = |line: &str| {
+                line.split_whitespace().take(2).map(|word| word.parse().unwrap()).collect()
+            };
+            let calls: Vec<(Vec<f64>, &str)> =
+                trace.lines().map(|line| (words(line), line)).collect();
+            let worker = calls.iter().find(|(_, line)| line.contains("\"worker-")).unwrap().0[0];
+            // The first second is for its tables and pools to reach their size.
+            let start = ended.number("started_unix_s");
+            let steady = calls
+                .iter()
+                .filter(|(it, _)| it[0] == worker && (1.0..1.9).contains(&(it[1] - start)));
+            assert_eq!(steady.map(|(_, line)| *line).collect::<Vec<_>>(), [""; 0], "{workload}");
+        }
+    });
 }
 
 #[test]

@@ -21,6 +21,22 @@ fn a_full_port_delays_segments_and_loses_none() {
 }
 
 #[test]
+fn an_ack_does_not_wait_behind_a_long_queue() {
+    let mut bench = Bench::acquainted(&settings());
+    let next = bench.accept(to_echo(5000));
+    (0..1000).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
+    for _ in 0..15 {
+        bench.worker.device_mut().room = 20;
+        bench.wait(Span::from_millis(10));
+    }
+    bench.worker.device_mut().room = 40;
+    let sent = bench.give(segment(to_echo(5000), ACK, 1, next, b"request"));
+    let ours: Vec<_> =
+        sent.iter().filter(|sent| sent.ends() == to_echo(5000)).map(Sent::tcp).collect();
+    assert_eq!((ours.len(), ours[0].header.ack, ours[0].payload.len()), (1, 8, 0));
+}
+
+#[test]
 fn a_port_that_takes_nothing_does_not_hang_its_connections() {
     let mut bench = Bench::acquainted(&settings());
     bench.accept(to_echo(5000));
