@@ -166,7 +166,8 @@ impl<T> Host<T> {
     }
 
     /// Gives a connection other timers and buffer limits; what its handshake agreed stays. Returns
-    /// `false` if it is gone, or if the profile does not exist or has another congestion control,
+    /// `false` if it is gone, or if the profile does not exist or has another congestion control or
+    /// other extensions,
     /// or another receive buffer while the window's scale is still being agreed.
     pub fn set_profile(&mut self, id: ConnId, profile: Profile) -> bool {
         let Some(slot) = self.slots.get_mut(id) else { return false };

@@ -101,7 +101,7 @@ impl Rig {
 
         let (served, results) = (read(&served)?, read(&loaded)?);
         ensure!(
-            number(&results, "/connections/opened") == connections.into(),
+            number(&results, "/connections/opened") == f64::from(connections),
             "not every connection opened, once"
         );
         ensure!(
@@ -131,7 +131,7 @@ impl Rig {
 fn steady_rate(session: &Session, connections: u32) -> Result<(f64, f64)> {
     let series = session.results["series"].as_array().into_iter().flatten();
     let full =
-        series.filter(|point| number(point, "/connections/open") >= connections.into()).skip(1);
+        series.filter(|point| number(point, "/connections/open") >= f64::from(connections)).skip(1);
     let rates: Vec<_> = full.map(|point| number(point, "/requests/per_second")).collect();
     let each = rates.iter().sum::<f64>() / 2.0 / f64::from(connections);
     Ok((median(rates)?, each))
