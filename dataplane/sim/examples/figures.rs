@@ -72,8 +72,8 @@ fn decoder() {
             "marking",
             "marks",
             "with options",
-            "in bytes",
-            "without",
+            "with options, in bytes",
+            "without options",
             "A.2.1",
         ],
     );
@@ -121,39 +121,26 @@ fn offloads() {
         &[
             "NIC",
             "policy",
-            "marks",
+            "aggregates or merges",
+            "options",
+            "marks made",
             "receiver counts",
             "sender reads",
-            "without options: marks",
-            "sender reads",
-            "aggregates",
-            "merged",
         ],
     );
     for (name, tso, lro) in [("legacy TSO", Some(Legacy), None), ("legacy LRO", None, Some(Legacy))]
     {
         for (policy, trusted) in [("on", false), ("off", true)] {
-            let [with, without] =
-                [true, false].map(|options| through_nic(Nic { tso, lro, trusted }, options));
-            let Counted { marked, received, fed_back, aggregates, merged } = with;
-            println!(
-                "| {name} | {policy} | {marked} | {received} | {fed_back} | {} | {} | {aggregates} | {merged} |",
-                without.marked, without.fed_back
-            );
+            for (sent, options) in [("yes", true), ("no", false)] {
+                let Counted { marked, received, fed_back, aggregates, merged } =
+                    through_nic(Nic { tso, lro, trusted }, options);
+                let uses = aggregates + merged;
+                println!(
+                    "| {name} | {policy} | {uses} | {sent} | {marked} | {received} | {fed_back} |"
+                );
+            }
         }
     }
-}
-
-fn speed() {
-    let mut sim = bulk(&path(Some(10_000), 1), &[flow(Cubic, |_| {})], None);
-    let start = std::time::Instant::now();
-    sim.run_until(at(3000));
-    let packets = [Direction::Forward, Direction::Reverse].map(|way| sim.report(way).tally.packets);
-    let rate = (packets[0] + packets[1]) as f64 / start.elapsed().as_secs_f64();
-    println!(
-        "\nOne flow at 10 Gb/s: {:.1} million packets for each second of real time",
-        rate / 1e6
-    );
 }
 
 fn main() {
@@ -161,5 +148,4 @@ fn main() {
     aqms();
     decoder();
     offloads();
-    speed();
 }
