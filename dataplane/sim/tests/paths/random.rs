@@ -10,7 +10,7 @@ use tidemark_sim::{
     Shift, Simulation, Strip, Thinning,
 };
 use tidemark_stack::tcp::{Config, Congestion, EcnMode, Sharing};
-use tidemark_stack::{CloseReason, Instant, Span};
+use tidemark_stack::{CloseReason, Count, Instant, Span};
 
 use crate::talker::{self, Plan, Talker, Write, describe};
 
@@ -220,6 +220,10 @@ fn run(seed: u64, is_alone: bool) {
         (0..totals.len()).for_each(|flow| check_timers(&mut sim, flow));
     }
     for (flow, [from_client, from_server]) in totals.into_iter().enumerate() {
+        if handshake_was_swallowed(&sim, flow) {
+            println!("seed {seed}, flow {flow}: the path lost every try at the handshake");
+            continue;
+        }
         for (end, worker, expected) in
             [("client", sim.client(flow), from_server), ("server", sim.server(flow), from_client)]
         {
@@ -234,6 +238,19 @@ fn run(seed: u64, is_alone: bool) {
             assert_eq!(left, (0, 0, 0), "{end} {flow} leaked");
         }
     }
+}
+
+/// A server sends six SYN-ACKs and then forgets the connection, so a long enough run of losses defeats it.
+fn handshake_was_swallowed(sim: &Simulation<Talker, Talker>, flow: usize) -> bool {
+    let tallies =
+        [Direction::Forward, Direction::Reverse].map(|way| sim.flow_report(flow, way).tally);
+    let lost: u64 =
+        tallies.iter().map(|it| it.lost + it.overflowed + it.aqm_dropped + it.corrupted).sum();
+    let server = sim.server(flow);
+    lost >= 6
+        && server.stats()[Count::Rto] >= 5
+        && !server.app().has_opened()
+        && server.occupancy().connections == 0
 }
 
 fn check_timers(sim: &mut Simulation<Talker, Talker>, flow: usize) {

@@ -62,6 +62,10 @@ pub fn add(sim: &mut Simulation<Talker, Talker>, index: usize, flow: &Flow, plan
 }
 
 impl Talker {
+    pub fn has_opened(&self) -> bool {
+        self.open.is_some()
+    }
+
     /// Writes what is due, and returns when more will be.
     fn write(&mut self, conn: &mut Conn<()>) -> Instant {
         while let Some(write) = self.plan.writes.front_mut() {
