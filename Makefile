@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak
+.PHONY: run build test instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -11,10 +11,12 @@ build:
 	@scripts/install-packages build
 	$(CARGO) build --locked --release -p tidemark
 
-test:
+test: fuzz/Cargo.lock
 	@scripts/install-packages test
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) fmt --manifest-path fuzz/Cargo.toml --check
+	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir $(TARGET) --no-default-features -- -D warnings
 	shellcheck .ci/run $$(grep -rlE '^#!.*\b(ba)?sh\b' scripts)
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --workspace --no-deps --lib
 	$(CARGO) test --locked --workspace --no-fail-fast
@@ -76,3 +78,13 @@ SOAK ?= 20min
 soak: build
 	@scripts/install-packages test
 	SOAK=$(SOAK) $(OUTSIDE_CI) soak::
+
+# Each target runs for FUZZ seconds. ARGS picks among them, as in: make fuzz FUZZ=60 ARGS=connection
+FUZZ ?= 600
+fuzz: fuzz/Cargo.lock
+	@scripts/install-packages build
+	scripts/fuzz $(FUZZ) $(ARGS)
+
+# The fuzz targets are a workspace of their own, held to the versions of the main one.
+fuzz/Cargo.lock: Cargo.lock
+	cp $< $@
