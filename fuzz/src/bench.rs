@@ -3,11 +3,14 @@
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 
+use tidemark_stack::tcp::{Config, Sharing};
 use tidemark_stack::wire::ethernet::MAX_HEADER;
 use tidemark_stack::wire::{ip, tcp};
 use tidemark_stack::{
     App, BURST, Capabilities, Device, Instant, Mac, Occupancy, Seat, Settings, Span, Worker,
 };
+
+use crate::input::Input;
 
 const START: Instant = Instant::from_nanos(1 << 40);
 /// More passes than any moment's work takes.
@@ -69,6 +72,14 @@ pub fn settings(number: u8) -> Settings {
     (limits.connections, limits.time_wait, limits.half_open, limits.neighbours) = (8, 4, 2, 4);
     settings.secret = number.into();
     settings
+}
+
+/// Turns on any of the extensions.
+pub fn extend(tcp: &mut Config, input: &mut Input) {
+    (tcp.edo, tcp.extended_options) = input.pick(&[(false, false), (true, false), (false, true)]);
+    tcp.seq64 = input.flag();
+    tcp.option_padding = input.pick(&[0, 0, 0, 200]);
+    tcp.sharing = input.pick(&[Sharing::Off, Sharing::Temporal, Sharing::Ensemble]);
 }
 
 pub const fn mac(number: u8) -> Mac {

@@ -20,6 +20,7 @@ const OTHER_PROTOCOLS: [u8; 5] = [0, 43, 44, 60, 17];
 pub fn run(bytes: &[u8]) {
     let input = &mut Input(bytes);
     let mut settings = bench::settings(2);
+    bench::extend(&mut settings.profiles[0], input);
     settings.gateways.extend(input.flag().then(|| std::net::IpAddr::from(peer::address(true, 1))));
     let mut bench =
         Bench::new(2, &settings, Server::new(&[ServiceSpec::new(ECHO, Service::Echo)]).unwrap());

@@ -2,6 +2,7 @@
 
 use tidemark_stack::Ip;
 use tidemark_stack::wire::checksum::Sum;
+use tidemark_stack::wire::extensions::{EdoFault, has_zero_offset};
 use tidemark_stack::wire::ip::{self, Ecn};
 use tidemark_stack::wire::{Verify, arp, ethernet, icmp, tcp};
 
@@ -84,5 +85,12 @@ pub fn read(frame: &[u8]) -> Option<tcp::Segment<'_>> {
         return icmp::Message::parse(&header, body).map(|_| None).unwrap();
     }
     assert!((header.pseudo_sum(body.len()) + Sum::of(body)).is_valid());
-    Some(tcp::Segment::parse(body).unwrap())
+    if has_zero_offset(body) {
+        return Some(tcp::Segment::parse_extended(body).unwrap());
+    }
+    let segment = tcp::Segment::parse(body).unwrap();
+    match segment.under_edo() {
+        Err(EdoFault::Missing) => Some(segment),
+        extended => Some(extended.unwrap()),
+    }
 }

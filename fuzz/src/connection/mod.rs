@@ -5,6 +5,7 @@
 //! must get through. Then nothing may leak.
 
 mod app;
+mod extensions;
 mod remote;
 
 use std::net::SocketAddr;
@@ -31,8 +32,9 @@ struct Trial {
 
 pub fn run(bytes: &[u8]) {
     let input = &mut Input(bytes);
-    let bench = Bench::new(2, &settings(input), Checker::default());
-    let mut trial = Trial { bench, remote: Remote::new(input), written: 0 };
+    let settings = settings(input);
+    let bench = Bench::new(2, &settings, Checker::default());
+    let mut trial = Trial { bench, remote: Remote::new(input, &settings.profiles[0]), written: 0 };
     trial.open(input);
     while !input.is_empty() {
         let choice = input.byte();
@@ -57,6 +59,7 @@ fn settings(input: &mut Input) -> Settings {
     tcp.receive_buffer = input.pick(&[1 << 20, 20_000, 536]);
     tcp.initial_window = input.pick(&[10, 1, 100]);
     tcp.rto_min = Span::from_micros(input.pick(&[200_000, 1]));
+    bench::extend(tcp, input);
     let switches = input.byte();
     let is_on = |bit: u8| switches >> bit & 1 != 0;
     [tcp.nagle, tcp.pacing, tcp.abe, tcp.ect_on_control] = [0, 1, 2, 3].map(is_on);
@@ -137,7 +140,8 @@ impl Trial {
 
     fn call(&mut self, input: &mut Input) {
         match input.byte() % 16 {
-            0..=7 => {
+            7 => drop(self.with(|conn| conn.attach_option(99, input.chunk()))),
+            0..=6 => {
                 self.bench.worker.app_mut().appetite = input.pick(&[0, 1, 1000, usize::MAX]);
                 self.with(|conn| conn.resume());
             }

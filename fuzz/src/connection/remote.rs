@@ -2,11 +2,13 @@
 //!
 //! Positions count from each side's SYN, so the first byte of data is at 1.
 
+use tidemark_stack::tcp::Config;
 use tidemark_stack::wire::icmp::{Error, Message};
 use tidemark_stack::wire::ip::{self, Ecn};
-use tidemark_stack::wire::tcp::{Flags, HEADER_LEN, OPTION_SPACE, Segment};
+use tidemark_stack::wire::tcp::{Flags, Segment};
 
 use super::app::pattern;
+use super::extensions::{Extensions, wide};
 use crate::input::Input;
 use crate::peer;
 
@@ -20,6 +22,7 @@ pub struct Remote {
     pub is_v4: bool,
     /// Whether the worker has dropped frames that waited too long for its port.
     pub has_missed: bool,
+    extensions: Extensions,
     isn: u32,
     /// The worker's ISN, once it has sent a SYN.
     their_isn: Option<u32>,
@@ -48,9 +51,15 @@ struct Draft {
 }
 
 impl Remote {
-    pub fn new(input: &mut Input) -> Remote {
+    pub fn new(input: &mut Input, tcp: &Config) -> Remote {
         let isn = input.pick(&[0, 0x7fff_f000, 0xffff_f000]);
-        Remote { is_v4: input.flag(), isn, clock: isn, ..Remote::default() }
+        Remote {
+            is_v4: input.flag(),
+            extensions: Extensions::new(tcp),
+            isn,
+            clock: isn,
+            ..Remote::default()
+        }
     }
 
     fn theirs(&self, position: i64) -> u32 {
@@ -153,27 +162,35 @@ impl Remote {
                 options.extend([left, right].map(|edge| self.theirs(edge).to_be_bytes()).concat());
             }
         }
+        if present >> 4 == 0xe {
+            let left = self.near(input, self.ack);
+            let edges = [left, self.near(input, left + self.stride)];
+            options.extend(self.extensions.wide_sack(edges.map(|edge| wide(self.theirs(0), edge))));
+        }
         if present >> 4 == 0xf {
             options.extend(input.chunk());
         }
         options
     }
 
-    fn frame(&mut self, mut draft: Draft) -> Vec<u8> {
-        draft.options.resize(draft.options.len().next_multiple_of(4).min(OPTION_SPACE), 0);
+    fn frame(&mut self, draft: Draft) -> Vec<u8> {
         let first = draft.seq + i64::from(draft.flags & SYN != 0);
         // What lies far ahead is out of any window, and must not drag later segments after it.
         if draft.seq < self.acknowledged + (1 << 24) {
             self.highest_sent = self.highest_sent.max(first + draft.len as i64);
         }
-        let offset = ((HEADER_LEN + draft.options.len()) as u16) << 10;
+        let ack = (draft.flags & ACK != 0).then(|| wide(self.their_isn.unwrap_or(0), draft.ack));
+        let (numbers, is_syn) = ((wide(self.isn, draft.seq), ack), draft.flags & SYN != 0);
+        let (options, data_offset) =
+            self.extensions.wrap(draft.options, numbers, is_syn, draft.len);
+        let offset = data_offset << 12;
         let segment = [
             [REMOTE_PORT, LOCAL_PORT].map(u16::to_be_bytes).concat(),
             [self.isn.wrapping_add(draft.seq as u32), self.theirs(draft.ack)]
                 .map(u32::to_be_bytes)
                 .concat(),
             [offset | draft.flags, draft.window, 0, draft.urgent].map(u16::to_be_bytes).concat(),
-            draft.options,
+            options,
             pattern(first - 1, draft.len),
         ];
         peer::ip_frame(&peer::header(self.is_v4, ip::TCP, draft.ecn), &segment.concat())
@@ -196,6 +213,7 @@ impl Remote {
         if header.flags.has(Flags::RST) {
             return;
         }
+        self.extensions.hear(segment);
         let start = i64::from(header.seq.wrapping_sub(*self.their_isn.get_or_insert(header.seq)));
         let len = segment.payload.len();
         assert!(start == 0 || !header.flags.has(Flags::SYN), "the ISN changed");

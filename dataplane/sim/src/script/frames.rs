@@ -75,14 +75,15 @@ impl Wire {
         segment: &Segment,
         payload: impl Iterator<Item = u8>,
     ) -> Option<Vec<u8>> {
-        let (options, covered) = options::encode(segment.options(), segment.len).ok()?;
+        let (options, data_offset) = options::encode(segment.options(), segment.len).ok()?;
         let bits =
             BITS.iter().rev().fold(0, |all, flag| all << 1 | u16::from(segment.flags.has(*flag)));
-        let offset = ((tcp::HEADER_LEN + covered) as u16) << 10;
         let mut bytes = [ports.remote, ports.local].map(u16::to_be_bytes).concat();
         bytes.extend([segment.seq, segment.ack].map(u32::to_be_bytes).concat());
         bytes.extend(
-            [offset | bits, segment.window?, 0, segment.urgent].map(u16::to_be_bytes).concat(),
+            [data_offset << 12 | bits, segment.window?, 0, segment.urgent]
+                .map(u16::to_be_bytes)
+                .concat(),
         );
         bytes.extend(options);
         bytes.extend(payload.take(segment.len.into()));

@@ -36,6 +36,8 @@ pub(super) enum Opt {
     },
     /// No option, but the place where Data Offset ends when EDO extends the header.
     DataOffset,
+    /// No option, but the word that leads Extended Options and gives their length. Data Offset is zero.
+    LengthWord,
     /// A kind, and what follows its length.
     Other(u8, Vec<u8>),
     /// Bytes that need not be an option at all.
@@ -60,6 +62,9 @@ impl Opt {
             Opt::Nop => return out.push(1),
             Opt::Raw(bytes) => return out.extend(bytes),
             Opt::DataOffset => return,
+            Opt::LengthWord => {
+                return out.extend([(header_len.saturating_sub(HEADER_LEN) / 4) as u8, 0, 0, 0]);
+            }
             Opt::Mss(mss) => (2, mss.to_be_bytes().into()),
             Opt::WindowScale(shift) => (3, vec![*shift]),
             Opt::SackPermitted => (4, Vec::new()),
@@ -112,8 +117,8 @@ impl Opt {
     }
 }
 
-/// The bytes of `options`, padded with zeros, and how many of them Data Offset covers.
-pub(super) fn encode(options: &[Opt], payload: u16) -> Result<(Vec<u8>, usize), String> {
+/// The bytes of `options`, padded with zeros, and the Data Offset that goes with them.
+pub(super) fn encode(options: &[Opt], payload: u16) -> Result<(Vec<u8>, u16), String> {
     let write = |options: &[Opt], header_len| {
         let mut bytes = Vec::new();
         options.iter().for_each(|option| option.write(&mut bytes, header_len, payload));
@@ -125,7 +130,8 @@ pub(super) fn encode(options: &[Opt], payload: u16) -> Result<(Vec<u8>, usize), 
     let is_too_long = |option: &Opt| {
         !matches!(option, Opt::Raw(_)) && write(std::slice::from_ref(option), 0).len() > 255
     };
-    if covered > OPTION_SPACE || covered % 4 != 0 {
+    let is_extended = options.first() == Some(&Opt::LengthWord);
+    if !is_extended && (covered > OPTION_SPACE || covered % 4 != 0) {
         return Err(format!(
             "Data Offset cannot cover {covered} bytes of options: it takes whole words, up to 40 bytes"
         ));
@@ -135,12 +141,17 @@ pub(super) fn encode(options: &[Opt], payload: u16) -> Result<(Vec<u8>, usize), 
     }
     let mut bytes = write(options, HEADER_LEN + len);
     bytes.resize(len, 0);
-    Ok((bytes, covered))
+    Ok((bytes, if is_extended { 0 } else { (HEADER_LEN + covered) as u16 / 4 }))
 }
 
 /// The options of a whole segment, and its data. `None` if they are malformed.
 pub(super) fn decode(segment: &[u8]) -> Option<(Vec<Opt>, &[u8])> {
     let mut end = usize::from(segment.get(12)? >> 4) * 4;
+    if end == 0 {
+        end = HEADER_LEN + usize::from(*segment.get(HEADER_LEN)?) * 4;
+        let options = decode_area(segment.get(HEADER_LEN + 4..end)?)?;
+        return Some(([vec![Opt::LengthWord], options].concat(), &segment[end..]));
+    }
     let mut options = decode_area(segment.get(HEADER_LEN..end)?)?;
     if let Some(&Opt::Edo { words: Some(words), segment: stated }) =
         options.iter().find(|option| matches!(option, Opt::Edo { .. }))
@@ -203,6 +214,7 @@ impl fmt::Display for Opt {
                 }
             }
             Opt::DataOffset => out.write_str("|"),
+            Opt::LengthWord => out.write_str("extended"),
             Opt::Other(kind, body) => write!(out, "opt {kind} {}", hex(body)),
             Opt::Raw(bytes) => write!(out, "raw {}", hex(bytes)),
         }

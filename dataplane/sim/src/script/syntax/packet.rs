@@ -234,6 +234,7 @@ fn option(text: &mut Cursor) -> Result<Opt> {
             _ => return start.expected("TS val N ecr N"),
         },
         "ECN" => accecn(text)?,
+        "extended" => Opt::LengthWord,
         "edoOK" => Opt::EdoSupported,
         "edo" => Opt::Edo {
             words: text.number_after("hdr")?,
