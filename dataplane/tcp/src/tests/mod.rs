@@ -10,6 +10,7 @@ mod feedback;
 mod flow;
 mod hoarding;
 mod marks;
+mod offers;
 mod prediction;
 mod quiet_sender;
 mod rack_steps;
