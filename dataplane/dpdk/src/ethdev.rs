@@ -130,21 +130,22 @@ impl Ethdev {
         let lengths = std::iter::successors(eager.then_some(tx), |length| Some(length / 2));
         let thresholds = lengths.map_while(|length| length.checked_sub(UNFREED));
         (0..features.queues).try_for_each(|queue| {
-            // SAFETY: the device is configured, and null asks for the driver's defaults.
-            self.step("set up an rx queue", || unsafe {
-                sys::rte_eth_rx_queue_setup(id, queue, rx, socket, std::ptr::null(), pool.raw())
-            })?;
-            // SAFETY: as above, and any settings outlive the call.
+            // SAFETY: the device is configured, and any settings outlive the call. Null asks for the
+            // driver's defaults.
             let set_up = |conf: *const sys::rte_eth_txconf| unsafe {
                 sys::rte_eth_tx_queue_setup(id, queue, tx, socket, conf)
             };
             let accepts = |tx_free_thresh| {
                 set_up(&sys::rte_eth_txconf { tx_free_thresh, ..Default::default() }) == 0
             };
-            if thresholds.clone().any(accepts) {
-                return Ok(());
+            // The tx queue comes first, or 24.11's tap leaves out what its TSO needs.
+            if !thresholds.clone().any(accepts) {
+                self.step("set up a tx queue", || set_up(std::ptr::null()))?;
             }
-            self.step("set up a tx queue", || set_up(std::ptr::null()))
+            // SAFETY: as above.
+            self.step("set up an rx queue", || unsafe {
+                sys::rte_eth_rx_queue_setup(id, queue, rx, socket, std::ptr::null(), pool.raw())
+            })
         })
     }
 

@@ -260,6 +260,16 @@ mod tests {
     }
 
     #[test]
+    fn tap_needs_room_for_an_ethernet_header_in_its_mtu_to_cut_segments() {
+        let tap = sys::rte_eth_dev_info { max_rx_pktlen: 1522, ..nic() };
+        let choose = |mtu| {
+            Features::choose(&PortConfig { mtu, tso: Choice::On, ..config(1) }, &tap, "net_tap")
+        };
+        assert_eq!(choose(1486).unwrap().mtu, 1504);
+        assert!(choose(1487).unwrap_err().to_string().ends_with("at most 1486 with tso on"));
+    }
+
+    #[test]
     fn without_offloads_nothing_is_asked_of_the_port() {
         let config = PortConfig { offloads: false, tso: Choice::On, lro: Choice::On, ..config(1) };
         let features = Features::choose(&config, &nic(), "net_ixgbe").unwrap();

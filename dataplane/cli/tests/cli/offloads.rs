@@ -45,7 +45,6 @@ fn tap_keeps_every_value_of_ace_on_every_segment_that_it_cuts() {
 fn an_offload_that_cannot_be_had_is_refused() {
     isolated(&[], || {
         let serve = |flags| run(&format!("serve {} {SERVICES} --duration 1ms {flags}", V4.addr()));
-        serve("--port tap:tm0 --set tso=on").assert_refused("at most 1486 with tso on");
         serve("--port null --set lro=on").assert_refused("has no LRO");
         serve("--port null --set tso=on --set offloads=false").assert_refused("offloads is false");
     });
