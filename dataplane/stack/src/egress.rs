@@ -176,6 +176,7 @@ impl<D: Device> Outlet<'_, D> {
         self.egress.send(
             self.now,
             self.urgency,
+            #[inline(always)]
             |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
             #[inline(always)]
             |buffer| {

@@ -2,7 +2,7 @@
 
 use tidemark_wire::tcp::{Flags, Segment};
 
-use crate::close::PeerFin;
+use crate::close::{Fin, PeerFin};
 use crate::input::Stop;
 use crate::reassembly::Stored;
 use crate::receiver::AckDue;
@@ -197,6 +197,8 @@ impl Connection {
     fn on_fin(&mut self) {
         self.state = match self.state {
             State::Established => State::CloseWait,
+            // Until our FIN has left, the peer is the one that closed first, and it will wait in TIME-WAIT.
+            State::FinWait1 if self.fin == Fin::Queued => State::LastAck,
             State::FinWait1 => State::Closing,
             State::FinWait2 => State::TimeWait,
             _ => return,

@@ -85,7 +85,7 @@ impl HttpClient {
     }
 
     /// Queues the request, and returns its length.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send(&self, conn: &mut Conn<Flow>) -> Option<u64> {
         let request =
             self.requests[usize::from(conn.data().target) * self.paths.len() + self.path(conn)];

@@ -136,6 +136,13 @@ fn an_active_close_follows_figure_12() {
 }
 
 #[test]
+fn a_fin_that_arrives_before_ours_has_left_spares_us_time_wait() {
+    let mut trace = Trace::open(plain(), "");
+    trace.act(&["close"]);
+    trace.run("< F. 1 ack=1 \n > F. 1 ack=2 \n state LastAck \n < . 2 ack=2 \n state Closed");
+}
+
+#[test]
 fn a_passive_close_follows_figure_12() {
     let trace = established().run(
         "       < F. 1 ack=1
