@@ -1,5 +1,7 @@
 //! The segment size that the path carries (RFC 1191, RFC 8201, RFC 4821 §7.7).
 
+use tidemark_wire::options::Timestamps;
+
 use crate::Span;
 
 /// The least MSS that a peer may ask for. It leaves room for data beside a full option area, and
@@ -9,8 +11,8 @@ pub(crate) const MIN_MSS: u16 = 88;
 pub(crate) const RAISE_AFTER: Span = Span::from_secs(600);
 /// R1: timeouts in a row after which the path is suspected (RFC 9293 §3.8.3).
 pub(crate) const SUSPICIOUS_TIMEOUTS: u8 = 3;
-/// Sizes to fall back to: with timestamps they fit IPv6's least MTU, then IPv4's default.
-const FALLBACKS: [u16; 2] = [1208, 524];
+/// The MSS to fall back to: that of IPv6's least MTU, then IPv4's default.
+const FALLBACKS: [u16; 2] = [1220, 536];
 
 /// What an ICMP error says about a segment that we sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,11 +56,13 @@ impl SegmentSize {
         reduces
     }
 
-    /// A segment of `len` bytes keeps vanishing. Returns whether there was a smaller size to try.
-    pub fn suspect_black_hole(&mut self, len: u64) -> bool {
+    /// A segment of up to `len` bytes keeps vanishing, and every segment has `fixed_options` bytes more.
+    /// Returns whether there was a smaller size to try.
+    pub fn suspect_black_hole(&mut self, len: u64, fixed_options: u16) -> bool {
         let tried = len.min(self.get());
         FALLBACKS
             .into_iter()
+            .map(|mss| mss - fixed_options.max(Timestamps::LEN as u16))
             .find(|size| u64::from(*size) < tried)
             .is_some_and(|size| self.reduce_to(size))
     }

@@ -309,7 +309,7 @@ impl Sender {
         self.sent_at + FLIGHT_LINGER.max(self.path.rtt.base_timeout(config) * 2)
     }
 
-    pub fn on_timer(&mut self, cx: &mut Context) -> Expired {
+    pub fn on_timer(&mut self, cx: &mut Context, fixed_options: u16) -> Expired {
         if cx.now < self.deadline(cx.config) {
             return Expired::Nothing;
         }
@@ -320,7 +320,7 @@ impl Sender {
             return Expired::Nothing;
         }
         let (flight, path) = self.flight(cx);
-        flight.on_timer(cx, path)
+        flight.on_timer(cx, path, fixed_options)
     }
 
     #[inline]

@@ -156,7 +156,7 @@ impl Connection {
             self.receiver.hold(cx.pools).renege();
             self.receiver.tidy(cx.pools);
         }
-        match self.sender.on_timer(cx) {
+        match self.sender.on_timer(cx, self.fixed_options_len()) {
             Expired::Nothing => {}
             Expired::Probe => self.ecn.on_loss_suspected(cx.stats),
             Expired::Retransmission => {

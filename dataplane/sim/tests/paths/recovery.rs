@@ -126,3 +126,17 @@ fn a_smaller_path_mtu_is_found_with_or_without_icmp() {
         }
     }
 }
+
+#[test]
+fn the_least_black_hole_is_passed_whatever_options_the_segments_carry() {
+    for (bytes, padding) in [(100_000, 0), (450, 256)] {
+        let mut path = path(Some(50), 20);
+        (path.forward.mtu, path.forward.black_hole) = (Some(576), true);
+        let flow = flow(Congestion::Cubic, |tcp| {
+            (tcp.extended_options, tcp.seq64, tcp.option_padding) = (true, true, padding);
+        });
+        let mut sim = bulk(&path, &[flow], Some(bytes));
+        sim.run_until(at(60_000));
+        assert_eq!(sim.server(0).stats()[Count::BytesRx], bytes);
+    }
+}

@@ -136,7 +136,7 @@ impl Flight {
         loss.min(self.patience_deadline(config)).min(self.pacer.deadline())
     }
 
-    pub fn on_timer(&mut self, cx: &mut Context, path: &mut Path) -> Expired {
+    pub fn on_timer(&mut self, cx: &mut Context, path: &mut Path, fixed_options: u16) -> Expired {
         self.pacer.on_timer(cx.now);
         if path.flight_size() == 0 {
             Expired::Nothing
@@ -153,7 +153,7 @@ impl Flight {
             self.clocks.on_probe(cx.now);
             Expired::Probe
         } else if cx.now >= self.rto_deadline(cx.config, path) {
-            self.on_rto(cx, path);
+            self.on_rto(cx, path, fixed_options);
             Expired::Retransmission
         } else {
             Expired::Nothing
@@ -161,7 +161,7 @@ impl Flight {
     }
 
     /// RFC 6298 §5.4 to §5.6, RFC 5681 §3.1, RFC 8985 §6.3.
-    fn on_rto(&mut self, cx: &mut Context, path: &mut Path) {
+    fn on_rto(&mut self, cx: &mut Context, path: &mut Path, fixed_options: u16) {
         cx.stats.count(Count::Rto);
         let testable = self.phase == Phase::Open || self.frto != Frto::Off;
         self.begin_recovery(cx, path, Phase::RtoRecovery);
@@ -187,7 +187,11 @@ impl Flight {
         }
 
         let first = self.board.segment_at(path.una).map_or(0, |segment| segment.len());
-        if self.clocks.timeouts >= SUSPICIOUS_TIMEOUTS && path.size.suspect_black_hole(first) {
+        // Padding can make even a short segment too large.
+        let longest = first + u64::from(cx.config.option_padding);
+        if self.clocks.timeouts >= SUSPICIOUS_TIMEOUTS
+            && path.size.suspect_black_hole(longest, fixed_options)
+        {
             cx.stats.count(Count::BlackHoles);
             self.clocks.raise_size_at(cx.now + RAISE_AFTER);
         }
