@@ -2,6 +2,7 @@
 
 use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
 use tidemark_wire::envelope::{Marking, ROOM};
+use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, Writer};
 
@@ -114,15 +115,14 @@ impl<D: Device> Egress<D> {
         allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
         fill: impl FnOnce(&mut [u8]) -> (usize, Offload),
     ) -> Result<(), Blocked> {
-        if self.frames.len() >= self.batch_ends && !self.make_room(now, urgency) {
+        if rarely(self.frames.len() >= self.batch_ends) && !self.make_room(now, urgency) {
             return Err(Blocked);
         }
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
         let (len, offload) = fill(frame.buffer());
         frame.seal(len, offload);
-        // It holds, and saying so keeps the code that would grow the vector out of this path.
-        assert!(self.frames.len() < self.frames.capacity());
-        self.frames.push(frame);
+        // There is always room. Unlike `push`, this compiles to a store and no call.
+        self.frames.extend([frame]);
         Ok(())
     }
 }

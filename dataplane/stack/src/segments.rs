@@ -1,6 +1,7 @@
 //! Giving TCP segments to their connections.
 
 use tidemark_tcp::Taken;
+use tidemark_wire::hint::{rarely, seldom};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
 
@@ -27,13 +28,17 @@ impl<D: Device, A: App> Worker<D, A> {
             let coalesced = match self.predict(arrival) {
                 Guess::Right => self.coalesce_if_continued(arrival.likely, arrival, following),
                 Guess::Usual => {
+                    seldom();
                     self.on_usual(arrival);
                     0
                 }
-                Guess::Wrong => self.on_arrival(arrival, following).unwrap_or_else(|owner| {
-                    strays.push((arrival.position, owner));
-                    0
-                }),
+                Guess::Wrong => {
+                    seldom();
+                    self.on_arrival(arrival, following).unwrap_or_else(|owner| {
+                        strays.push((arrival.position, owner));
+                        0
+                    })
+                }
             };
             rest = &mut following[coalesced..];
         }
@@ -55,7 +60,7 @@ impl<D: Device, A: App> Worker<D, A> {
         if !tcp.on_predicted(&mut cx, &segment, ecn, &mut caller) {
             return Guess::Usual;
         }
-        if tcp.state().has_ended() {
+        if rarely(tcp.state().has_ended()) {
             self.finish(index);
         } else if !std::mem::replace(&mut caller.shell.meta.queued, true) {
             self.host.ready.push(index);
@@ -115,7 +120,11 @@ impl<D: Device, A: App> Worker<D, A> {
         following: &[Arrival<'a>],
     ) -> usize {
         let continued = following.first().is_some_and(|next| next.hash == first.hash);
-        if continued && self.coalescing { self.coalesce(index, first, following) } else { 0 }
+        if rarely(continued) && self.coalescing {
+            self.coalesce(index, first, following)
+        } else {
+            0
+        }
     }
 
     /// Returns whether header prediction took it.

@@ -1,6 +1,7 @@
 //! A connection's turn: its timers, its output, and its end.
 
 use tidemark_tcp::{Advice, Blocked, Origin, Progress, Sharing};
+use tidemark_wire::hint::rarely;
 
 use crate::conn::Caller;
 use crate::egress::{Outlet, Urgency};
@@ -106,7 +107,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 self.host.slots.prefetch(ahead);
             }
             turns += 1;
-            if !self.take_predicted_turn(index) {
+            if rarely(!self.take_predicted_turn(index)) {
                 match self.take_turn(index) {
                     Ok(Progress::Done) => {}
                     Ok(Progress::More) => {
@@ -151,7 +152,7 @@ impl<D: Device, A: App> Worker<D, A> {
         let Ok(Some(quiet_until)) = tcp.transmit_predicted(&mut cx, &mut outlet) else {
             return false;
         };
-        if quiet_until.min(shell.meta.app_timer) < shell.meta.armed {
+        if rarely(quiet_until.min(shell.meta.app_timer) < shell.meta.armed) {
             self.arm(index);
         }
         true

@@ -117,14 +117,7 @@ impl<D: Device, A: App> Worker<D, A> {
             };
         }
         self.half_open_room -= 1;
-        let index = self.admit(
-            arrival,
-            vacancy,
-            profile,
-            Status::HalfOpen,
-            #[inline(always)]
-            |cx, opening| Connection::passive(cx, opening),
-        );
+        let index = self.admit(arrival, vacancy, profile, Status::HalfOpen, Connection::passive);
         let (tcp, cx, _) = self.host.open_slot(index);
         tcp.on_first_syn(&cx, syn, arrival.ecn);
         Ok(())

@@ -1,6 +1,7 @@
 //! The run-to-completion loop.
 
 use arrayvec::ArrayVec;
+use tidemark_wire::hint::seldom;
 
 use crate::cookies::Cookies;
 use crate::egress::Egress;
@@ -129,7 +130,10 @@ impl<D: Device, A: App> Worker<D, A> {
                         // There is always room, and with no way to fail the arrival is built in place.
                         let _ = arrivals.try_push(arrival);
                     }
-                    None => self.on_unusual_frame(frame, position, &mut arrivals, &mut strays),
+                    None => {
+                        seldom();
+                        self.on_unusual_frame(frame, position, &mut arrivals, &mut strays)
+                    }
                 }
             }
             for arrival in &mut arrivals {

@@ -1,5 +1,6 @@
 //! An arriving segment: header prediction, then the numbered checks of RFC 9293 §3.10.7.4.
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 
 use tidemark_wire::tcp::{Flags, Segment};
@@ -123,7 +124,7 @@ impl Connection {
             && !segment.options.is_unusual()
             && self.extensions.is_plain()
             && !self.stamper.is_old(segment.options.timestamps);
-        if !predicted {
+        if rarely(!predicted) {
             return false;
         }
         self.take_control(cx, segment, Numbers { seq, ack: path.una + acked, sacks: &[] }, arrived);
@@ -397,14 +398,14 @@ impl Connection {
         self.receiver.owe_ack(due);
 
         let path = self.sender.path();
-        if ack < path.una {
+        if rarely(ack < path.una) {
             return;
         }
         let (acked, mss) = (ack - path.una, path.size.get());
         let repeats = acked == 0
             && segment.sequence_len() == 0
             && self.peer_window.is_unchanged(header.window);
-        let was_shut = self.peer_window.size() == 0;
+        let was_shut = self.peer_window.is_shut();
         self.peer_window.update(seq, header.window, acked);
         if acked > 0 {
             let data = acked.min(self.queue.len());
@@ -419,13 +420,13 @@ impl Connection {
             #[inline(always)]
             |cx, delivery| self.ecn.on_feedback(cx, segment, delivery, is_newest, mss),
         );
-        if header.window == 0 {
+        if rarely(header.window == 0) {
             self.sender.on_window_shut(cx);
             if !was_shut && self.sender.path().flight_size() == 0 {
                 // The first probe is timed from here (RFC 9293 SHLD-29).
                 self.sender.on_window_probe(cx);
             }
-        } else if was_shut {
+        } else if rarely(was_shut) {
             self.sender.on_window_opened();
         }
     }

@@ -1,5 +1,6 @@
 //! Choosing and building the segments to send.
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE, Writer};
 
 use crate::close::Fin;
@@ -104,7 +105,7 @@ impl Connection {
             && len <= self.peer_window.size()
             && !self.state.is_opening()
             && !self.state.has_ended();
-        if !predicted {
+        if rarely(!predicted) {
             return Ok(None);
         }
         let segment = Outgoing::new_data(&self.sender, len, fin, plan);

@@ -1,6 +1,7 @@
 //! The receive sequence space: RCV.NXT, the window that we offer, and when to acknowledge.
 
 use crate::reassembly::Reassembly;
+use tidemark_wire::hint::rarely;
 
 use crate::seq::{Block, Seq};
 use crate::{Config, Context, Pools, Span};
@@ -124,7 +125,7 @@ impl Receiver {
         self.unacknowledged =
             (u64::from(self.unacknowledged) + nxt.since(self.nxt)).min(u16::MAX.into()) as u16;
         self.nxt = nxt;
-        if crossed {
+        if rarely(crossed) {
             self.tune(cx, srtt());
         }
     }

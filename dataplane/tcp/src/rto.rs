@@ -1,6 +1,7 @@
 //! Round-trip estimates and the retransmission timeout (RFC 6298, RFC 8961 §4).
 
 use crate::{Config, Instant, Span};
+use tidemark_wire::hint::rarely;
 
 /// Before any sample.
 pub(crate) const INITIAL_RTO: Span = Span::from_secs(1);
@@ -19,7 +20,12 @@ fn span(units: u32) -> Span {
 
 #[inline(always)]
 fn units(span: Span) -> u32 {
-    (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
+    let units = span.nanos() >> UNIT;
+    if rarely(units.wrapping_sub(1) >= u32::MAX.into()) {
+        units.clamp(1, u32::MAX.into()) as u32
+    } else {
+        units as u32
+    }
 }
 
 /// SRTT and RTTVAR, as connections pass them to each other.
@@ -92,7 +98,7 @@ impl Rtt {
     #[inline(always)]
     pub fn sample(&mut self, now: Instant, longest: Span, shortest: Span) {
         let sample = units(longest);
-        if self.smoothed == 0 {
+        if rarely(self.smoothed == 0) {
             (self.smoothed, self.variation) = (sample, sample / 2);
         } else {
             let error = self.smoothed.abs_diff(sample);
@@ -100,7 +106,7 @@ impl Rtt {
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
         let (period, least) = ((now.nanos() >> MIN_RTT_PERIOD) as u8, units(shortest));
-        if least - least / 9 <= self.min {
+        if least - least / 8 <= self.min {
             (self.min, self.period) = (self.min.min(least), period);
         } else if period.wrapping_sub(self.period) > 1 {
             (self.min, self.period) = (least, period);

@@ -1,6 +1,7 @@
 //! The window that the peer offers (RFC 9293 §3.8.6).
 
 use crate::seq::Seq;
+use tidemark_wire::hint::rarely;
 
 /// The largest shift (RFC 7323 §2.3).
 pub(crate) const MAX_SHIFT: u8 = 14;
@@ -29,6 +30,11 @@ impl SendWindow {
     #[inline]
     pub fn limit_shift(&mut self, most: u8) {
         self.agreed_shift = self.agreed_shift.min(most);
+    }
+
+    #[inline]
+    pub fn is_shut(&self) -> bool {
+        self.field == 0
     }
 
     /// SND.WND.
@@ -62,7 +68,7 @@ impl SendWindow {
     pub fn update(&mut self, seq: Seq, field: u16, newly_acked: u64) {
         if newly_acked > 0 || seq >= seq.nearest(self.updated_by) {
             self.updated_by = seq.wire();
-            if (field, self.agreed_shift) != (self.field, self.shift) {
+            if rarely((field, self.agreed_shift) != (self.field, self.shift)) {
                 self.largest_field = self
                     .largest_field
                     .unbounded_shr((self.agreed_shift - self.shift).into())

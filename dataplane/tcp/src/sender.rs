@@ -11,6 +11,7 @@ use crate::rto::Rtt;
 use crate::seq::{Block, Seq};
 use crate::timestamps::Tick;
 use crate::{Aggregation, Config, Context, Count, EcnMode, Instant, Pools, Span, tlp};
+use tidemark_wire::hint::{rarely, seldom};
 
 /// A flight that has learnt something is kept through idle times up to this long.
 const FLIGHT_LINGER: Span = Span::from_secs(1);
@@ -168,12 +169,16 @@ impl Sender {
                 self.path.rtt.sample(cx.now, rtt, rtt);
                 self.path.una = ack.number;
             }
-            if decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) }).congested {
+            if rarely(
+                decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) }).congested,
+            ) {
                 let (flight, path) = self.flight(cx);
                 flight.on_marks(cx, path);
             }
             return;
         }
+        // A stream's ACKs come here, but each covers many segments.
+        seldom();
         let (flight, path) = self.flight(cx);
         let reading = flight.read_ack(cx, path, &ack);
         let marks = decode(cx, reading.delivery);
@@ -253,6 +258,7 @@ impl Sender {
         self.path.reduced = false;
         self.sent_at = cx.now;
         if let Some(flight) = &mut self.flight {
+            seldom();
             flight.on_sent(cx, &self.path, len, stride);
         }
     }

@@ -1,5 +1,6 @@
 //! A segment's data and FIN: the seventh and eighth checks of RFC 9293 §3.10.7.4, and delivery.
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::tcp::{Flags, Segment};
 
 use crate::close::{Fin, PeerFin};
@@ -80,7 +81,7 @@ impl Connection {
     #[inline(always)]
     fn schedule_ack(&mut self, cx: &Context, data: &[u8]) {
         self.receiver.on_data(cx.config);
-        if data.len() > self.handshake.link_mss() {
+        if rarely(data.len() > self.handshake.link_mss()) {
             // The port merged several segments into this one.
             self.receiver.owe_ack(AckDue::Soon);
         }
@@ -98,10 +99,10 @@ impl Connection {
         self.schedule_ack(cx, data);
         let consumed = user.data(self, cx, data).min(data.len());
         cx.stats.add(Count::BytesRx, consumed as u64);
-        if consumed == data.len() || self.state == State::Closed {
-            Ok(())
-        } else {
+        if rarely(consumed < data.len()) && self.state != State::Closed {
             self.keep(cx, &data[consumed..])
+        } else {
+            Ok(())
         }
     }
 

@@ -9,6 +9,7 @@ pub mod checksum;
 pub mod envelope;
 pub mod ethernet;
 pub mod extensions;
+pub mod hint;
 pub mod icmp;
 pub mod ip;
 pub mod options;

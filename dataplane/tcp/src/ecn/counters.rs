@@ -1,5 +1,6 @@
 //! The AccECN receiver: its four counters, and the ACKs that they trigger (RFC 9768 §3.2).
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::Order;
 use tidemark_wire::tcp::Writer;
@@ -59,7 +60,7 @@ impl Counters {
         // Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of
         // ACE. One ACK for its whole first window would cost it eight marks, and its slow start.
         let opens_stream =
-            len >= LARGE_SEGMENT && self.seen <= LAST_WAS_MARKED && ecn != Ecn::NotEct;
+            rarely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct;
         self.count_bytes(ecn, len);
         let was_marked = self.seen & LAST_WAS_MARKED != 0;
         self.seen = self.seen & !LAST_WAS_MARKED | u8::from(ecn == Ecn::Ce);

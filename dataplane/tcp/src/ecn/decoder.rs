@@ -85,6 +85,16 @@ impl Decoder {
         self.marked_packets += 1;
     }
 
+    /// Whether such an ACK reports no mark and can hide none, so that [`Decoder::decode`] would find
+    /// nothing and change nothing.
+    #[inline(always)]
+    pub(super) fn is_quiet(&self, ace: u8, ce_bytes: Option<u32>, delivery: Delivery) -> bool {
+        let sure = ce_bytes.map_or(delivery.packets < ACE_MODULUS, |field| {
+            field == self.marked_bytes % OPTION_MODULUS
+        });
+        ace == self.marked_packets % ACE_MODULUS as u8 && self.rate == 0 && sure
+    }
+
     /// Reads an ACK that no other has superseded: its ACE field, and ECEB if it has one.
     #[inline(always)]
     pub fn decode(

@@ -9,6 +9,7 @@ mod traversal;
 
 pub use decoder::{Decoded, Decoder, Delivery, worst_case};
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
 
@@ -327,7 +328,15 @@ impl Signalling {
         is_newest: bool,
         mss: u64,
     ) -> Marks {
-        let flags = segment.header.flags;
+        let (flags, option) = (segment.header.flags, segment.options.accecn);
+        let quiet = self.mode == EcnMode::Accurate
+            && !self.handshake_encoding_possible
+            && !self.trial.is_running()
+            && self.peer_option != PeerOption::Zeroed
+            && self.decoder.is_quiet(flags.ace(), option.and_then(|option| option.ce()), delivery);
+        if !rarely(!quiet && self.mode != EcnMode::Off) {
+            return Marks::default();
+        }
         let mut marks = match self.mode {
             EcnMode::Off => return Marks::default(),
             EcnMode::Classic => self.echo.on_ack(style(cx.config), flags, delivery),

@@ -3,6 +3,8 @@
 //! One loss in the handshake is more likely congestion than a middlebox. So the first pauses the
 //! option, and only a loss that follows its return stops it for good.
 
+use tidemark_wire::hint::seldom;
+
 /// Options that must be sent with no sign of loss before a retest is passed: more than a peer's
 /// initial window could draw without hearing any of them.
 const RETEST_LENGTH: u8 = 32;
@@ -33,6 +35,7 @@ impl Traversal {
     #[inline]
     pub fn on_option_sent(&mut self) {
         if let Traversal::Retesting { sent } = self {
+            seldom();
             *sent = sent.saturating_add(1);
         }
     }
@@ -43,6 +46,7 @@ impl Traversal {
         if *self == Traversal::Passes {
             return;
         }
+        seldom();
         match *self {
             Traversal::Testing | Traversal::Retesting { sent: RETEST_LENGTH.. } => {
                 *self = Traversal::Passes

@@ -66,7 +66,9 @@ impl Sum {
     /// and testing that takes one multiplication.
     #[inline]
     pub fn is_valid(self) -> bool {
-        self.0.is_multiple_of(0xffff) && self.0 != 0
+        // Times the inverse of 0xffff modulo 2^64, a multiple gives its quotient, and nothing else is so small.
+        const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+        self.0.wrapping_mul(INVERSE).wrapping_sub(1) < u64::MAX / 0xffff
     }
 
     /// Whether an IPv4 header with no options has the right checksum. Byte order makes no difference.
@@ -133,6 +135,13 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn a_sum_is_valid_just_when_it_folds_to_all_ones(quotient in 0..1u64 << 40, rest in 0..3u64, any in 0..1u64 << 56) {
+            for sum in [0, 0xffff, quotient * 0xffff + rest, any].map(Sum) {
+                prop_assert_eq!(sum.is_valid(), sum.fold() == 0xffff);
+            }
+        }
+
         #[test]
         fn any_split_of_any_bytes_sums_as_defined(
             bytes in prop::collection::vec(any::<u8>(), 0..3000),
