@@ -300,7 +300,7 @@ impl Connection {
         // Data is always answered, since a lost ACK is the usual reason for it, and no ACK draws data.
         if seq < nxt {
             self.report_duplicate(cx, Block { start: seq, end: (seq + len).min(nxt) });
-            self.ecn.on_loss_suspected(cx.stats);
+            self.ecn.on_repeat(cx.stats, self.liveness.silence(cx.now));
         }
         self.receiver.hurry();
         self.receiver.owe_ack(AckDue::Now);

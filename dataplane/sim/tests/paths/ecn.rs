@@ -75,6 +75,18 @@ fn a_dropped_option_is_named() {
 }
 
 #[test]
+fn a_path_that_begins_to_drop_the_option_is_named_too() {
+    let mut path = path(Some(10), 20);
+    path.reverse.middleboxes = vec![Middlebox::DropOption];
+    path.reverse.middlebox_start = Span::from_millis(50);
+    let flow = flow(Congestion::Cubic, |tcp| tcp.receive_buffer = 20_000);
+    let mut sim = bulk(&path, &[flow], Some(BYTES));
+    sim.run_until(at(30_000));
+    let stats = sim.server(0).stats();
+    assert_eq!((stats[Count::BytesRx], faults(stats)), (BYTES, vec!["option_dropped"]));
+}
+
+#[test]
 fn a_zeroed_ace_field_is_named() {
     assert_named(Middlebox::ZeroAce, &[Direction::Forward], &["ace_zeroed"]);
 }

@@ -14,7 +14,7 @@ use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
 
 use crate::receiver::AckDue;
-use crate::{Config, Congestion, Context, Count, EcnMode, Stats};
+use crate::{Config, Congestion, Context, Count, EcnMode, Span, Stats};
 use classic::{Echo, Style};
 use counters::Counters;
 use faults::{Finding, PeerOption, Trial};
@@ -22,6 +22,9 @@ use traversal::Traversal;
 
 /// Timeouts after which a SYN or SYN-ACK stops asking for ECN (RFC 9768 §3.1.4.1, §3.2.3.2.2).
 pub(crate) const FALL_BACK_AFTER: u8 = 2;
+
+/// A retransmission after this much silence shows a peer whose timer has backed off several times.
+const STALL: Span = Span::from_secs(3);
 
 /// The congestion that one ACK reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -409,6 +412,14 @@ impl Signalling {
 
     pub fn withholds_option(&self) -> bool {
         self.traversal == Traversal::Blocked
+    }
+
+    /// The peer repeated what we had acknowledged, after this long without a word.
+    pub fn on_repeat(&mut self, stats: &mut Stats, silence: Span) {
+        self.on_loss_suspected(stats);
+        if silence > STALL {
+            self.traversal.on_stall();
+        }
     }
 
     /// We timed out, or the peer repeated what we had acknowledged.

@@ -56,6 +56,14 @@ impl Traversal {
         }
     }
 
+    /// The peer repeated itself after backing off several times. Random loss seldom does that, and a
+    /// path that has begun to drop the option always does, so the option goes on trial again.
+    pub fn on_stall(&mut self) {
+        if *self == Traversal::Passes {
+            *self = Traversal::Paused;
+        }
+    }
+
     /// We timed out, or the peer repeated itself. Returns whether the option is now given up.
     pub fn on_loss(&mut self) -> bool {
         let given_up = matches!(self, Traversal::Retesting { sent: 1.. });
