@@ -23,16 +23,8 @@ fn a_worker_on_a_ring_makes_no_system_call_once_it_runs() {
             strace.args([
                 "-f", "-ttt", "-o", "trace", BINARY, "demo", "--paired", "--json", "run.json",
             ]);
-            strace.args([
-                "--duration",
-                "2s",
-                "--interval",
-                "100ms",
-                "--workload",
-                workload,
-                "--cores",
-                &cores(1),
-            ]);
+            strace.args(["--duration", "2s", "--interval", "100ms", "--workload", workload]);
+            strace.args(cores(1).split(' '));
             let ended = Tidemark::spawn(&mut strace).succeed();
             assert!(ended.count("packets.tx") > 10_000);
             let trace = std::fs::read_to_string(ended.folder.path().join("trace")).unwrap();
