@@ -10,7 +10,8 @@ use crate::process::shell;
 
 fn ping_and_curl(family: Family) {
     let pings = shell(&format!("ping -c 3 -i 0.01 -w 10 -s 1000 {}", family.ours));
-    assert!(pings.contains("3 received") && !pings.contains("wrong data"), "{pings}");
+    // With a deadline, ping sends more than its count while it waits.
+    assert!(pings.matches("bytes from").count() >= 3 && !pings.contains("wrong data"), "{pings}");
     let url = format!("http://{}/bytes/100000", family.ours_at(80));
     let curl = Command::new("curl")
         .args(["-sSfg", "--noproxy", "*", "-m", "30", &url, &url])
