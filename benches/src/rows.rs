@@ -4,7 +4,7 @@ use clap::ValueEnum;
 
 use crate::contenders::Contender::{self, Dperf, Linux, Offloaded, Testpmd, Tidemark};
 use crate::contenders::link::{Link, Offloads};
-use crate::contenders::tidemark::{Ecn, Work};
+use crate::contenders::tidemark::{Variant, Work};
 use crate::contenders::{dperf, linux, testpmd};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -52,13 +52,14 @@ impl Row {
     /// tidemark with its defaults comes first: the others are compared with it.
     pub fn contenders(self) -> Vec<Contender> {
         let (ours, without_ecn) =
-            (|work| Tidemark(work, Ecn::Default), |work| Tidemark(work, Ecn::Off));
+            (|work| Tidemark(work, Variant::Default), |work| Tidemark(work, Variant::NoEcn));
         let dperf_http =
             |connections, slots, burst| Dperf(dperf::Work::Http { connections, slots, burst });
         match self {
             Row::Rr => vec![
                 ours(Work::Exchanges),
                 without_ecn(Work::Exchanges),
+                Tidemark(Work::Exchanges, Variant::NoSack),
                 Testpmd(testpmd::Work::SmallFrames),
                 Linux(linux::Work::KeepAlive),
             ],
@@ -70,6 +71,7 @@ impl Row {
             Row::Send => vec![
                 ours(Work::Stream),
                 without_ecn(Work::Stream),
+                Tidemark(Work::Stream, Variant::NoSack),
                 Testpmd(testpmd::Work::FullFrames),
             ],
             Row::SendVirtio => [Offloads::Aggregates, Offloads::Checksums, Offloads::None]
@@ -90,7 +92,7 @@ impl Row {
             ],
             Row::HttpClose => vec![
                 ours(Work::HttpClose),
-                Tidemark(Work::HttpClose, Ecn::NoHandshakeAck),
+                Tidemark(Work::HttpClose, Variant::NoHandshakeAck),
                 Dperf(dperf::Work::NewConnections),
             ],
             Row::Latency => vec![ours(Work::RoundTrip), Testpmd(testpmd::Work::RoundTrip)],

@@ -38,7 +38,7 @@ pub enum Program {
 /// A program, with the work that it does in one row.
 #[derive(Clone, Debug)]
 pub enum Contender {
-    Tidemark(tidemark::Work, tidemark::Ecn),
+    Tidemark(tidemark::Work, tidemark::Variant),
     /// tidemark's `send` over a link with offloads.
     Offloaded(link::Link),
     Testpmd(testpmd::Work),
@@ -58,9 +58,10 @@ impl Contender {
 
     pub fn label(&self) -> String {
         match self {
-            Contender::Tidemark(_, tidemark::Ecn::Default) => "tidemark".into(),
-            Contender::Tidemark(_, tidemark::Ecn::Off) => "tidemark, tcp.ecn=off".into(),
-            Contender::Tidemark(_, tidemark::Ecn::NoHandshakeAck) => {
+            Contender::Tidemark(_, tidemark::Variant::Default) => "tidemark".into(),
+            Contender::Tidemark(_, tidemark::Variant::NoEcn) => "tidemark, tcp.ecn=off".into(),
+            Contender::Tidemark(_, tidemark::Variant::NoSack) => "tidemark, tcp.sack=false".into(),
+            Contender::Tidemark(_, tidemark::Variant::NoHandshakeAck) => {
                 "tidemark, no handshake ACK".into()
             }
             Contender::Offloaded(link) => link.label().into(),
@@ -109,15 +110,15 @@ impl Bench {
         let directory = tempfile::tempdir()?;
         let directory = directory.path();
         let windows = match *contender {
-            Contender::Tidemark(work, ecn) => {
-                tidemark::session(self, directory, link::Link::Memif, work, ecn)
+            Contender::Tidemark(work, variant) => {
+                tidemark::session(self, directory, link::Link::Memif, work, variant)
             }
             Contender::Offloaded(link) => tidemark::session(
                 self,
                 directory,
                 link,
                 tidemark::Work::Stream,
-                tidemark::Ecn::Default,
+                tidemark::Variant::Default,
             ),
             Contender::Testpmd(work) => testpmd::session(self, directory, work),
             Contender::Dperf(work) => dperf::session(self, directory, work),

@@ -38,18 +38,20 @@ pub enum Work {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Ecn {
+pub enum Variant {
     Default,
-    Off,
+    NoEcn,
+    NoSack,
     NoHandshakeAck,
 }
 
-impl Ecn {
+impl Variant {
     pub fn setting(self) -> Option<&'static str> {
         match self {
-            Ecn::Default => None,
-            Ecn::Off => Some("tcp.ecn=off"),
-            Ecn::NoHandshakeAck => Some("tcp.accecn_handshake_ack=false"),
+            Variant::Default => None,
+            Variant::NoEcn => Some("tcp.ecn=off"),
+            Variant::NoSack => Some("tcp.sack=false"),
+            Variant::NoHandshakeAck => Some("tcp.accecn_handshake_ack=false"),
         }
     }
 }
@@ -66,7 +68,7 @@ pub(super) fn session(
     directory: &Path,
     link: Link,
     work: Work,
-    ecn: Ecn,
+    variant: Variant,
 ) -> Result<Vec<Window>> {
     let (workload, service, connections, measure) = match work {
         Work::Exchanges => ("rr", "echo", 256, "/requests/per_second"),
@@ -83,7 +85,7 @@ pub(super) fn session(
         end.arg("--json").arg(directory.join(name)).args(["--set", "progress=off"]);
         // The others run without hugepages too.
         end.arg("--eal=--no-huge");
-        for setting in bench.settings.iter().map(String::as_str).chain(ecn.setting()) {
+        for setting in bench.settings.iter().map(String::as_str).chain(variant.setting()) {
             end.args(["--set", setting]);
         }
         end

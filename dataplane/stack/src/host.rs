@@ -315,6 +315,8 @@ impl<T> Host<T> {
     #[inline]
     fn open(&mut self, vacancy: Vacancy, next_hop: Ip, profile: Profile, data: T) -> ConnId {
         let index = self.occupy(vacancy, profile, data, Connection::connect);
+        // Otherwise each connection that opens would slow down the opening of the rest.
+        self.ready.hurry(index);
         let meta = &mut self.slots.all[index as usize].meta;
         match self.neighbours.resolve(next_hop, self.now) {
             Some(mac) => meta.next_hop = mac,

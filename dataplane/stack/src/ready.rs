@@ -2,6 +2,8 @@
 
 use crate::{Instant, Span};
 
+const SHORT_WAIT: Span = Span::from_millis(1);
+
 #[derive(Default)]
 pub(crate) struct Ready {
     slots: Vec<u32>,
@@ -27,6 +29,19 @@ impl Ready {
     #[inline(always)]
     pub fn push(&mut self, index: u32) {
         self.slots.push(index);
+    }
+
+    /// Moves the last to the front, if the wait is long and one that has been served has left a place.
+    #[inline]
+    pub fn hurry(&mut self, index: u32) {
+        if self.wait > SHORT_WAIT
+            && self.served > 0
+            && self.slots[self.served..].last() == Some(&index)
+        {
+            self.slots.pop();
+            self.served -= 1;
+            self.slots[self.served] = index;
+        }
     }
 
     #[inline(always)]

@@ -21,7 +21,7 @@ fn a_full_port_delays_segments_and_loses_none() {
 }
 
 #[test]
-fn an_ack_does_not_wait_behind_a_long_queue() {
+fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
     let mut bench = Bench::acquainted(&settings());
     let next = bench.accept(to_echo(5000));
     (0..1000).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
@@ -34,6 +34,9 @@ fn an_ack_does_not_wait_behind_a_long_queue() {
     let ours: Vec<_> =
         sent.iter().filter(|sent| sent.ends() == to_echo(5000)).map(Sent::tcp).collect();
     assert_eq!((ours.len(), ours[0].header.ack, ours[0].payload.len()), (1, 8, 0));
+    bench.connect("198.18.0.1:81").unwrap();
+    bench.worker.device_mut().room = 40;
+    assert!(bench.wait(Span::from_millis(1)).iter().any(|sent| sent.ends().0.1 == 81));
 }
 
 #[test]
