@@ -49,6 +49,7 @@ impl Intake {
         Intake {
             inspects_all: checks_ip || audit.is_some(),
             burst: BURST as u16,
+
             checks_ip,
             audit,
             merged: 0,

@@ -84,7 +84,7 @@ impl<T> Conn<'_, T> {
     }
 
     /// Sends `bytes` by reference: all, or none. With nothing else queued, this touches no buffer.
-    #[inline]
+    #[inline(always)]
     pub fn send_static(&mut self, bytes: &'static [u8]) -> bool {
         self.tcp.send_static(&mut self.cx, bytes)
     }

@@ -1,13 +1,13 @@
 //! The way out: building frames in place, and handing them to the port in bursts.
 
 use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
-use tidemark_wire::envelope::{Marking, ROOM};
+use tidemark_wire::envelope::{Envelope, Form, Marking, ROOM};
 use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, Writer};
 
 use crate::conn::Shell;
-use crate::interface::Interface;
+
 use crate::table::Key;
 use crate::{BURST, Count, Device, Discard, Frame, Instant, Layout, Mac, Offload, Span, Stats};
 
@@ -35,6 +35,7 @@ pub(crate) struct Egress<D: Device> {
     frames: Vec<D::Frame>,
     /// How many frames may wait before the port is offered them: none, while it is full.
     batch_ends: usize,
+
     /// While the port is full: when it last took anything.
     full_since: Instant,
     sent: u64,
@@ -52,6 +53,7 @@ impl<D: Device> Egress<D> {
             device,
             frames: Vec::with_capacity(HELD),
             batch_ends: BATCH,
+
             full_since: Instant::ZERO,
             sent: 0,
             aggregates: 0,
@@ -135,7 +137,8 @@ fn headers(buffer: &mut [u8]) -> &mut [u8; ROOM] {
 /// The link of one connection.
 pub(crate) struct Outlet<'a, D: Device> {
     pub egress: &'a mut Egress<D>,
-    pub interface: &'a Interface,
+    pub envelope: &'a Envelope,
+    pub form: Form,
     pub config: &'a Config,
     pub key: &'a Key,
     pub next_hop: &'a Mac,
@@ -151,9 +154,11 @@ impl<'a, D: Device> Outlet<'a, D> {
         &Context { now, config, .. }: &Context<'c>,
         urgency: Urgency,
     ) -> Outlet<'a, D> {
+        let envelope = &shell.interface.family(shell.meta.key.remote).envelope;
         Outlet {
             egress,
-            interface: shell.interface,
+            envelope,
+            form: envelope.form(),
             config,
             key: &shell.meta.key,
             next_hop: &shell.meta.next_hop,
@@ -172,7 +177,8 @@ impl<D: Device> Outlet<'_, D> {
         stride: Option<u16>,
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
-        let (key, offloads_checksum) = (self.key, self.egress.offloads_checksum);
+        let (key, envelope, form) = (self.key, self.envelope, self.form);
+        let offloads_checksum = self.egress.offloads_checksum;
         self.egress.send(
             self.now,
             self.urgency,
@@ -180,8 +186,7 @@ impl<D: Device> Outlet<'_, D> {
             |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
             #[inline(always)]
             |buffer| {
-                let envelope = &self.interface.family(key.remote).envelope;
-                let (link_len, ip_len) = (envelope.link_len(), envelope.ip_len());
+                let (link_len, ip_len) = (form.link_len(), form.ip_len());
                 envelope.write_link(headers(buffer), self.next_hop);
                 let mut writer = Writer::new(&mut buffer[link_len + ip_len..]);
                 let header = fill(&mut writer);
@@ -189,7 +194,7 @@ impl<D: Device> Outlet<'_, D> {
                 let marking =
                     Marking { ecn, dscp: self.config.dscp, hop_limit: self.config.hop_limit };
                 let ends = (key.local, &key.remote);
-                let pseudo = envelope.write_ip(headers(buffer), ends, marking, written.len);
+                let pseudo = envelope.write_ip(headers(buffer), form, ends, marking, written.len);
                 let layout = Layout {
                     link_len: link_len as u8,
                     ip_len: ip_len as u8,

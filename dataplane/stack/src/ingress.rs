@@ -11,7 +11,6 @@ use crate::{Checksums, Discard, Frame, Ip, Mac};
 
 /// A TCP segment for one of our addresses, not yet verified.
 #[derive(Clone, Copy)]
-
 pub(crate) struct Arrival<'a> {
     pub key: Key,
     bytes: &'a [u8],
@@ -68,6 +67,10 @@ impl<'a> Arrival<'a> {
     /// Verifies the segment, and reads it into a default value.
     #[inline(always)]
     pub fn read(&self, interface: &Interface, segment: &mut Segment<'a>) -> Result<(), Discard> {
+        if let Some(usual) = self.usual_segment() {
+            *segment = usual;
+            return Ok(());
+        }
         if !self.is_intact() {
             return Err(Discard::BadChecksum);
         }
@@ -89,26 +92,24 @@ impl<'a> Arrival<'a> {
         Ok(Segment::parse_extended(self.bytes)?)
     }
 
-    /// The segment, if it is sound and has the usual options. It is not verified twice.
+    /// Checks its checksum ahead of time. Only a wrong one is ever checked again.
     #[inline(always)]
-    pub fn usual_segment(&mut self) -> Option<Segment<'a>> {
-        if !self.is_intact() {
-            return None;
+    pub fn verify(&mut self) {
+        if self.is_intact() {
+            self.pseudo = Sum::default();
         }
-        self.pseudo = Sum::default();
-        Segment::parse_usual(self.bytes)
+    }
+
+    /// The segment, if it is known to be sound and has the usual options.
+    #[inline(always)]
+    pub fn usual_segment(&self) -> Option<Segment<'a>> {
+        if self.pseudo.is_zero() { Segment::parse_usual(self.bytes) } else { None }
     }
 
     /// A segment that has been verified, read again.
     #[inline]
     pub fn reread(&self) -> Option<Segment<'a>> {
-        self.reread_usual().or_else(|| Segment::parse(self.bytes).ok())
-    }
-
-    /// As [`Arrival::reread`], for one that has the usual options.
-    #[inline(always)]
-    pub fn reread_usual(&self) -> Option<Segment<'a>> {
-        Segment::parse_usual(self.bytes)
+        self.usual_segment().or_else(|| Segment::parse(self.bytes).ok())
     }
 
     #[inline(always)]

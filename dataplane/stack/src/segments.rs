@@ -1,7 +1,7 @@
 //! Giving TCP segments to their connections.
 
 use tidemark_tcp::Taken;
-use tidemark_wire::hint::{rarely, seldom};
+use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
 
@@ -12,75 +12,41 @@ use crate::table::Place;
 use crate::worker::Strays;
 use crate::{App, Count, Device, Worker};
 
-/// How far an arrival was what was expected.
-enum Guess {
-    /// Header prediction has taken it.
-    Right,
-    /// It is a sound segment of the likely connection, with the usual options.
-    Usual,
-    Wrong,
-}
-
 impl<D: Device, A: App> Worker<D, A> {
     #[inline(never)]
-    pub(crate) fn on_arrivals(&mut self, mut rest: &mut [Arrival], strays: &mut Strays) {
+    pub(crate) fn on_arrivals(&mut self, mut rest: &[Arrival], strays: &mut Strays) {
         while let [arrival, following @ ..] = rest {
-            let coalesced = match self.predict(arrival) {
-                Guess::Right => self.coalesce_if_continued(arrival.likely, arrival, following),
-                Guess::Usual => {
-                    seldom();
-                    self.on_usual(arrival);
-                    0
+            rest = following;
+            if rarely(!self.on_exchange(arrival)) {
+                match self.on_arrival(arrival, following) {
+                    Ok(coalesced) => rest = &following[coalesced..],
+                    Err(owner) => strays.push((arrival.position, owner)),
                 }
-                Guess::Wrong => {
-                    seldom();
-                    self.on_arrival(arrival, following).unwrap_or_else(|owner| {
-                        strays.push((arrival.position, owner));
-                        0
-                    })
-                }
-            };
-            rest = &mut following[coalesced..];
+            } else if rarely(self.is_continued(arrival, following)) {
+                rest = &following[self.coalesce(arrival.likely, arrival, following)..];
+            }
         }
     }
 
-    /// Takes a segment with the usual options that its connection expects. To any other it does nothing.
+    /// Takes a request or a response that its connection expects. To any other it does nothing.
     #[inline(always)]
-    fn predict(&mut self, arrival: &mut Arrival) -> Guess {
-        let (index, ecn) = (arrival.likely, arrival.ecn);
-        if !self.host.slots.holds(index, &arrival.key) || ecn == Ecn::Ce {
-            return Guess::Wrong;
+    fn on_exchange(&mut self, arrival: &Arrival) -> bool {
+        let index = arrival.likely;
+        if rarely(!self.host.slots.holds(index, &arrival.key)) {
+            return false;
         }
-        let Some(segment) = arrival.usual_segment() else { return Guess::Wrong };
+        let Some(segment) = arrival.usual_segment() else { return false };
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut caller = Caller { app: &mut self.app, shell };
-        if tcp.needs_ack_before(&cx, ecn) {
-            return Guess::Wrong;
-        }
-        if !tcp.on_predicted(&mut cx, &segment, ecn, &mut caller) {
-            return Guess::Usual;
+        if !tcp.on_exchange(&mut cx, &segment, arrival.ecn, &mut caller) {
+            return false;
         }
         if rarely(tcp.state().has_ended()) {
             self.finish(index);
         } else if !std::mem::replace(&mut caller.shell.meta.queued, true) {
             self.host.ready.push(index);
         }
-        Guess::Right
-    }
-
-    /// Mostly the segments that open and close a connection.
-    #[inline(never)]
-    fn on_usual(&mut self, arrival: &Arrival) {
-        let Some(segment) = arrival.reread_usual() else { return };
-        let (tcp, mut cx, shell) = self.host.open_slot(arrival.likely);
-        let taken = tcp.on_unpredicted(
-            &mut cx,
-            &segment,
-            arrival.ecn,
-            &mut Caller { app: &mut self.app, shell },
-        );
-        let has_ended = tcp.state().has_ended();
-        self.follow_up(arrival.likely, arrival, taken, has_ended);
+        true
     }
 
     /// Takes `arrival`, and as many of `following` as continue it. Returns how many of those it took,
@@ -106,25 +72,16 @@ impl<D: Device, A: App> Worker<D, A> {
             self.host.stats.discard(why);
         } else if arrival.ecn == Ecn::Ce && segment.payload.len() > self.stride(arrival, &segment) {
             self.on_marked_aggregate(index, arrival, &segment);
-        } else if self.on_segment(index, arrival, &segment) {
-            return Ok(self.coalesce_if_continued(index, arrival, following));
+        } else if self.on_segment(index, arrival, &segment) && self.is_continued(arrival, following)
+        {
+            return Ok(self.coalesce(index, arrival, following));
         }
         Ok(0)
     }
 
     #[inline(always)]
-    fn coalesce_if_continued<'a>(
-        &mut self,
-        index: u32,
-        first: &Arrival<'a>,
-        following: &[Arrival<'a>],
-    ) -> usize {
-        let continued = following.first().is_some_and(|next| next.hash == first.hash);
-        if rarely(continued) && self.coalescing {
-            self.coalesce(index, first, following)
-        } else {
-            0
-        }
+    fn is_continued(&self, first: &Arrival, following: &[Arrival]) -> bool {
+        following.first().is_some_and(|next| next.hash == first.hash) && self.coalescing
     }
 
     /// Returns whether header prediction took it.

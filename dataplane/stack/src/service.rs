@@ -1,6 +1,7 @@
 //! A connection's turn: its timers, its output, and its end.
 
-use tidemark_tcp::{Advice, Blocked, Origin, Progress, Sharing};
+use tidemark_tcp::{Advice, Blocked, Connection, Context, Origin, Progress, Sharing};
+use tidemark_wire::envelope::Form;
 use tidemark_wire::hint::rarely;
 
 use crate::conn::Caller;
@@ -25,6 +26,16 @@ const LOOK_AHEAD: usize = 6;
 const STARVED_RETRY: Span = Span::from_millis(5);
 /// An open that is aborted after this long without an answer has failed, rather than been cut short.
 const UNANSWERED: Span = Span::from_millis(200);
+
+/// A second copy of the predicted output, so that the first has constant offsets.
+#[inline(never)]
+fn transmit_in_any_form<D: Device>(
+    tcp: &mut Connection,
+    mut cx: Context,
+    mut outlet: Outlet<D>,
+) -> Result<Option<Instant>, Blocked> {
+    tcp.transmit_predicted(&mut cx, &mut outlet)
+}
 
 impl<D: Device, A: App> Worker<D, A> {
     /// Returns whether any ended.
@@ -149,9 +160,14 @@ impl<D: Device, A: App> Worker<D, A> {
             return false;
         }
         let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::CanWait);
-        let Ok(Some(quiet_until)) = tcp.transmit_predicted(&mut cx, &mut outlet) else {
-            return false;
+        let envelope = &shell.interface.ipv4().envelope;
+        let sent = if rarely(!shell.meta.key.remote.is_v4() || envelope.form() != Form::PLAIN) {
+            transmit_in_any_form(tcp, cx, outlet)
+        } else {
+            (outlet.envelope, outlet.form) = (envelope, Form::PLAIN);
+            tcp.transmit_predicted(&mut cx, &mut outlet)
         };
+        let Ok(Some(quiet_until)) = sent else { return false };
         if rarely(quiet_until.min(shell.meta.app_timer) < shell.meta.armed) {
             self.arm(index);
         }

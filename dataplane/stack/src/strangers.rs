@@ -23,9 +23,11 @@ fn way_back<'a, D: Device>(
     now: Instant,
 ) -> Outlet<'a, D> {
     let known = interface.next_hop(arrival.key.remote).and_then(|ip| neighbours.known(ip));
+    let envelope = &interface.family(arrival.key.remote).envelope;
     Outlet {
         egress,
-        interface,
+        envelope,
+        form: envelope.form(),
         config,
         key: &arrival.key,
         next_hop: known.unwrap_or(&arrival.sender),

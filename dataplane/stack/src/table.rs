@@ -50,6 +50,9 @@ pub(crate) enum Place {
 
 const TIME_WAIT_BIT: u32 = 1 << 31;
 const EMPTY: u64 = 0;
+/// The size that a table keeps until it is a quarter full. In a large one, a few connections would
+/// each have a page to themselves, and miss the TLB.
+const SMALL: usize = 1 << 14;
 
 fn entry(hash: Hash, place: Place) -> u64 {
     let low = match place {
@@ -72,6 +75,10 @@ fn place_of(entry: u64) -> Place {
 
 pub(crate) struct Table {
     entries: Vec<u64>,
+    /// The table at its full size, until it is needed.
+    full: Vec<u64>,
+    outgrown: Vec<u64>,
+    len: usize,
     keys: [u64; 4],
 }
 
@@ -79,7 +86,10 @@ impl Table {
     /// A table that `capacity` entries fill to three quarters. Without `keys`, nobody can choose ports that
     /// collide.
     pub fn new(capacity: usize, keys: [u64; 4]) -> Table {
-        Table { entries: vec![EMPTY; capacity + capacity / 3 + 8], keys }
+        let mut full = vec![EMPTY; capacity + capacity / 3 + 8];
+        let entries =
+            if full.len() > SMALL { vec![EMPTY; SMALL] } else { std::mem::take(&mut full) };
+        Table { entries, full, outgrown: Vec::new(), len: 0, keys }
     }
 
     #[inline(always)]
@@ -132,8 +142,25 @@ impl Table {
 
     #[inline]
     pub fn insert(&mut self, hash: Hash, place: Place) {
-        let index = self.probe(hash, |_| false);
-        self.entries[index] = entry(hash, place);
+        self.len += 1;
+        if !self.full.is_empty() && self.len > SMALL / 4 {
+            self.grow();
+        }
+        self.put(entry(hash, place));
+    }
+
+    #[inline]
+    fn put(&mut self, entry: u64) {
+        let index = self.probe(hash_of(entry), |_| false);
+        self.entries[index] = entry;
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        let small = std::mem::replace(&mut self.entries, std::mem::take(&mut self.full));
+        small.iter().filter(|entry| **entry != EMPTY).for_each(|entry| self.put(*entry));
+        // Freeing it could make a system call.
+        self.outgrown = small;
     }
 
     #[inline]
@@ -156,6 +183,7 @@ impl Table {
             index = self.next(index);
         }
         self.entries[gap] = EMPTY;
+        self.len -= 1;
     }
 }
 
@@ -186,6 +214,19 @@ mod tests {
                 chosen.iter().map(|port| home(&other, *port)).collect();
             assert!(homes.len() > chosen.len() * 3 / 4);
         }
+    }
+
+    #[test]
+    fn a_table_keeps_its_entries_as_it_grows_to_its_capacity() {
+        let all = || (0..50_000u32).map(|i| (Hash(i.wrapping_mul(0x9e37_79b9)), Place::Slot(i)));
+        let mut table = Table::new(all().count(), [0; 4]);
+        for (hash, place) in all() {
+            table.insert(hash, place);
+            table.remove(hash, place);
+        }
+        assert_eq!(table.entries.len(), SMALL);
+        all().for_each(|(hash, place)| table.insert(hash, place));
+        assert!(all().all(|(hash, place)| table.find(hash, |found| found == place) == Some(place)));
     }
 
     proptest! {

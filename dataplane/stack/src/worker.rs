@@ -141,9 +141,10 @@ impl<D: Device, A: App> Worker<D, A> {
                     self.host.slots.prefetch(index);
                     arrival.likely = index;
                 }
+                arrival.verify();
             }
             let waiting = self.host.ready.len();
-            self.on_arrivals(&mut arrivals, &mut strays);
+            self.on_arrivals(&arrivals, &mut strays);
             self.acknowledge_newcomers(self.host.ready.len() - waiting);
         }
         if !strays.is_empty() {

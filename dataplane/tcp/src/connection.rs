@@ -154,7 +154,7 @@ impl Connection {
     }
 
     /// Queues `bytes` by reference: all of them, or none.
-    #[inline]
+    #[inline(always)]
     pub fn send_static(&mut self, cx: &mut Context, bytes: &'static [u8]) -> bool {
         let taken = self.accepts_data() && self.queue.push_static(cx.pools, bytes);
         self.notify_unless(taken)

@@ -116,12 +116,8 @@ impl Connection {
         let (seq, path) = (self.receiver.nxt(), self.sender.path());
         let acked = u64::from(segment.header.ack.wrapping_sub(path.una.wire()));
         let predicted = self.is_next(segment, arrived)
-            && segment.header.flags
-                & (Flags::SYN | Flags::FIN | Flags::RST | Flags::URG | Flags::ACK)
-                == Flags::ACK
+            && segment.is_ordinary()
             && acked <= path.flight_size()
-            && !segment.options.has_sack()
-            && !segment.options.is_unusual()
             && self.extensions.is_plain()
             && !self.stamper.is_old(segment.options.timestamps);
         if rarely(!predicted) {

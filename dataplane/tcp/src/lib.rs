@@ -14,6 +14,7 @@ mod connection;
 mod context;
 mod cookie;
 pub mod ecn;
+mod exchange;
 mod extensions;
 mod flight;
 mod handshake;

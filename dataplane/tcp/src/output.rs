@@ -1,6 +1,5 @@
 //! Choosing and building the segments to send.
 
-use tidemark_wire::hint::rarely;
 use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE, Writer};
 
 use crate::close::Fin;
@@ -8,10 +7,10 @@ use crate::ecn::Cargo;
 use crate::planner::Plan;
 use crate::reassembly::MAX_SACK_BLOCKS;
 use crate::receiver::AckDue;
-use crate::rto::Rtt;
+
 use crate::sender::Sender;
 use crate::seq::{Block, Seq};
-use crate::{Blocked, Config, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State};
+use crate::{Blocked, Config, Connection, Context, Count, EcnMode, Link, Nagle, State};
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
 const QUANTUM: u64 = 64;
@@ -83,37 +82,6 @@ impl Connection {
             return Ok(Progress::Done);
         }
         self.transmit_unpredicted(cx, link)
-    }
-
-    /// The part of [`Connection::transmit`] for requests and responses: nothing is in flight, and all
-    /// that is queued fits in one segment. Returns a time before which no deadline lies; or `None`,
-    /// having done nothing, if there is more to decide.
-    #[inline(always)]
-    pub fn transmit_predicted(
-        &mut self,
-        cx: &mut Context,
-        link: &mut impl Link,
-    ) -> Result<Option<Instant>, Blocked> {
-        let (path, len, fin) = (self.sender.path(), self.queue.len(), self.fin == Fin::Queued);
-        let plan = self.wanted(Sack::Omit);
-        let predicted = self.owed == Owed::Nothing
-            && self.extensions.is_plain()
-            && self.sender.is_at_rest()
-            && self.receiver.held().is_none()
-            && (len > 0 || fin)
-            && len + plan.len() <= path.size.get()
-            && len <= self.peer_window.size()
-            && !self.state.is_opening()
-            && !self.state.has_ended();
-        if rarely(!predicted) {
-            return Ok(None);
-        }
-        let segment = Outgoing::new_data(&self.sender, len, fin, plan);
-        self.sender.restart_if_idle(cx);
-        self.send_new(cx, link, segment)?;
-        let quiet_until = cx.now + Rtt::least_timeout(cx.config);
-        debug_assert!(self.is_starved() || quiet_until <= self.deadline(cx.config));
-        Ok(Some(quiet_until))
     }
 
     #[inline(never)]

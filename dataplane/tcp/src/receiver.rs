@@ -4,7 +4,7 @@ use crate::reassembly::Reassembly;
 use tidemark_wire::hint::rarely;
 
 use crate::seq::{Block, Seq};
-use crate::{Config, Context, Pools, Span};
+use crate::{Config, Context, Instant, Pools, Span};
 
 /// The logarithm of the window that a connection starts with.
 const INITIAL_CAPACITY: u8 = 17;
@@ -95,6 +95,18 @@ impl Receiver {
         self.unacknowledged > 0
     }
 
+    /// Whether nothing is held, owed or hurried, and `len` is some data that fits the window.
+    #[inline(always)]
+    pub fn is_ready_for(&self, len: usize) -> bool {
+        self.held.is_none()
+            && self.unacknowledged == 0
+            && self.quick_acks == 0
+            && self.ack == AckDue::No
+            && len > 0
+            && len <= u16::MAX.into()
+            && self.nxt + len as u64 <= self.edge
+    }
+
     #[inline]
     pub fn ack_due(&self) -> AckDue {
         self.ack
@@ -126,21 +138,21 @@ impl Receiver {
             (u64::from(self.unacknowledged) + nxt.since(self.nxt)).min(u16::MAX.into()) as u16;
         self.nxt = nxt;
         if rarely(crossed) {
-            self.tune(cx, srtt());
+            self.tune(cx.now, cx.config, cx.pools, srtt());
         }
     }
 
     /// Doubles the window while half of it arrives within two round trips, so that it settles at a
     /// few times the bandwidth-delay product.
     #[cold]
-    fn tune(&mut self, cx: &Context, srtt: Span) {
-        let now = (cx.now.nanos() >> TUNING_TICK) as u16;
+    fn tune(&mut self, now: Instant, config: &Config, pools: &Pools, srtt: Span) {
+        let now = (now.nanos() >> TUNING_TICK) as u16;
         let elapsed = Span::from_nanos(u64::from(now.wrapping_sub(self.tuned_at)) << TUNING_TICK);
-        let capacity = self.capacity(cx.config);
+        let capacity = self.capacity(config);
         if elapsed < srtt.max(LEAST_TUNING_RTT) * 2
             && capacity == 1 << self.capacity_log
             && self.unread() < capacity / 4
-            && !cx.pools.is_under_pressure()
+            && !pools.is_under_pressure()
         {
             self.capacity_log += 1;
         }
@@ -168,7 +180,7 @@ impl Receiver {
     #[inline(always)]
     fn offered_edge(&self, config: &Config, mss: u64) -> Seq {
         let (capacity, unread) = (self.capacity(config), self.unread());
-        if unread == 0 {
+        if !rarely(unread > 0) {
             return self.edge.max(self.nxt + capacity);
         }
         let edge = self.nxt + capacity.saturating_sub(unread);

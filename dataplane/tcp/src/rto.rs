@@ -20,12 +20,7 @@ fn span(units: u32) -> Span {
 
 #[inline(always)]
 fn units(span: Span) -> u32 {
-    let units = span.nanos() >> UNIT;
-    if rarely(units.wrapping_sub(1) >= u32::MAX.into()) {
-        units.clamp(1, u32::MAX.into()) as u32
-    } else {
-        units as u32
-    }
+    (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
 }
 
 /// SRTT and RTTVAR, as connections pass them to each other.
@@ -106,11 +101,14 @@ impl Rtt {
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
         let (period, least) = ((now.nanos() >> MIN_RTT_PERIOD) as u8, units(shortest));
-        if least - least / 8 <= self.min {
-            (self.min, self.period) = (self.min.min(least), period);
-        } else if period.wrapping_sub(self.period) > 1 {
-            (self.min, self.period) = (least, period);
+        if rarely(period != self.period) {
+            if least - least / 8 <= self.min {
+                self.period = period;
+            } else if period.wrapping_sub(self.period) > 1 {
+                (self.min, self.period) = (least, period);
+            }
         }
+        self.min = self.min.min(least);
         (self.backoff, self.awaits_sample) = (0, false);
     }
 

@@ -83,6 +83,25 @@ impl Pieces {
         }
     }
 
+    /// Up to `wanted` bytes of `piece`, from `position` on.
+    #[inline(always)]
+    fn read(&self, piece: &Piece, position: u64, wanted: usize) -> &[u8] {
+        match piece.source {
+            Source::Copied { behind } => self.ring.read(position - behind, wanted).0,
+            Source::Cycle { period, phase } => {
+                let rest = &period[((position + phase) % period.len() as u64) as usize..];
+                &rest[..wanted.min(rest.len())]
+            }
+        }
+    }
+
+    fn in_one_piece(&self) -> Option<&[u8]> {
+        let first = self.pieces.front().filter(|first| first.end == self.end)?;
+        let len = (self.end - self.start) as usize;
+        Some(self.read(first, self.start, len))
+            .filter(|bytes| bytes.len() == len && self.urgent_end <= self.start)
+    }
+
     fn append_cycle(&mut self, period: &'static [u8], start: usize, len: u64) {
         let size = period.len() as u64;
         let phase = (start as u64 % size + size - self.end % size) % size;
@@ -98,6 +117,15 @@ impl SendQueue {
         match self {
             SendQueue::Lone(bytes) => bytes.len() as u64,
             SendQueue::Pieces(queue) => queue.end - queue.start,
+        }
+    }
+
+    /// All that is queued, if it lies in one slice and none of it is urgent.
+    #[inline(always)]
+    pub fn in_one_piece(&self) -> Option<&[u8]> {
+        match self {
+            SendQueue::Lone(bytes) => Some(bytes),
+            SendQueue::Pieces(queue) => queue.in_one_piece(),
         }
     }
 
@@ -144,7 +172,7 @@ impl SendQueue {
         len as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_static(&mut self, pools: &mut Pools, bytes: &'static [u8]) -> bool {
         if let SendQueue::Lone(lone @ []) = self {
             *lone = bytes;
@@ -214,14 +242,7 @@ impl SendQueue {
                 while position < end {
                     let piece = &queue.pieces[index];
                     let wanted = (piece.end.min(end) - position) as usize;
-                    let bytes = match piece.source {
-                        Source::Copied { behind } => queue.ring.read(position - behind, wanted).0,
-                        Source::Cycle { period, phase } => {
-                            let rest =
-                                &period[((position + phase) % period.len() as u64) as usize..];
-                            &rest[..wanted.min(rest.len())]
-                        }
-                    };
+                    let bytes = queue.read(piece, position, wanted);
                     out.data(bytes);
                     position += bytes.len() as u64;
                     index += usize::from(position == piece.end);

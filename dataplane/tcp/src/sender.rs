@@ -102,6 +102,11 @@ impl Sender {
         &mut self.path
     }
 
+    #[inline(always)]
+    pub fn has_flight(&self) -> bool {
+        self.flight.is_some()
+    }
+
     pub fn is_recovering(&self) -> bool {
         self.flight.as_ref().is_some_and(|flight| flight.is_recovering())
     }
@@ -165,9 +170,7 @@ impl Sender {
         let plain = ack.number == self.path.nxt || (acked == 0 && self.path.sack);
         if self.flight.is_none() && plain && ack.sacks.is_empty() {
             if acked > 0 {
-                let rtt = cx.now - self.sent_at;
-                self.path.rtt.sample(cx.now, rtt, rtt);
-                self.path.una = ack.number;
+                self.on_lone_segment_acked(cx.now);
             }
             if rarely(
                 decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) }).congested,
@@ -186,6 +189,14 @@ impl Sender {
         if path.una == path.nxt && !flight.is_worth_keeping() {
             self.release(cx.pools);
         }
+    }
+
+    /// With no flight: all that was sent is acknowledged.
+    #[inline(always)]
+    pub fn on_lone_segment_acked(&mut self, now: Instant) {
+        let rtt = now - self.sent_at;
+        self.path.rtt.sample(now, rtt, rtt);
+        self.path.una = self.path.nxt;
     }
 
     /// A shut window has opened, so the silence that backed the timer off was not congestion.
@@ -251,12 +262,18 @@ impl Sender {
         flight.run_allowance(cx, path, aggregation)
     }
 
+    /// All of [`Sender::on_sent`] that is needed with no flight.
+    #[inline(always)]
+    pub fn on_lone_segment_sent(&mut self, now: Instant, len: u64) {
+        self.path.nxt += len;
+        self.path.reduced = false;
+        self.sent_at = now;
+    }
+
     /// Records `len` bytes of new sequence space, sent in segments of `stride`.
     #[inline(always)]
     pub fn on_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
-        self.path.nxt += len;
-        self.path.reduced = false;
-        self.sent_at = cx.now;
+        self.on_lone_segment_sent(cx.now, len);
         if let Some(flight) = &mut self.flight {
             seldom();
             flight.on_sent(cx, &self.path, len, stride);

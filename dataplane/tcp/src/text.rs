@@ -73,7 +73,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance_receiver(&mut self, cx: &Context, nxt: Seq) {
         self.receiver.advance_to(cx, nxt, || self.sender.path().rtt.smoothed().unwrap_or_default());
     }
@@ -95,12 +95,27 @@ impl Connection {
         data: &[u8],
         user: &mut impl User,
     ) -> Result<(), Discard> {
-        self.advance_receiver(cx, self.receiver.nxt() + data.len() as u64);
+        self.accept_in_order(cx, data);
+        self.offer(cx, data, user)
+    }
+
+    #[inline(always)]
+    pub(crate) fn accept_in_order(&mut self, cx: &Context, data: &[u8]) {
         self.schedule_ack(cx, data);
+        self.advance_receiver(cx, self.receiver.nxt() + data.len() as u64);
+    }
+
+    #[inline(always)]
+    pub(crate) fn offer(
+        &mut self,
+        cx: &mut Context,
+        data: &[u8],
+        user: &mut impl User,
+    ) -> Result<(), Discard> {
         let consumed = user.data(self, cx, data).min(data.len());
         cx.stats.add(Count::BytesRx, consumed as u64);
         if rarely(consumed < data.len()) && self.state != State::Closed {
-            self.keep(cx, &data[consumed..])
+            self.keep(&mut cx.reborrow(), &data[consumed..])
         } else {
             Ok(())
         }

@@ -18,9 +18,32 @@ pub struct Envelope {
     link: [u8; 24],
     /// [`ADDRESS_BITS`] of a frame from another station.
     addressed_to_us: u64,
+    form: Form,
+    source: Ip,
+}
+
+/// Which headers an envelope has. Code that is given a constant one has every offset worked out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Form {
     tagged: bool,
     is_v4: bool,
-    source: Ip,
+}
+
+impl Form {
+    /// IPv4, with no VLAN tag.
+    pub const PLAIN: Form = Form { tagged: false, is_v4: true };
+
+    /// The length of the Ethernet header.
+    #[inline(always)]
+    pub fn link_len(self) -> usize {
+        if self.tagged { 18 } else { 14 }
+    }
+
+    /// The length of the IP header.
+    #[inline(always)]
+    pub fn ip_len(self) -> usize {
+        if self.is_v4 { 20 } else { 40 }
+    }
 }
 
 /// The fields of an IP header that tell routers how to treat the packet.
@@ -61,19 +84,14 @@ impl Envelope {
         let mut link = [0; 24];
         ethernet::Header { destination: mac, source: mac, vlan, ethertype }.write(&mut link);
         let addressed_to_us = u64::from_ne_bytes(array(&link, 0)) & ADDRESS_BITS;
-        Envelope { link, addressed_to_us, tagged: vlan.is_some(), is_v4: source.is_v4(), source }
+        let form = Form { tagged: vlan.is_some(), is_v4: source.is_v4() };
+        Envelope { link, addressed_to_us, form, source }
     }
 
-    /// The length of the Ethernet header.
+    /// Its form.
     #[inline(always)]
-    pub fn link_len(&self) -> usize {
-        if self.tagged { 18 } else { 14 }
-    }
-
-    /// The length of the IP header.
-    #[inline(always)]
-    pub fn ip_len(&self) -> usize {
-        if self.is_v4 { 20 } else { 40 }
+    pub fn form(&self) -> Form {
+        self.form
     }
 
     /// Opens a sound frame that is addressed to this interface and holds TCP in IPv4 with no options.
@@ -84,7 +102,7 @@ impl Envelope {
         if u64::from_ne_bytes(array(start, 0)) & ADDRESS_BITS != self.addressed_to_us {
             return None;
         }
-        let rest = match self.tagged {
+        let rest = match self.form.tagged {
             false => &frame[12..],
             true if start[12..16] == self.link[12..16] => &frame[16..],
             true => return None,
@@ -117,11 +135,13 @@ impl Envelope {
     pub fn write_ip(
         &self,
         frame: &mut [u8; ROOM],
+        form: Form,
         (local, remote): (u32, &Ip),
         Marking { ecn, dscp, hop_limit }: Marking,
         len: usize,
     ) -> Sum {
-        let out = &mut frame[self.link_len()..];
+        debug_assert_eq!(form, self.form);
+        let out = &mut frame[form.link_len()..];
         let header = |source, destination| ip::Header {
             source,
             destination,
@@ -129,7 +149,7 @@ impl Envelope {
             ecn,
             hop_limit,
         };
-        if self.is_v4 {
+        if form.is_v4 {
             header(Ip::v4(local), Ip::v4(remote.low())).write_with_dscp(out, len, dscp);
             return Sum::default() + local + remote.low() + u32::from(ip::TCP);
         }

@@ -127,8 +127,8 @@ impl Header {
 /// The source and destination ports of a segment, or of the start of one.
 #[inline(always)]
 pub fn ports(bytes: &[u8]) -> Result<(u16, u16), Malformed> {
-    let bytes: &[u8; 4] = bytes.first_chunk().ok_or(Malformed::Truncated)?;
-    Ok((be16(bytes, 0), be16(bytes, 2)))
+    let both = u32::from_be_bytes(*bytes.first_chunk().ok_or(Malformed::Truncated)?);
+    Ok(((both >> 16) as u16, both as u16))
 }
 
 /// The sequence number in the eight bytes that an ICMP error must quote.
@@ -194,6 +194,15 @@ impl<'a> Segment<'a> {
             _ => return None,
         };
         Some(Segment { header: Header::read(fixed), options, payload })
+    }
+
+    /// Whether it has ACK, none of SYN, FIN, RST and URG, no SACK block and no unknown option.
+    #[inline(always)]
+    pub fn is_ordinary(&self) -> bool {
+        let control = Flags::SYN | Flags::FIN | Flags::RST | Flags::URG | Flags::ACK;
+        self.header.flags & control == Flags::ACK
+            && !self.options.has_sack()
+            && !self.options.is_unusual()
     }
 
     /// SEG.LEN: the data, SYN and FIN.

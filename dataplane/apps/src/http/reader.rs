@@ -22,9 +22,10 @@ impl<T: Copy> Heads<T> {
     }
 
     /// If `bytes` starts with the head last parsed: that head, and what follows it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn recall<'a>(&self, bytes: &'a [u8]) -> Option<(&Head<T>, &'a [u8])> {
-        Some((self.last.as_ref()?, bytes.strip_prefix(&self.last_bytes[..])?))
+        let (head, rest) = bytes.split_at_checked(self.last_bytes.len())?;
+        self.last.as_ref().filter(|_| are_equal(head, &self.last_bytes)).map(|last| (last, rest))
     }
 
     fn parse(&mut self, bytes: &[u8]) -> Parsed<T> {
@@ -38,6 +39,16 @@ impl<T: Copy> Heads<T> {
         }
         Ok(parsed)
     }
+}
+
+/// `a == b`, without the call: for a head of a hundred bytes, that would cost as much again.
+#[inline(always)]
+fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    let (Some(a_end), Some(b_end)) = (a.last_chunk::<32>(), b.last_chunk::<32>()) else {
+        return a == b;
+    };
+    let mut blocks = a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0);
+    a.len() == b.len() && a_end == b_end && blocks.all(|(a, b)| a == b)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -149,6 +160,25 @@ impl Reader {
             heads.parse(&self.partial)
         } else {
             Ok(None)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::are_equal;
+
+    #[test]
+    fn heads_that_differ_in_any_byte_or_in_length_are_not_equal() {
+        for len in 0..130 {
+            let head = vec![b'a'; len];
+            assert!(are_equal(&head, &head.clone()));
+            assert!(!are_equal(&head, &vec![b'a'; len + 1]));
+            for position in 0..len {
+                let mut other = head.clone();
+                other[position] = b'b';
+                assert!(!are_equal(&head, &other), "byte {position} of {len}");
+            }
         }
     }
 }

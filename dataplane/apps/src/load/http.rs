@@ -77,9 +77,12 @@ impl HttpClient {
         self.idempotent
     }
 
-    #[inline]
+    #[inline(always)]
     fn path(&self, conn: &mut Conn<Flow>) -> usize {
-        let [_, .., last] = &self.paths[..] else { return 0 };
+        if let [_, .., last] = &self.paths[..] { self.draw_path(conn, last) } else { 0 }
+    }
+
+    fn draw_path(&self, conn: &mut Conn<Flow>, last: &Path) -> usize {
         let point = below(Flow::salt(conn, self.seed), last.weight_end);
         self.paths.partition_point(|path| path.weight_end <= point)
     }

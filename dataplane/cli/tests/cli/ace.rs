@@ -35,14 +35,14 @@ impl Download {
              ip addr replace 198.19.0.1/24 dev far
              ip link set far txqueuelen 4096 up",
         );
-        let chosen: Vec<_> = (1..=MARKS).map(|mark| (3 * mark).to_string()).collect();
+        let chosen: Vec<_> = (1..=MARKS).map(|mark| (11 * mark).to_string()).collect();
         let chosen = format!("numgen inc mod 1000000 {{ {} }}", chosen.join(","));
         filter("forward", &format!("iifname far ip ecn ect0 {chosen} ip ecn set ce"));
-        // The small window makes sure of enough ACKs.
+        // A window of eleven segments makes sure of enough ACKs, and of data between any two marks.
         let results = Tidemark::start(&format!(
             "load --port tap:far --addr 198.19.0.2/24 --gateway 198.19.0.1 --target {} \
              --workload recv --bytes 12MB --verify --connections 1 --set load.reconnect=false \
-             --set tcp.ect_on_control=true --set tcp.receive_buffer=48KiB --duration 50s \
+             --set tcp.ect_on_control=true --set tcp.receive_buffer=16KiB --duration 50s \
              --pcap run.pcap --set pcap_snaplen=128",
             V4.ours_at(19)
         ))

@@ -33,6 +33,12 @@ impl Echo {
         self.sending != before || flags.has(Flags::CWR)
     }
 
+    /// Whether no congestion is being signalled either way, even after a segment with these flags.
+    #[inline]
+    pub fn is_calm(&self, flags: Flags) -> bool {
+        !self.sending && !self.receiving && !flags.has(Flags::ECE | Flags::CWR)
+    }
+
     pub fn flags(&self) -> Flags {
         if self.sending { Flags::ECE } else { Flags::NONE }
     }

@@ -48,6 +48,19 @@ impl Counters {
         }
     }
 
+    /// Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of ACE.
+    /// One ACK for its whole first window would cost it eight marks, and its slow start.
+    #[inline(always)]
+    pub fn opens_stream(&self, ecn: Ecn, len: usize) -> bool {
+        rarely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct
+    }
+
+    #[inline(always)]
+    pub fn on_unmarked(&mut self, ecn: Ecn, len: usize) {
+        self.seen &= !LAST_WAS_MARKED;
+        self.count_bytes(ecn, len);
+    }
+
     /// Counts an acceptable packet with `len` bytes of data. Returns whether it calls for an ACK at
     /// once (§3.2.2.5.1), given whether any data is `unacknowledged`.
     #[inline(always)]
@@ -57,16 +70,14 @@ impl Counters {
         len: usize,
         unacknowledged: impl FnOnce() -> bool,
     ) -> bool {
-        // Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of
-        // ACE. One ACK for its whole first window would cost it eight marks, and its slow start.
-        let opens_stream =
-            rarely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct;
-        self.count_bytes(ecn, len);
-        let was_marked = self.seen & LAST_WAS_MARKED != 0;
-        self.seen = self.seen & !LAST_WAS_MARKED | u8::from(ecn == Ecn::Ce);
         if ecn != Ecn::Ce {
+            let opens_stream = self.opens_stream(ecn, len);
+            self.on_unmarked(ecn, len);
             return opens_stream;
         }
+        self.count_bytes(ecn, len);
+        let was_marked = self.seen & LAST_WAS_MARKED != 0;
+        self.seen |= LAST_WAS_MARKED;
         self.packets = self.packets.wrapping_add(1);
         self.unreported += 1;
         let enough = if len > 0 || unacknowledged() { 2 } else { 3 };
@@ -104,7 +115,7 @@ impl Counters {
     /// §3.2.3.3: the option has every counter that ever moved. One field would pad to the size of two.
     #[inline]
     pub fn option_len(&self) -> usize {
-        if self.has_seen(Ecn::Ect0) && self.has_seen(Ecn::Ect1) { 12 } else { 8 }
+        if self.has_seen(Ecn::Ect0) && self.has_seen(Ecn::Ect1) { super::LONGEST_OPTION } else { 8 }
     }
 
     #[inline(always)]

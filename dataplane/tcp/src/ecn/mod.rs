@@ -11,6 +11,7 @@ pub use decoder::{Decoded, Decoder, Delivery, worst_case};
 
 use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
+use tidemark_wire::options::AccEcn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
 
 use crate::receiver::AckDue;
@@ -25,6 +26,9 @@ pub(crate) const FALL_BACK_AFTER: u8 = 2;
 
 /// A retransmission after this much silence shows a peer whose timer has backed off several times.
 const STALL: Span = Span::from_secs(3);
+
+/// The space that an option with all three fields takes.
+pub(crate) const LONGEST_OPTION: usize = 12;
 
 /// The congestion that one ACK reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -382,26 +386,74 @@ impl Signalling {
             self.codepoint = Ecn::NotEct;
         }
         if self.trial.is_running() {
-            match self.trial.observe(delivery, decoded.packets, option) {
-                Some(Finding::AlwaysMarked) => {
-                    stats.count(Count::EcnAlwaysMarked);
-                    (self.codepoint, self.responsive) = (Ecn::NotEct, false);
-                }
-                // Only counted: a peer that has stopped sending the option looks the same, and ECT
-                // that is bleached does no harm.
-                Some(Finding::Bleached)
-                    if self.peer_option == PeerOption::Present && self.codepoint != Ecn::NotEct =>
-                {
-                    stats.count(Count::EcnBleached);
-                }
-                _ => {}
-            }
+            self.run_trial(stats, delivery, decoded.packets, option);
         }
         Marks {
             packets: decoded.packets,
             bytes: decoded.bytes,
             congested: decoded.packets > 0 || decoded.bytes > 0,
             ambiguous: decoded.ambiguous,
+        }
+    }
+
+    #[inline(never)]
+    fn run_trial(
+        &mut self,
+        stats: &mut Stats,
+        delivery: Delivery,
+        marked: u32,
+        option: Option<AccEcn>,
+    ) {
+        match self.trial.observe(delivery, marked, option) {
+            Some(Finding::AlwaysMarked) => {
+                stats.count(Count::EcnAlwaysMarked);
+                (self.codepoint, self.responsive) = (Ecn::NotEct, false);
+            }
+            // Only counted: a peer that has stopped sending the option looks the same, and ECT
+            // that is bleached does no harm.
+            Some(Finding::Bleached)
+                if self.peer_option == PeerOption::Present && self.codepoint != Ecn::NotEct =>
+            {
+                stats.count(Count::EcnBleached);
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether a segment with data neither has a mark nor tells of one, and calls for no prompt ACK.
+    #[inline(always)]
+    pub fn is_calm(&self, segment: &Segment, arrived: Ecn, delivery: Delivery) -> bool {
+        let flags = segment.header.flags;
+        if rarely(self.mode != EcnMode::Accurate) {
+            return arrived != Ecn::Ce && (self.mode == EcnMode::Off || self.echo.is_calm(flags));
+        }
+        let ce_bytes = segment.options.accecn.and_then(|option| option.ce());
+        arrived != Ecn::Ce
+            && self.peer_option != PeerOption::Zeroed
+            && !self.counters.opens_stream(arrived, segment.payload.len())
+            && self.decoder.is_quiet(flags.ace(), ce_bytes, delivery)
+    }
+
+    /// What is left of [`Signalling::on_packet`] and [`Signalling::on_feedback`] for such a segment.
+    #[inline(always)]
+    pub fn on_calm_segment(
+        &mut self,
+        stats: &mut Stats,
+        segment: &Segment,
+        arrived: Ecn,
+        delivery: Delivery,
+        is_newest: bool,
+    ) {
+        if self.mode != EcnMode::Accurate {
+            return;
+        }
+        self.traversal.on_progress();
+        self.ack_of_acks = false;
+        self.counters.on_unmarked(arrived, segment.payload.len());
+        // The trial outlasts the handshake encoding, since it needs data to be delivered.
+        if rarely(self.trial.is_running()) && (delivery.bytes > 0 || is_newest) {
+            self.handshake_encoding_possible &= delivery.bytes == 0;
+            self.run_trial(stats, delivery, 0, segment.options.accecn);
         }
     }
 
@@ -469,12 +521,16 @@ impl Signalling {
         self.ack_of_acks
     }
 
-    /// The space that the AccECN option wants in the next segment.
+    /// Whether the next segment should have the AccECN option.
+    #[inline(always)]
+    pub fn wants_option(&self) -> bool {
+        self.mode == EcnMode::Accurate && self.traversal.wants_option(self.counters.has_changed())
+    }
+
+    /// The space that it wants there.
     #[inline(always)]
     pub fn option_len(&self) -> usize {
-        let wanted = self.mode == EcnMode::Accurate
-            && self.traversal.wants_option(self.counters.has_changed());
-        if wanted { self.counters.option_len() } else { 0 }
+        if self.wants_option() { self.counters.option_len() } else { 0 }
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 //! One loss in the handshake is more likely congestion than a middlebox. So the first pauses the
 //! option, and only a loss that follows its return stops it for good.
 
-use tidemark_wire::hint::seldom;
+use tidemark_wire::hint::{rarely, seldom};
 
 /// Options that must be sent with no sign of loss before a retest is passed: more than a peer's
 /// initial window could draw without hearing any of them.
@@ -25,10 +25,10 @@ pub(super) enum Traversal {
 impl Traversal {
     #[inline]
     pub fn wants_option(self, counters_changed: bool) -> bool {
-        if self == Traversal::Passes {
-            counters_changed
-        } else {
+        if rarely(!matches!(self, Traversal::Passes)) {
             matches!(self, Traversal::Testing | Traversal::Retesting { .. })
+        } else {
+            counters_changed
         }
     }
 
@@ -43,10 +43,14 @@ impl Traversal {
     /// The peer has sent something that is not a repeat.
     #[inline]
     pub fn on_progress(&mut self) {
-        if *self == Traversal::Passes {
-            return;
+        if !matches!(self, Traversal::Passes) {
+            self.on_progress_in_test();
         }
-        seldom();
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn on_progress_in_test(&mut self) {
         match *self {
             Traversal::Testing | Traversal::Retesting { sent: RETEST_LENGTH.. } => {
                 *self = Traversal::Passes

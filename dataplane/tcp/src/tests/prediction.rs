@@ -5,6 +5,17 @@ use proptest::prelude::*;
 use super::trace::{Trace, plain};
 use crate::{Config, Congestion, EcnMode, Instant, Span};
 
+/// What the peer's SYN-ACK has.
+const OPTIONS: &[&str] = &[
+    "",
+    "sackok",
+    "sackok ts=1,0",
+    "sackok ts=1,0 ace=010",
+    "sackok ts=1,0 ace=010 e0,ce=1,0",
+    "ace=010",
+    "sackok ace=001",
+];
+
 /// One step. Numbers are relative to what the connection expects next, so that most segments count.
 #[derive(Clone, Debug)]
 enum Step {
@@ -14,6 +25,12 @@ enum Step {
         len: i64,
         ack: i64,
         sack: Option<(i64, i64)>,
+        stamp: i64,
+        rest: String,
+    },
+    /// The next data, which acknowledges all that was sent.
+    Answer {
+        len: u32,
         stamp: i64,
         rest: String,
     },
@@ -53,6 +70,8 @@ fn step() -> impl Strategy<Value = Step> {
         &["send", "10"],
         &["send", "1000"],
         &["send", "9000"],
+        &["refer", "10"],
+        &["refer", "990"],
         &["urgent", "5"],
         &["stall"],
         &["read"],
@@ -63,6 +82,35 @@ fn step() -> impl Strategy<Value = Step> {
         1 => Just(Step::Call(&["close"])),
         20 => Just(Step::Flush),
         8 => prop_oneof![0..50u64, 0..2000u64].prop_map(Step::Wait),
+    ]
+}
+
+/// Requests and responses, with now and then something amiss.
+fn exchange() -> impl Strategy<Value = Vec<Step>> {
+    let odd = [
+        "ace=110",
+        "ip=ce",
+        "ip=ect1",
+        "ip=not",
+        "win=0",
+        "win=50",
+        "e0,ce=0,0",
+        "e0,ce=9,0",
+        "e0,ce=9,40",
+    ];
+    let rest = prop_oneof![20 => Just(""), 1 => prop::sample::select(odd.to_vec())];
+    let stamp = prop_oneof![20 => Just(0), 1 => -9..0i64];
+    let answer = (1..1000u32, stamp, rest).prop_map(|(len, stamp, rest)| Step::Answer {
+        len,
+        stamp,
+        rest: rest.into(),
+    });
+    const REQUESTS: &[&[&str]] = &[&["refer", "85"], &["send", "64"], &["refer", "980"]];
+    let request = prop::sample::select(REQUESTS).prop_map(Step::Call);
+    let wait = prop_oneof![20 => 0..3u64, 1 => 0..400u64].prop_map(Step::Wait);
+    prop_oneof![
+        30 => (request, wait, answer).prop_map(|steps| <[Step; 3]>::from(steps).into()),
+        1 => step().prop_map(|step| vec![step]),
     ]
 }
 
@@ -84,6 +132,18 @@ fn apply(trace: &mut Trace, step: &Step, clock: i64) {
             );
             trace.act(&line.split_whitespace().collect::<Vec<_>>());
         }
+        Step::Answer { len, stamp, rest } => {
+            let (seq, ack) = trace
+                .with(|tcp, _, _, _| (tcp.receiver.nxt().wire(), tcp.sender.path().nxt.wire()));
+            let (seq, ack) = (seq - trace.isn.1, ack - trace.isn.0);
+            let ace = if trace.info().ecn == EcnMode::Accurate { "101" } else { "000" };
+            let line = format!(
+                "<< . {seq}:{} ack={ack} ts={},{clock} ace={ace} ip=ect0 {rest}",
+                seq + len,
+                clock + stamp
+            );
+            trace.act(&line.split_whitespace().collect::<Vec<_>>());
+        }
         Step::Call(words) => trace.act(words),
         Step::Flush => trace.flush(),
         Step::Wait(millis) => {
@@ -93,13 +153,30 @@ fn apply(trace: &mut Trace, step: &Step, clock: i64) {
     }
 }
 
+#[test]
+fn plain_responses_take_the_shortest_way_in() {
+    let answer = Step::Answer { len: 99, stamp: 0, rest: String::new() };
+    let steps = [Step::Call(&["refer", "85"]), Step::Wait(1), answer];
+    for options in OPTIONS {
+        let mut trace = Trace::open(Config { ecn: EcnMode::Accurate, ..plain() }, options);
+        for (clock, step) in (1..=300).zip(steps.iter().cycle()) {
+            apply(&mut trace, step, clock);
+            trace.wire.sent.clear();
+        }
+        assert!(trace.exchanges >= 98, "{} of 100 with `{options}`", trace.exchanges);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn the_fast_path_equals_the_slow_one(
-        steps in prop::collection::vec(step(), 0..200),
-        options in prop::sample::select(&["", "sackok", "sackok ts=1,0", "sackok ts=1,0 ace=010", "ace=010", "sackok ace=001"][..]),
+        steps in prop_oneof![
+            prop::collection::vec(step(), 0..200),
+            prop::collection::vec(exchange(), 0..100).prop_map(|all| all.concat()),
+        ],
+        options in prop::sample::select(OPTIONS),
         congestion in prop::sample::select(&[Congestion::Reno, Congestion::Cubic, Congestion::Dctcp, Congestion::Prague][..]),
         receive_buffer in prop::sample::select(&[2500u64, 1 << 20][..]),
     ) {

@@ -2,7 +2,8 @@
 //!
 //! - `< SEGMENT`: it arrives. With `<<`, the next one arrives in the same burst.
 //! - `> SEGMENT`: it must be sent at just this time. Anything sent and not expected is a failure.
-//! - A call: `connect`, `listen`, `send N`, `close`, `abort`, `stall`, `read`, `urgent`, `icmp SEQ KIND`.
+//! - A call: `connect`, `listen`, `send N`, `refer N` (by reference), `close`, `abort`, `stall`, `read`,
+//!   `urgent`, `icmp SEQ KIND`.
 //! - A check: `state S`, `ended REASON`, `received N`, `cwnd N`, `ssthresh N`, `count NAME N`.
 //!
 //! A segment is `FLAGS SEQ[:END] [ack=N] [KEY=VALUE]...`, with flags as tcpdump writes them and numbers
@@ -10,6 +11,7 @@
 //! keys are compared only if given. Byte N of either stream is N mod 251, and every byte is checked.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::LazyLock;
 
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::{Order, Timestamps};
@@ -104,6 +106,8 @@ pub struct Trace {
     pub isn: (u32, u32),
     /// Whether to bypass header prediction.
     pub unpredicted: bool,
+    /// How many segments took the shortest way in.
+    pub exchanges: u32,
     written: u64,
 }
 
@@ -134,6 +138,7 @@ impl Trace {
             now: START,
             isn: (7000, 9000),
             unpredicted: false,
+            exchanges: 0,
             written: 0,
         }
     }
@@ -278,6 +283,13 @@ impl Trace {
                     self.with(|tcp, cx, _, _| tcp.mark_urgent(cx));
                 }
             }
+            ["refer", n] => {
+                static STREAM: LazyLock<Vec<u8>> = LazyLock::new(|| pattern(0, 1 << 16));
+                let bytes = &STREAM[(self.written as usize + 1) % 251..][..number(n) as usize];
+                if self.with(|tcp, cx, _, _| tcp.send_static(cx, bytes)) {
+                    self.written += bytes.len() as u64;
+                }
+            }
             ["close"] => self.with(|tcp, _, _, _| tcp.close()),
             ["abort"] => self.with(|tcp, _, _, _| tcp.abort()),
             ["flush"] => {}
@@ -357,6 +369,10 @@ impl Trace {
             return;
         }
         let unpredicted = self.unpredicted;
+        if !unpredicted && self.with(|tcp, cx, user, _| tcp.on_exchange(cx, &segment, ecn, user)) {
+            self.exchanges += 1;
+            return;
+        }
         self.with(|tcp, cx, user, wire| {
             if tcp.needs_ack_before(cx, ecn) {
                 let _ = tcp.send_ack(cx, wire);
