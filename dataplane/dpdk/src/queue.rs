@@ -5,13 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
 use dpdk_sys as sys;
-use tidemark_stack::{BURST, Capabilities, Device, Instant};
+use tidemark_stack::{BURST, Capabilities, Device, Frame, Instant};
 
 use crate::Mbuf;
 use crate::cores::{Pause, Placement};
 use crate::error::{Error, Result};
 use crate::gate::Gate;
 use crate::intake::Intake;
+use crate::memif::{Lookahead, Relay};
 use crate::pool::Stash;
 use crate::port::Shared;
 
@@ -27,6 +28,7 @@ pub struct Queue {
     prepares: bool,
     gate: Option<Arc<Gate>>,
     intake: Intake,
+    lookahead: Lookahead,
     placement: Placement,
     port: Arc<Shared>,
 }
@@ -45,6 +47,7 @@ impl Queue {
             prepares: port.features.tx_offloads != 0,
             gate: port.gate.clone(),
             intake,
+            lookahead: port.relay.as_ref().map(Relay::lookahead).unwrap_or_default(),
             placement,
             port: port.clone(),
         }
@@ -53,6 +56,11 @@ impl Queue {
     /// The core that this queue's worker was given.
     pub fn core(&self) -> usize {
         self.placement.core
+    }
+
+    /// Whether it prefetches from its port's rings, as on memif from the first frame that arrives.
+    pub fn looks_ahead(&self) -> bool {
+        self.lookahead.has_rings()
     }
 
     /// Runs `work` on a new thread that is pinned to the queue's core, prefers the port's NUMA node
@@ -118,6 +126,7 @@ impl Device for Queue {
         if count == 0 {
             return;
         }
+        self.lookahead.on_received(self.worker, frames[first + count - 1].bytes().len());
         let mut unready = self.intake.inspects_all;
         for frame in &frames[first..] {
             frame.prefetch();
@@ -135,7 +144,13 @@ impl Device for Queue {
 
     #[inline(always)]
     fn allocate(&mut self) -> Option<Mbuf> {
+        self.lookahead.fetch_vacancy();
         self.stash.take()
+    }
+
+    #[inline(always)]
+    fn look_ahead(&mut self) {
+        self.lookahead.fetch_arrival();
     }
 
     fn allocate_large(&mut self) -> Option<Mbuf> {
@@ -144,9 +159,7 @@ impl Device for Queue {
 
     #[inline]
     fn transmit(&mut self, _: Instant, frames: &mut Vec<Mbuf>) {
-        if frames.is_empty() {
-            return;
-        }
+        let Some(len) = frames.last().map(|frame| frame.bytes().len()) else { return };
         let sent = match &self.gate {
             Some(gate) => gate.transmit(self.worker, |queue| self.send(queue, frames)),
             None => Some(self.send(self.worker, frames)),
@@ -156,6 +169,7 @@ impl Device for Queue {
             self.port.counters.link_down.fetch_add(frames.len() as u64, Relaxed);
             return self.stash.keep(frames);
         };
+        self.lookahead.on_transmitted(len);
         let left = frames.len() - sent;
         // SAFETY: the driver owns the first `sent` frames, so they are overwritten and not dropped.
         unsafe {

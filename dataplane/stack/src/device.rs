@@ -111,6 +111,11 @@ pub trait Device {
     /// Appends at most [`BURST`] received frames to `frames`, which has room for them.
     fn receive(&mut self, now: Instant, frames: &mut Vec<Self::Frame>);
 
+    /// Called as each received frame is processed, so that the port can fetch one that comes later
+    /// while the processor has other work.
+    #[inline(always)]
+    fn look_ahead(&mut self) {}
+
     /// Takes back frames that are done with, and leaves `frames` empty. They may have been received
     /// on another queue of the same port, or allocated and never sent.
     fn release(&mut self, frames: &mut Vec<Self::Frame>) {

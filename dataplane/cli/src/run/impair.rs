@@ -110,6 +110,10 @@ impl<D: Device> Device for Impaired<'_, D> {
         }
     }
 
+    fn look_ahead(&mut self) {
+        self.device.look_ahead();
+    }
+
     fn release(&mut self, frames: &mut Vec<D::Frame>) {
         self.device.release(frames);
     }

@@ -3,11 +3,15 @@
 //! Frames go through DPDK's driver, but its control socket is not given to the peer. The driver talks
 //! to a private socket, and a [`Relay`] carries the messages between the two. The relay can then stop
 //! the workers before the driver unmaps a departing peer's rings, which would crash them, and can tell
-//! a client how many queues the server has, which the driver does not.
+//! a client how many queues the server has, which the driver does not. It also learns where the rings
+//! lie, for each queue's [`Lookahead`].
 
+mod layout;
+mod lookahead;
 mod relay;
 mod socket;
 
+pub(crate) use lookahead::Lookahead;
 pub(crate) use relay::Relay;
 
 use crate::{PortConfig, Role};

@@ -3,6 +3,7 @@
 use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, PipeReader, PipeWriter};
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,6 +11,8 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use super::layout::{Announcement, Layout};
+use super::lookahead::{Board, Lookahead};
 use super::socket::{Message, Socket, first_ready, is_ready_within};
 use crate::error::{Error, Result};
 use crate::gate::Gate;
@@ -17,10 +20,14 @@ use crate::{PortConfig, Role};
 
 // The message types and field offsets of memif 2.0.
 const HELLO: u16 = 2;
+const ADD_REGION: u16 = 4;
 const ADD_RING: u16 = 5;
 const CONNECTED: u16 = 7;
 const HELLO_LAST_RINGS: [usize; 2] = [40, 42];
 const ADD_RING_FLAGS: usize = 2;
+const ADD_RING_REGION: usize = 6;
+const ADD_RING_OFFSET: usize = 8;
+const ADD_RING_LOG2_SLOTS: usize = 12;
 
 /// How often a client whose server has gone looks for another.
 const REJOIN_EVERY: Duration = Duration::from_millis(100);
@@ -29,11 +36,23 @@ fn word(message: &Message, at: usize) -> u16 {
     u16::from_ne_bytes([message.bytes[at], message.bytes[at + 1]])
 }
 
+fn announcement(message: &Message) -> Announcement {
+    Announcement {
+        to_server: word(message, ADD_RING_FLAGS) & 1 == 1,
+        region: word(message, ADD_RING_REGION),
+        offset: u32::from_ne_bytes(std::array::from_fn(|byte| {
+            message.bytes[ADD_RING_OFFSET + byte]
+        })),
+        log2_slots: message.bytes[ADD_RING_LOG2_SLOTS],
+    }
+}
+
 /// Owns the thread, and the socket's file if this end made one.
 #[derive(Debug)]
 pub(crate) struct Relay {
     private: String,
     gate: Arc<Gate>,
+    board: Arc<Board>,
     file: Option<String>,
     running: Option<(PipeWriter, Sender<u16>, JoinHandle<()>)>,
 }
@@ -56,7 +75,14 @@ impl Relay {
         let private = format!("@tidemark-{:016x}", RandomState::new().hash_one(socket));
         let gate = Arc::new(Gate::new(config.cores.len()));
         let (stop, stopper) = io::pipe().map_err(fault)?;
-        let carrier = Carrier { stop, gate: gate.clone(), workers: config.cores.len() as u16 };
+        let board = Arc::<Board>::default();
+        let carrier = Carrier {
+            stop,
+            gate: gate.clone(),
+            board: board.clone(),
+            role: config.role,
+            workers: config.cores.len() as u16,
+        };
         let (starter, started) = mpsc::channel();
         let thread = thread::Builder::new().name("memif-relay".into());
         let thread = match config.role {
@@ -84,7 +110,13 @@ impl Relay {
             }
         };
         let file = (config.role == Role::Server && !socket.starts_with('@')).then(|| socket.into());
-        Ok(Relay { private, gate, file, running: Some((stopper, starter, thread.map_err(fault)?)) })
+        Ok(Relay {
+            private,
+            gate,
+            board,
+            file,
+            running: Some((stopper, starter, thread.map_err(fault)?)),
+        })
     }
 
     /// Lets clients in. The driver listens from the start, but turns them away until it is started.
@@ -102,6 +134,10 @@ impl Relay {
 
     pub fn gate(&self) -> Arc<Gate> {
         self.gate.clone()
+    }
+
+    pub fn lookahead(&self) -> Lookahead {
+        Lookahead::new(Some(self.board.clone()))
     }
 }
 
@@ -151,6 +187,8 @@ fn connect(name: &str, patience: Duration) -> io::Result<Option<Socket>> {
 struct Carrier {
     stop: PipeReader,
     gate: Arc<Gate>,
+    board: Arc<Board>,
+    role: Role,
     workers: u16,
 }
 
@@ -194,7 +232,7 @@ impl Carrier {
     /// Carries messages until either side leaves. The gate is open only from the end of the handshake
     /// to the next event, whatever that is.
     fn carry(&self, driver: &Socket, peer: &Socket) {
-        let mut rings = [0u16; 2];
+        let (mut layout, mut rings) = (Layout::default(), [Vec::new(), Vec::new()]);
         loop {
             let ready = first_ready([&self.stop, driver, peer]);
             self.gate.shut();
@@ -211,12 +249,21 @@ impl Carrier {
                         message.bytes[at..at + 2].copy_from_slice(&last.to_ne_bytes());
                     }
                 }
+                ADD_REGION => layout.add_region(message.descriptor.as_ref().map(AsFd::as_fd)),
                 ADD_RING => {
-                    let count = &mut rings[usize::from(word(&message, ADD_RING_FLAGS) & 1)];
-                    *count = count.saturating_add(1);
+                    let ring = announcement(&message);
+                    let is_tx = ring.to_server == (self.role == Role::Client);
+                    let same_way = &mut rings[usize::from(is_tx)];
+                    same_way.extend((same_way.len() < self.workers.into()).then_some(ring));
                 }
                 CONNECTED => {
-                    self.gate.open(std::mem::take(&mut rings).into_iter().min().unwrap_or(0))
+                    let [rx, tx] = std::mem::take(&mut rings);
+                    let pairs = rx
+                        .iter()
+                        .zip(&tx)
+                        .map_while(|(rx, tx)| Some([layout.ring(*rx)?, layout.ring(*tx)?]));
+                    self.board.post(pairs.collect());
+                    self.gate.open(rx.len().min(tx.len()) as u16);
                 }
                 _ => {}
             }
@@ -225,6 +272,7 @@ impl Carrier {
             }
         }
         self.gate.shut();
+        self.board.post(Vec::new());
         driver.hang_up();
     }
 }

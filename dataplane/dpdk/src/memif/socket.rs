@@ -9,7 +9,7 @@ pub(super) const MESSAGE_LEN: usize = 128;
 /// One control message, and the memory region or interrupt that came with it.
 pub(super) struct Message {
     pub bytes: [u8; MESSAGE_LEN],
-    descriptor: Option<OwnedFd>,
+    pub descriptor: Option<OwnedFd>,
 }
 
 /// Ancillary data with room for exactly one descriptor. The kernel closes any others.

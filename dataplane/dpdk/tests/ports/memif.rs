@@ -23,6 +23,7 @@ fn reflect(socket: &str, workers: usize) {
         let mut frames = Vec::new();
         while began.elapsed() < 2 * PATIENCE {
             queue.receive(NOW, &mut frames);
+            assert!(frames.is_empty() || queue.looks_ahead());
             queue.transmit(NOW, &mut frames);
             pause.idle(clock.now());
         }
@@ -36,7 +37,10 @@ fn reflect(socket: &str, workers: usize) {
 
 fn visit(socket: &str, workers: usize) {
     let (eal, mut ports) = start(socket, Role::Client, workers);
-    exchange(&mut ports[0].take_queues(), &mut [], 9018);
+    let mut queues = ports[0].take_queues();
+    exchange(&mut queues, &mut [], 9018);
+    assert!(queues[0].looks_ahead());
+    drop(queues);
     eal.shutdown(ports).unwrap();
 }
 

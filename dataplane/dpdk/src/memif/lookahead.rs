@@ -1,0 +1,159 @@
+//! Fetches a ring's slots while the stack works, so that the driver finds them in the cache.
+//!
+//! Every slot was last touched by the peer's core. Left alone, the driver waits for each in turn, and
+//! between distant cores for longer than TCP takes over the frame. A wrong guess costs only time.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::layout::{DESCRIPTOR_LEN, Ring, Slots};
+
+const CACHE_LINE: usize = 64;
+/// The processor follows a longer frame by itself, and fetching all of it only competes with that.
+const MOST_LINES: usize = 4;
+
+/// A queue's rx ring and tx ring.
+pub(super) type Pair = [Ring; 2];
+
+/// The rings of the present peer, from the relay to the workers.
+#[derive(Debug, Default)]
+pub(crate) struct Board {
+    edition: AtomicU32,
+    pairs: Mutex<Vec<Pair>>,
+}
+
+impl Board {
+    pub(super) fn post(&self, pairs: Vec<Pair>) {
+        *self.pairs.lock().unwrap_or_else(PoisonError::into_inner) = pairs;
+        self.edition.fetch_add(1, Release);
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// The slots of one ring that are worth fetching.
+#[derive(Debug, Default)]
+struct Cursor {
+    slots: Slots,
+    next: u16,
+    end: u16,
+    /// The length of a recent frame, taken as that of the next.
+    frame_len: usize,
+}
+
+impl Cursor {
+    #[inline(always)]
+    fn fetch(&mut self, access: Access) {
+        if self.next == self.end {
+            return;
+        }
+        let slot = usize::from(self.next & self.slots.mask);
+        self.next = self.next.wrapping_add(1);
+        // The line of descriptors before this one may still be in the peer's use.
+        if slot.is_multiple_of(CACHE_LINE / DESCRIPTOR_LEN) {
+            prefetch(self.slots.descriptors + slot * DESCRIPTOR_LEN, access);
+        }
+        let start = self.slots.buffers + slot * self.slots.step;
+        prefetch(start, access);
+        for offset in (1..MOST_LINES)
+            .map(|line| line * CACHE_LINE)
+            .take_while(|offset| *offset < self.frame_len)
+        {
+            prefetch(start + offset, access);
+        }
+    }
+}
+
+#[inline(always)]
+#[allow(unused_variables)]
+fn prefetch(address: usize, access: Access) {
+    // SAFETY: a prefetch never faults. Processors that lack `prefetchw` but run DPDK ignore it.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::asm;
+        match access {
+            Access::Read => {
+                asm!("prefetcht0 [{}]", in(reg) address, options(nostack, nomem, preserves_flags))
+            }
+            Access::Write => {
+                asm!("prefetchw [{}]", in(reg) address, options(nostack, nomem, preserves_flags))
+            }
+        }
+    }
+}
+
+/// One queue's look-ahead. On any other port than memif it does nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Lookahead {
+    rx: Cursor,
+    tx: Cursor,
+    pair: Option<Pair>,
+    edition: u32,
+    board: Option<Arc<Board>>,
+}
+
+impl Lookahead {
+    pub fn new(board: Option<Arc<Board>>) -> Lookahead {
+        Lookahead { board, ..Lookahead::default() }
+    }
+
+    pub fn has_rings(&self) -> bool {
+        self.pair.is_some()
+    }
+
+    /// Notes a burst whose last frame had `len` bytes.
+    #[inline]
+    pub fn on_received(&mut self, queue: u16, len: usize) {
+        if self.board.as_ref().is_some_and(|board| board.edition.load(Acquire) != self.edition) {
+            self.read_board(queue);
+        }
+
+        if let Some([rx, _]) = &self.pair {
+            (self.rx.next, self.rx.end, self.rx.frame_len) = (rx.emptied(), rx.filled(), len);
+        }
+    }
+
+    /// Notes that the driver has been offered frames, of which the last had `len` bytes.
+    #[inline]
+    pub fn on_transmitted(&mut self, len: usize) {
+        if let Some([_, tx]) = &self.pair {
+            self.tx.next = tx.filled();
+            (self.tx.end, self.tx.frame_len) = (self.tx.next.wrapping_add(tx.slots.mask), len);
+        }
+    }
+
+    /// Fetches one frame that waits in the rx ring.
+    #[inline(always)]
+    pub fn fetch_arrival(&mut self) {
+        self.rx.fetch(Access::Read);
+    }
+
+    /// Fetches the slot that one more frame will go to.
+    #[inline(always)]
+    pub fn fetch_vacancy(&mut self) {
+        self.tx.fetch(Access::Write);
+    }
+
+    #[cold]
+    fn read_board(&mut self, queue: u16) {
+        let Some(board) = &self.board else { return };
+        self.edition = board.edition.load(Acquire);
+        self.pair = board
+            .pairs
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(usize::from(queue))
+            .cloned();
+        let slots = self
+            .pair
+            .as_ref()
+            .map(|pair| pair.each_ref().map(|ring| ring.slots))
+            .unwrap_or_default();
+        [self.rx, self.tx] = slots.map(|slots| Cursor { slots, ..Cursor::default() });
+    }
+}
