@@ -72,6 +72,8 @@ pub struct Host<T> {
     /// Sorted by port.
     listeners: Vec<(u16, Profile)>,
     sources: Sources,
+    /// The last target, and its next hop.
+    last_route: Option<(Ip, Ip)>,
     secret: Secret,
 }
 
@@ -125,6 +127,7 @@ impl<T> Host<T> {
             stats: Stats::default(),
             listeners: Vec::new(),
             sources: Sources::new(settings.source_ports.clone(), &secret),
+            last_route: None,
             secret,
         })
     }
@@ -267,26 +270,35 @@ impl<T> Host<T> {
 
     /// Returns the next hop.
     #[inline]
-    fn admit(&self, remote: Ip, profile: Profile) -> Result<Ip, ConnectError> {
+    fn admit(&mut self, remote: Ip, profile: Profile) -> Result<Ip, ConnectError> {
         if usize::from(profile.0) >= self.profiles.len() {
             return Err(ConnectError::NoProfile);
         }
         if self.slots.is_full() {
             return Err(ConnectError::TableFull);
         }
+        if let Some((_, next_hop)) = self.last_route.filter(|(last, _)| *last == remote) {
+            return Ok(next_hop);
+        }
         let routable = self.interface.family(remote).range.count() > 0
             && self.interface.is_plausible_source(remote);
-        self.interface.next_hop(remote).filter(|_| routable).ok_or(ConnectError::NoRoute)
+        let next_hop =
+            self.interface.next_hop(remote).filter(|_| routable).ok_or(ConnectError::NoRoute)?;
+        self.last_route = Some((remote, next_hop));
+        Ok(next_hop)
     }
 
     /// The worker that owns a connection, if it is another.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn other_owner(&self, key: &Key) -> Option<usize> {
+        if self.share.workers == 1 {
+            return None;
+        }
         self.share
             .other_owner((key.remote, key.remote_port), (self.interface.local(key), key.local_port))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(&self, key: &Key, hash: Hash) -> Option<Place> {
         self.table.find(hash, |place| match place {
             Place::Slot(index) => self.slots.holds(index, key),
@@ -328,7 +340,7 @@ impl<T> Host<T> {
         meta.id(index)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn opening(&self, key: &Key) -> Opening {
         let (iss, timestamp_offset) = self.secret.numbers(key, self.now);
         let family = self.interface.family(key.remote);
@@ -405,7 +417,7 @@ impl<T> Host<T> {
     }
 
     /// Queues a slot for output.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn touch(&mut self, index: u32) {
         if !std::mem::replace(&mut self.slots.all[index as usize].meta.queued, true) {
             self.ready.push(index);

@@ -16,6 +16,8 @@ mod hosts;
 mod ingress;
 mod interface;
 mod neighbours;
+mod outlet;
+mod predicted;
 mod prefetch;
 mod rate_limit;
 mod ready;

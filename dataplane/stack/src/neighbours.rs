@@ -86,11 +86,15 @@ impl Neighbours {
     }
 
     /// The address for a new connection. A stale one is used, and checked meanwhile (RFC 4861 §7.3.3).
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
         if self.recent.0 == ip && now < self.recent.2 {
             return Some(self.recent.1);
         }
+        self.resolve_anew(ip, now)
+    }
+
+    fn resolve_anew(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
         let entry = self.entries.get(&ip)?;
         let (mac, stale_at) = (entry.mac?, entry.stale_at);
         self.recent = (ip, mac, stale_at);

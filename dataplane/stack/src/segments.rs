@@ -6,8 +6,9 @@ use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
 
 use crate::conn::Caller;
-use crate::egress::{Outlet, Urgency};
+use crate::egress::Urgency;
 use crate::ingress::Arrival;
+use crate::outlet::Outlet;
 use crate::table::Place;
 use crate::worker::Strays;
 use crate::{App, Count, Device, Worker};
@@ -17,7 +18,11 @@ impl<D: Device, A: App> Worker<D, A> {
     pub(crate) fn on_arrivals(&mut self, mut rest: &[Arrival], strays: &mut Strays) {
         while let [arrival, following @ ..] = rest {
             rest = following;
+            self.egress.device.look_ahead();
             if rarely(!self.on_exchange(arrival)) {
+                if self.on_last_exchange(arrival) {
+                    continue;
+                }
                 match self.on_arrival(arrival, following) {
                     Ok(coalesced) => rest = &following[coalesced..],
                     Err(owner) => strays.push((arrival.position, owner)),
@@ -26,27 +31,6 @@ impl<D: Device, A: App> Worker<D, A> {
                 rest = &following[self.coalesce(arrival.likely, arrival, following)..];
             }
         }
-    }
-
-    /// Takes a request or a response that its connection expects. To any other it does nothing.
-    #[inline(always)]
-    fn on_exchange(&mut self, arrival: &Arrival) -> bool {
-        let index = arrival.likely;
-        if rarely(!self.host.slots.holds(index, &arrival.key)) {
-            return false;
-        }
-        let Some(segment) = arrival.usual_segment() else { return false };
-        let (tcp, mut cx, shell) = self.host.open_slot(index);
-        let mut caller = Caller { app: &mut self.app, shell };
-        if !tcp.on_exchange(&mut cx, &segment, arrival.ecn, &mut caller) {
-            return false;
-        }
-        if rarely(tcp.state().has_ended()) {
-            self.finish(index);
-        } else if !std::mem::replace(&mut caller.shell.meta.queued, true) {
-            self.host.ready.push(index);
-        }
-        true
     }
 
     /// Takes `arrival`, and as many of `following` as continue it. Returns how many of those it took,
@@ -105,7 +89,13 @@ impl<D: Device, A: App> Worker<D, A> {
     }
 
     #[inline(always)]
-    fn follow_up(&mut self, index: u32, arrival: &Arrival, taken: Taken, has_ended: bool) {
+    pub(crate) fn follow_up(
+        &mut self,
+        index: u32,
+        arrival: &Arrival,
+        taken: Taken,
+        has_ended: bool,
+    ) {
         if let Taken::Refused(reset) = taken {
             self.reply(arrival, reset);
         }

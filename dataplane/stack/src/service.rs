@@ -1,14 +1,14 @@
 //! A connection's turn: its timers, its output, and its end.
 
-use tidemark_tcp::{Advice, Blocked, Connection, Context, Origin, Progress, Sharing};
-use tidemark_wire::envelope::Form;
+use tidemark_tcp::{Advice, Blocked, Origin, Progress, Sharing};
+
 use tidemark_wire::hint::rarely;
 
 use crate::conn::Caller;
-use crate::egress::{Outlet, Urgency};
-
+use crate::egress::Urgency;
 use crate::host::Life;
-use crate::slots::Status;
+use crate::outlet::Outlet;
+use crate::slots::{Slot, Status};
 use crate::table::Place;
 use crate::time_wait::Waiter;
 use crate::{App, BURST, CloseReason, Count, Device, Instant, Span, Trouble, Worker};
@@ -26,16 +26,6 @@ const LOOK_AHEAD: usize = 6;
 const STARVED_RETRY: Span = Span::from_millis(5);
 /// An open that is aborted after this long without an answer has failed, rather than been cut short.
 const UNANSWERED: Span = Span::from_millis(200);
-
-/// A second copy of the predicted output, so that the first has constant offsets.
-#[inline(never)]
-fn transmit_in_any_form<D: Device>(
-    tcp: &mut Connection,
-    mut cx: Context,
-    mut outlet: Outlet<D>,
-) -> Result<Option<Instant>, Blocked> {
-    tcp.transmit_predicted(&mut cx, &mut outlet)
-}
 
 impl<D: Device, A: App> Worker<D, A> {
     /// Returns whether any ended.
@@ -88,7 +78,7 @@ impl<D: Device, A: App> Worker<D, A> {
 
     /// Makes sure that the wheel calls no later than the connection's deadline.
     #[inline(never)]
-    fn arm(&mut self, index: u32) {
+    pub(crate) fn arm(&mut self, index: u32) {
         let (tcp, cx, shell) = self.host.open_slot(index);
         let mut deadline = tcp.deadline(cx.config).min(shell.meta.app_timer);
         if tcp.is_starved() {
@@ -118,7 +108,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 self.host.slots.prefetch(ahead);
             }
             turns += 1;
-            if rarely(!self.take_predicted_turn(index)) {
+            if rarely(!self.take_predicted_turn(index)) && !self.take_opening_turn(index) {
                 match self.take_turn(index) {
                     Ok(Progress::Done) => {}
                     Ok(Progress::More) => {
@@ -147,31 +137,6 @@ impl<D: Device, A: App> Worker<D, A> {
                 let _ = tcp.send_ack(&mut cx, &mut outlet);
             }
         }
-    }
-
-    /// Takes a connection off the queue, and gives it its turn if all that it has to do is to send a
-    /// lone segment.
-    #[inline(always)]
-    fn take_predicted_turn(&mut self, index: u32) -> bool {
-        let epoch = self.host.neighbours.epoch();
-        let (tcp, mut cx, shell) = self.host.open_slot(index);
-        shell.meta.queued = false;
-        if shell.meta.status != Status::Live || shell.meta.epoch != epoch || tcp.is_waiting() {
-            return false;
-        }
-        let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::CanWait);
-        let envelope = &shell.interface.ipv4().envelope;
-        let sent = if rarely(!shell.meta.key.remote.is_v4() || envelope.form() != Form::PLAIN) {
-            transmit_in_any_form(tcp, cx, outlet)
-        } else {
-            (outlet.envelope, outlet.form) = (envelope, Form::PLAIN);
-            tcp.transmit_predicted(&mut cx, &mut outlet)
-        };
-        let Ok(Some(quiet_until)) = sent else { return false };
-        if rarely(quiet_until.min(shell.meta.app_timer) < shell.meta.armed) {
-            self.arm(index);
-        }
-        true
     }
 
     /// Lets a connection call its application and send. If it has more to do, it goes to the back.
@@ -244,7 +209,11 @@ impl<D: Device, A: App> Worker<D, A> {
 
     /// Gives a connection that has just ended its last turn now, or queues it if the port is full.
     pub(crate) fn finish(&mut self, index: u32) {
-        let _ = self.take_turn(index);
+        let Slot { tcp, meta, .. } = &self.host.slots.all[index as usize];
+        match tcp.outcome().filter(|_| meta.status == Status::Live && !tcp.is_waiting()) {
+            Some(reason) => self.retire(index, reason),
+            None => drop(self.take_turn(index)),
+        }
     }
 
     #[inline(never)]

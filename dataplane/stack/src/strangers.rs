@@ -4,11 +4,12 @@ use tidemark_tcp::{Config, Connection, Context, Link, Offer, Opening, Reply, Tim
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment};
 
-use crate::egress::{Egress, Outlet, Urgency};
+use crate::egress::{Egress, Urgency};
 use crate::host::Vacancy;
 use crate::ingress::Arrival;
 use crate::interface::Interface;
 use crate::neighbours::Neighbours;
+use crate::outlet::Outlet;
 use crate::slots::Status;
 use crate::table::{Hash, Place};
 use crate::{App, Count, Device, Discard, Instant, Profile, Worker};

@@ -141,6 +141,7 @@ impl<D: Device, A: App> Worker<D, A> {
                     self.host.slots.prefetch(index);
                     arrival.likely = index;
                 }
+
                 arrival.verify();
             }
             let waiting = self.host.ready.len();

@@ -62,6 +62,28 @@ pub trait Link {
     /// header; it is not called if the link is blocked.
     fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked>;
 
+    /// Sends `data` in segments of `stride` bytes that differ in nothing else but their sequence
+    /// numbers. `head` writes at most 40 bytes of options, and gives the first one's header.
+    /// Returns how many were sent
+    /// before the link was blocked.
+    fn send_alike(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        data: &[u8],
+        head: impl Fn(&mut Writer) -> Header,
+    ) -> usize {
+        let send = |(index, payload): &(usize, &[u8])| {
+            let fill = |out: &mut Writer| {
+                let first = head(out);
+                out.data(payload);
+                Header { seq: first.seq.wrapping_add(*index as u32 * u32::from(stride)), ..first }
+            };
+            self.send(ecn, fill).is_ok()
+        };
+        data.chunks_exact(stride.into()).enumerate().take_while(send).count()
+    }
+
     /// Whether it takes aggregates.
     fn aggregation(&self) -> Option<Aggregation> {
         None

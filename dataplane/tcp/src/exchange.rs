@@ -25,40 +25,95 @@ impl Connection {
         arrived: Ecn,
         user: &mut impl User,
     ) -> bool {
+        let is_expected = !rarely(self.state != State::Established)
+            && !rarely(!segment.is_ordinary())
+            && !rarely(segment.payload.is_empty())
+            && self.is_whole_answer(segment, arrived);
+        if is_expected {
+            self.take_whole_answer(cx, segment, arrived, self.sender.path().flight_size());
+            if let Err(why) = self.offer(cx, segment.payload, user) {
+                cx.stats.discard(why);
+            }
+        }
+        is_expected
+    }
+
+    /// As [`Connection::on_exchange`], for a segment that has a FIN or acknowledges ours. One that it
+    /// takes counts as [`crate::Taken::Checked`].
+    #[inline(always)]
+    pub fn on_last_exchange(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        user: &mut impl User,
+    ) -> bool {
+        let (acked, payload) = (self.sender.path().flight_size(), segment.payload);
+        let has_fin = segment.header.flags.has(Flags::FIN);
+        let fits_state = if has_fin {
+            self.state.expects_data()
+        } else {
+            self.fin == Fin::Sent && payload.is_empty() && !self.state.has_ended()
+        };
+        let is_expected = fits_state
+            && segment.is_ordinary_but_for(Flags::FIN)
+            && (acked > 0 || !payload.is_empty())
+            && self.is_whole_answer(segment, arrived);
+        if !is_expected {
+            return false;
+        }
+        self.take_whole_answer(cx, segment, arrived, acked.min(self.queue.len()));
+        self.check_fin_acked();
+        let end = self.receiver.nxt();
+        let mut taken = if payload.is_empty() { Ok(()) } else { self.offer(cx, payload, user) };
+        if has_fin && taken.is_ok() {
+            taken = self.take_fin(cx, end, user);
+        }
+        if let Err(why) = taken {
+            cx.stats.discard(why);
+        }
+        true
+    }
+
+    /// Whether it comes next, acknowledges all that was sent, and tells of no congestion.
+    #[inline(always)]
+    fn is_whole_answer(&self, segment: &Segment, arrived: Ecn) -> bool {
         let Segment { header, options, payload } = segment;
-        let (seq, path) = (self.receiver.nxt(), self.sender.path());
-        let acked = path.flight_size();
-        let delivery = Delivery { bytes: acked, packets: u32::from(acked > 0) };
-        if rarely(self.state != State::Established)
-            || rarely(!segment.is_ordinary())
-            || rarely(header.seq != seq.wire())
-            || rarely(header.ack != path.nxt.wire())
+        !(rarely(header.seq != self.receiver.nxt().wire())
+            || rarely(header.ack != self.sender.path().nxt.wire())
             || rarely(!self.receiver.is_ready_for(payload.len()))
             || rarely(self.sender.has_flight())
             || rarely(header.window == 0)
             || rarely(self.peer_window.is_shut())
             || rarely(!self.extensions.is_plain())
             || rarely(self.stamper.is_old(options.timestamps))
-            || rarely(!self.ecn.is_calm(segment, arrived, delivery))
-        {
-            return false;
-        }
-        let is_newest = self.stamper.record(options.timestamps);
+            || rarely(!self.ecn.is_calm(segment, arrived, self.whole_delivery())))
+    }
+
+    #[inline(always)]
+    fn whole_delivery(&self) -> Delivery {
+        let bytes = self.sender.path().flight_size();
+        Delivery { bytes, packets: u32::from(bytes > 0) }
+    }
+
+    /// Takes such a segment, which acknowledges `data` bytes of the queue, without telling the user.
+    #[inline(always)]
+    fn take_whole_answer(&mut self, cx: &mut Context, segment: &Segment, arrived: Ecn, data: u64) {
+        let delivery = self.whole_delivery();
+        let is_newest = self.stamper.record(segment.options.timestamps);
         self.liveness.on_heard(cx.now, self.receiver.ack_due());
-        self.peer_window.update(seq, header.window, acked);
-        if acked > 0 {
+        self.peer_window.update(self.receiver.nxt(), segment.header.window, delivery.bytes);
+        if delivery.bytes > 0 {
             self.sender.on_lone_segment_acked(cx.now);
         }
-        self.accept_in_order(cx, payload);
+        if !segment.payload.is_empty() {
+            self.accept_in_order(cx, segment.payload);
+        }
         self.ecn.on_calm_segment(cx.stats, segment, arrived, delivery, is_newest);
-        if acked > 0 {
-            cx.stats.add(Count::BytesTx, acked);
-            self.queue.consume(cx.pools, acked);
+        if delivery.bytes > 0 {
+            cx.stats.add(Count::BytesTx, data);
+            self.queue.consume(cx.pools, data);
         }
-        if let Err(why) = self.offer(cx, payload, user) {
-            cx.stats.discard(why);
-        }
-        true
     }
 
     /// The part of [`Connection::transmit`] for when nothing is in flight, and all that is queued fits in

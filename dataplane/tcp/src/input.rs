@@ -429,7 +429,7 @@ impl Connection {
 
     /// The rest of the fifth check.
     #[inline]
-    fn check_fin_acked(&mut self) {
+    pub(crate) fn check_fin_acked(&mut self) {
         if self.fin == Fin::Sent && self.sender.path().flight_size() == 0 {
             self.state = match self.state {
                 State::FinWait1 => State::FinWait2,

@@ -75,7 +75,7 @@ impl Connection {
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<Progress, Blocked> {
-        if self.owed != Owed::Nothing {
+        if self.owes_control() {
             self.send_owed(cx, link)?;
         }
         if self.transmit_predicted(cx, link)?.is_some() {
@@ -104,12 +104,15 @@ impl Connection {
         Ok(progress)
     }
 
+    /// Whether a SYN, the handshake's ACK, a probe or a reset is due.
+    #[inline(always)]
+    pub fn owes_control(&self) -> bool {
+        self.owed != Owed::Nothing
+    }
+
+    /// The first part of [`Connection::transmit`], which sends that.
     #[inline(never)]
-    pub(crate) fn send_owed(
-        &mut self,
-        cx: &mut Context,
-        link: &mut impl Link,
-    ) -> Result<(), Blocked> {
+    pub fn send_owed(&mut self, cx: &mut Context, link: &mut impl Link) -> Result<(), Blocked> {
         let path = self.sender.path();
         match self.owed {
             Owed::Nothing | Owed::SmallSegment => return Ok(()),

@@ -95,14 +95,13 @@ impl Receiver {
         self.unacknowledged > 0
     }
 
-    /// Whether nothing is held, owed or hurried, and `len` is some data that fits the window.
+    /// Whether nothing is held, owed or hurried, and `len` bytes fit the window.
     #[inline(always)]
     pub fn is_ready_for(&self, len: usize) -> bool {
         self.held.is_none()
             && self.unacknowledged == 0
             && self.quick_acks == 0
             && self.ack == AckDue::No
-            && len > 0
             && len <= u16::MAX.into()
             && self.nxt + len as u64 <= self.edge
     }

@@ -47,28 +47,34 @@ impl Connection {
             (self.ecn.codepoint(cx.config, Cargo::NewData), self.stamper.outgoing(cx.now));
         let (ack, window) = (self.receiver.nxt().wire(), self.receiver.window_field());
         let offset = seq - self.sender.path().una;
-        let fill = |out: &mut Writer, from: u64, len: u64| {
+        let head = |out: &mut Writer, from: u64| {
             if let Some(stamps) = stamps {
                 out.timestamps(stamps);
             }
-            self.queue.write(offset + from, len as usize, out);
             Header { seq: (seq + from).wire(), ack, flags: Flags::ACK | ace, window, urgent: 0 }
+        };
+        let fill = |out: &mut Writer, from: u64, len: u64| {
+            let header = head(out, from);
+            self.queue.write(offset + from, len as usize, out);
+            header
         };
         let aggregated = aggregation.is_some()
             && link
                 .send_aggregate(codepoint, stride as u16, |out| fill(out, 0, count * stride))
                 .is_ok();
         let mut sent = if aggregated { count } else { 0 };
-        while sent < count
-            && link
-                .send(
-                    codepoint,
-                    #[inline(always)]
-                    |out| fill(out, sent * stride, stride),
-                )
-                .is_ok()
-        {
-            sent += 1;
+        while sent < count {
+            let from = sent * stride;
+            let data = self.queue.stretch(offset + from, ((count - sent) * stride) as usize);
+            let more = if data.len() as u64 >= stride {
+                link.send_alike(codepoint, stride as u16, data, |out| head(out, from)) as u64
+            } else {
+                link.send(codepoint, |out| fill(out, from, stride)).is_ok().into()
+            };
+            if more == 0 {
+                break;
+            }
+            sent += more;
         }
         if sent > 0 {
             self.sender.on_sent(cx, sent * stride, stride);

@@ -251,6 +251,20 @@ impl SendQueue {
         }
     }
 
+    /// As many of the `len` bytes from `offset` on as lie together.
+    #[inline]
+    pub fn stretch(&self, offset: u64, len: usize) -> &[u8] {
+        match self {
+            SendQueue::Lone(bytes) => &bytes[offset as usize..][..len],
+            SendQueue::Pieces(queue) => {
+                let position = queue.start + offset;
+                let piece =
+                    &queue.pieces[queue.pieces.partition_point(|piece| piece.end <= position)];
+                queue.read(piece, position, (piece.end - position).min(len as u64) as usize)
+            }
+        }
+    }
+
     /// The attached option, from its kind byte on.
     pub fn attached(&self) -> &[u8] {
         match self {

@@ -52,18 +52,26 @@ impl Connection {
         if !data.is_empty() {
             self.deliver_in_order(cx, data, user).map_err(Stop::Drop)?;
         }
-        match fin {
-            Some(_) if !self.state.expects_data() => {}
-            Some(at) if self.receiver.held().is_some() => {
-                self.reassemble(cx, at, &[], fin, user).map_err(Stop::Drop)?
-            }
-            Some(at) => {
-                self.advance_receiver(cx, at + 1);
-                self.on_fin();
-                self.tell_finished(cx, user);
-            }
-            None => {}
+        fin.map_or(Ok(()), |at| self.take_fin(cx, at, user).map_err(Stop::Drop))
+    }
+
+    /// Takes the FIN at `at`, just after data that came in order.
+    #[inline(always)]
+    pub(crate) fn take_fin(
+        &mut self,
+        cx: &mut Context,
+        at: Seq,
+        user: &mut impl User,
+    ) -> Result<(), Discard> {
+        if !self.state.expects_data() {
+            return Ok(());
         }
+        if self.receiver.held().is_some() {
+            return self.reassemble(cx, at, &[], Some(at), user);
+        }
+        self.advance_receiver(cx, at + 1);
+        self.on_fin();
+        self.tell_finished(cx, user);
         Ok(())
     }
 

@@ -11,6 +11,8 @@ use crate::{Malformed, be16, be32};
 pub const HEADER_LEN: usize = 20;
 /// Where the checksum field lies in the header.
 pub const CHECKSUM_OFFSET: usize = 16;
+/// Where the sequence number lies in the header.
+pub const SEQ_OFFSET: usize = 4;
 /// The room for options that Data Offset can express.
 pub const OPTION_SPACE: usize = 40;
 
@@ -199,8 +201,14 @@ impl<'a> Segment<'a> {
     /// Whether it has ACK, none of SYN, FIN, RST and URG, no SACK block and no unknown option.
     #[inline(always)]
     pub fn is_ordinary(&self) -> bool {
+        self.is_ordinary_but_for(Flags::NONE)
+    }
+
+    /// As [`Segment::is_ordinary`], with or without the flags in `allowed`.
+    #[inline(always)]
+    pub fn is_ordinary_but_for(&self, allowed: Flags) -> bool {
         let control = Flags::SYN | Flags::FIN | Flags::RST | Flags::URG | Flags::ACK;
-        self.header.flags & control == Flags::ACK
+        self.header.flags.without(allowed) & control == Flags::ACK
             && !self.options.has_sack()
             && !self.options.is_unusual()
     }

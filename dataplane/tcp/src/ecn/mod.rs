@@ -420,7 +420,8 @@ impl Signalling {
         }
     }
 
-    /// Whether a segment with data neither has a mark nor tells of one, and calls for no prompt ACK.
+    /// Whether a segment that has data or delivers some neither has a mark nor tells of one, and calls
+    /// for no prompt ACK.
     #[inline(always)]
     pub fn is_calm(&self, segment: &Segment, arrived: Ecn, delivery: Delivery) -> bool {
         let flags = segment.header.flags;
@@ -448,7 +449,7 @@ impl Signalling {
             return;
         }
         self.traversal.on_progress();
-        self.ack_of_acks = false;
+        self.ack_of_acks &= segment.payload.is_empty();
         self.counters.on_unmarked(arrived, segment.payload.len());
         // The trial outlasts the handshake encoding, since it needs data to be delivered.
         if rarely(self.trial.is_running()) && (delivery.bytes > 0 || is_newest) {

@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 
 use super::trace::{Trace, plain};
-use crate::{Config, Congestion, EcnMode, Instant, Span};
+use crate::{Config, Congestion, EcnMode, Instant, Span, State};
 
 /// What the peer's SYN-ACK has.
 const OPTIONS: &[&str] = &[
@@ -28,8 +28,9 @@ enum Step {
         stamp: i64,
         rest: String,
     },
-    /// The next data, which acknowledges all that was sent.
+    /// The next segment, which acknowledges all that was sent.
     Answer {
+        flags: &'static str,
         len: u32,
         stamp: i64,
         rest: String,
@@ -85,9 +86,9 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-/// Requests and responses, with now and then something amiss.
+/// Requests and responses, with now and then a close or something amiss. The peer may speak first.
 fn exchange() -> impl Strategy<Value = Vec<Step>> {
-    let odd = [
+    const ODD: &[&str] = &[
         "ace=110",
         "ip=ce",
         "ip=ect1",
@@ -98,20 +99,37 @@ fn exchange() -> impl Strategy<Value = Vec<Step>> {
         "e0,ce=9,0",
         "e0,ce=9,40",
     ];
-    let rest = prop_oneof![20 => Just(""), 1 => prop::sample::select(odd.to_vec())];
-    let stamp = prop_oneof![20 => Just(0), 1 => -9..0i64];
-    let answer = (1..1000u32, stamp, rest).prop_map(|(len, stamp, rest)| Step::Answer {
-        len,
-        stamp,
-        rest: rest.into(),
-    });
-    const REQUESTS: &[&[&str]] = &[&["refer", "85"], &["send", "64"], &["refer", "980"]];
-    let request = prop::sample::select(REQUESTS).prop_map(Step::Call);
+    const CALLS: &[&[&str]] = &[&["refer", "85"], &["send", "64"], &["refer", "980"], &["flush"]];
+    let answer = (
+        prop_oneof![12 => Just("."), 1 => Just("F.")],
+        prop_oneof![4 => 1..1000u32, 1 => Just(0)],
+        prop_oneof![20 => Just(0), 1 => -9..0i64],
+        prop_oneof![12 => Just(""), 1 => prop::sample::select(ODD)],
+    )
+        .prop_map(|(flags, len, stamp, rest)| Step::Answer {
+            flags,
+            len,
+            stamp,
+            rest: rest.into(),
+        });
+    let call = prop_oneof![
+        24 => prop::sample::select(CALLS),
+        2 => Just(&["close"][..]),
+        1 => Just(&["stall"][..]),
+    ];
     let wait = prop_oneof![20 => 0..3u64, 1 => 0..400u64].prop_map(Step::Wait);
     prop_oneof![
-        30 => (request, wait, answer).prop_map(|steps| <[Step; 3]>::from(steps).into()),
+        30 => (call.prop_map(Step::Call), wait, answer).prop_map(|steps| <[Step; 3]>::from(steps).into()),
         1 => step().prop_map(|step| vec![step]),
     ]
+}
+
+/// As [`Trace::open`], for a server. `options` are the SYN's, and its ACE asks for what they would agree.
+fn accept(config: Config, options: &str) -> Trace {
+    let syn = options.replace("ace=010", "ace=111").replace("ace=001", "ace=011");
+    let reflection = if options.contains("ace=010") { "ace=010" } else { "" };
+    Trace::new(config)
+        .run(&format!("< S 0 mss=1012 {syn} \n > S. 0 ack=1 \n +100ms < . 1 ack=1 {reflection}"))
 }
 
 fn apply(trace: &mut Trace, step: &Step, clock: i64) {
@@ -132,13 +150,13 @@ fn apply(trace: &mut Trace, step: &Step, clock: i64) {
             );
             trace.act(&line.split_whitespace().collect::<Vec<_>>());
         }
-        Step::Answer { len, stamp, rest } => {
+        Step::Answer { flags, len, stamp, rest } => {
             let (seq, ack) = trace
                 .with(|tcp, _, _, _| (tcp.receiver.nxt().wire(), tcp.sender.path().nxt.wire()));
             let (seq, ack) = (seq - trace.isn.1, ack - trace.isn.0);
             let ace = if trace.info().ecn == EcnMode::Accurate { "101" } else { "000" };
             let line = format!(
-                "<< . {seq}:{} ack={ack} ts={},{clock} ace={ace} ip=ect0 {rest}",
+                "<< {flags} {seq}:{} ack={ack} ts={},{clock} ace={ace} ip=ect0 {rest}",
                 seq + len,
                 clock + stamp
             );
@@ -154,33 +172,39 @@ fn apply(trace: &mut Trace, step: &Step, clock: i64) {
 }
 
 #[test]
-fn plain_responses_take_the_shortest_way_in() {
-    let answer = Step::Answer { len: 99, stamp: 0, rest: String::new() };
-    let steps = [Step::Call(&["refer", "85"]), Step::Wait(1), answer];
+fn plain_responses_and_a_plain_close_take_the_shortest_ways_in() {
+    let answer = |flags, len| Step::Answer { flags, len, stamp: 0, rest: String::new() };
+    let request = [Step::Call(&["refer", "85"]), Step::Wait(1)];
+    let close = [Step::Call(&["close"]), Step::Wait(1)];
+    let answers = [answer(".", 99), answer("F.", 99), answer(".", 0)];
     for options in OPTIONS {
         let mut trace = Trace::open(Config { ecn: EcnMode::Accurate, ..plain() }, options);
-        for (clock, step) in (1..=300).zip(steps.iter().cycle()) {
-            apply(&mut trace, step, clock);
+        for (clock, (before, answer)) in
+            (1..).zip([&request, &request, &close].iter().zip(&answers))
+        {
+            before.iter().chain([answer]).for_each(|step| apply(&mut trace, step, clock));
             trace.wire.sent.clear();
         }
-        assert!(trace.exchanges >= 98, "{} of 100 with `{options}`", trace.exchanges);
+        assert_eq!((trace.exchanges, trace.info().state), (3, State::Closed), "{options}");
     }
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 1024, failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn the_fast_path_equals_the_slow_one(
         steps in prop_oneof![
             prop::collection::vec(step(), 0..200),
-            prop::collection::vec(exchange(), 0..100).prop_map(|all| all.concat()),
+            prop::collection::vec(exchange(), 0..40).prop_map(|all| all.concat()),
         ],
         options in prop::sample::select(OPTIONS),
+        is_client: bool,
         congestion in prop::sample::select(&[Congestion::Reno, Congestion::Cubic, Congestion::Dctcp, Congestion::Prague][..]),
         receive_buffer in prop::sample::select(&[2500u64, 1 << 20][..]),
     ) {
-        let open = || Trace::open(Config { ecn: EcnMode::Accurate, congestion, receive_buffer, ..plain() }, options);
+        let open = if is_client { Trace::open } else { accept };
+        let open = || open(Config { ecn: EcnMode::Accurate, congestion, receive_buffer, ..plain() }, options);
         let (mut fast, mut slow) = (open(), open());
         slow.unpredicted = true;
         for (clock, step) in (0..).zip(&steps) {
@@ -194,6 +218,7 @@ proptest! {
             }
             slow.wire.sent.clear();
             let info = fast.info();
+            prop_assert_eq!(fast.with(|tcp, _, _, _| tcp.outcome()), slow.with(|tcp, _, _, _| tcp.outcome()));
             prop_assert!(info.flight == 0 || info.state.has_ended() || info.next_deadline != Instant::NEVER);
         }
         fast.with(|tcp, cx, _, _| tcp.release(cx.pools));

@@ -369,7 +369,12 @@ impl Trace {
             return;
         }
         let unpredicted = self.unpredicted;
-        if !unpredicted && self.with(|tcp, cx, user, _| tcp.on_exchange(cx, &segment, ecn, user)) {
+        let take_short_way =
+            |tcp: &mut Connection, cx: &mut Context, user: &mut Reader, _: &mut Wire| {
+                tcp.on_exchange(cx, &segment, ecn, user)
+                    || tcp.on_last_exchange(cx, &segment, ecn, user)
+            };
+        if !unpredicted && self.with(take_short_way) {
             self.exchanges += 1;
             return;
         }

@@ -1,0 +1,179 @@
+//! One connection's link: its segments, built in place with their IP and Ethernet headers.
+
+use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
+use tidemark_wire::checksum::Sum;
+use tidemark_wire::envelope::{Envelope, Form, Marking, ROOM};
+use tidemark_wire::ip::Ecn;
+use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, SEQ_OFFSET, Writer, Written};
+
+use crate::conn::Shell;
+use crate::egress::{Egress, Urgency};
+use crate::table::Key;
+use crate::{Device, Instant, Layout, Mac, Offload};
+
+#[inline(always)]
+fn headers(buffer: &mut [u8]) -> &mut [u8; ROOM] {
+    buffer.first_chunk_mut().expect("a buffer holds at least the least MTU")
+}
+
+#[inline(always)]
+fn marking(config: &Config, ecn: Ecn) -> Marking {
+    Marking { ecn, dscp: config.dscp, hop_limit: config.hop_limit }
+}
+
+#[inline(always)]
+fn layout(form: Form, written: &Written) -> Layout {
+    Layout {
+        link_len: form.link_len() as u8,
+        ip_len: form.ip_len() as u8,
+        tcp_len: written.header_len as u16,
+    }
+}
+
+/// The link of one connection.
+pub(crate) struct Outlet<'a, D: Device> {
+    pub egress: &'a mut Egress<D>,
+    pub envelope: &'a Envelope,
+    pub form: Form,
+    pub config: &'a Config,
+    pub key: &'a Key,
+    pub next_hop: &'a Mac,
+    pub now: Instant,
+    pub urgency: Urgency,
+}
+
+impl<'a, D: Device> Outlet<'a, D> {
+    #[inline(always)]
+    pub fn of<'c: 'a, T>(
+        egress: &'a mut Egress<D>,
+        shell: &'a Shell<T>,
+        &Context { now, config, .. }: &Context<'c>,
+        urgency: Urgency,
+    ) -> Outlet<'a, D> {
+        let envelope = &shell.interface.family(shell.meta.key.remote).envelope;
+        Outlet {
+            egress,
+            envelope,
+            form: envelope.form(),
+            config,
+            key: &shell.meta.key,
+            next_hop: &shell.meta.next_hop,
+            now,
+            urgency,
+        }
+    }
+}
+
+impl<D: Device> Outlet<'_, D> {
+    /// Builds a segment, or with a `stride`, an aggregate.
+    #[inline(always)]
+    fn build(
+        &mut self,
+        ecn: Ecn,
+        stride: Option<u16>,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
+        let (key, envelope, form) = (self.key, self.envelope, self.form);
+        let offloads_checksum = self.egress.offloads_checksum;
+        self.egress.send(
+            self.now,
+            self.urgency,
+            #[inline(always)]
+            |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
+            #[inline(always)]
+            |buffer| {
+                let (link_len, ip_len) = (form.link_len(), form.ip_len());
+                envelope.write_link(headers(buffer), self.next_hop);
+                let mut writer = Writer::new(&mut buffer[link_len + ip_len..]);
+                let header = fill(&mut writer);
+                let written = writer.finish((key.local_port, key.remote_port), &header);
+                let marking = marking(self.config, ecn);
+                let ends = (key.local, &key.remote);
+                let pseudo = envelope.write_ip(headers(buffer), form, ends, marking, written.len);
+                let layout = layout(form, &written);
+                let (checksum, offload) = match stride {
+                    Some(stride) => (pseudo.fold(), Offload::Segments { layout, stride }),
+                    // A NIC cannot be expected to find its way in a segment whose Data Offset is zero.
+                    None if offloads_checksum && written.header_len > 0 => {
+                        ((pseudo + written.len as u32).fold(), Offload::TcpChecksum(layout))
+                    }
+                    None => ((pseudo + written.len as u32 + written.sum).checksum(), Offload::None),
+                };
+                headers(buffer)[link_len + ip_len + CHECKSUM_OFFSET..][..2]
+                    .copy_from_slice(&checksum.to_be_bytes());
+                (link_len + ip_len + written.len, offload)
+            },
+        )
+    }
+}
+
+impl<D: Device> Link for Outlet<'_, D> {
+    #[inline(always)]
+    fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked> {
+        self.build(ecn, None, fill)
+    }
+
+    /// Builds the headers once, and copies them.
+    #[inline(never)]
+    fn send_alike(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        data: &[u8],
+        head: impl Fn(&mut Writer) -> Header,
+    ) -> usize {
+        let (mut template, start) = ([0; ROOM], self.form.link_len() + self.form.ip_len());
+        self.envelope.write_link(&mut template, self.next_hop);
+        let mut writer = Writer::new(&mut template[start..]);
+        let first = head(&mut writer);
+        let ports = (self.key.local_port, self.key.remote_port);
+        let written = writer.finish(ports, &Header { seq: 0, ..first });
+        let (len, ends) = (written.len + usize::from(stride), (self.key.local, &self.key.remote));
+        let marking = marking(self.config, ecn);
+        let pseudo =
+            self.envelope.write_ip(&mut template, self.form, ends, marking, len) + len as u32;
+        let (layout, offloads_checksum) =
+            (layout(self.form, &written), self.egress.offloads_checksum);
+
+        let mut seq = first.seq;
+        let send = |payload: &&[u8]| {
+            let fill = |buffer: &mut [u8]| {
+                *headers(buffer) = template;
+                let (header, room) = buffer[start..].split_at_mut(written.len);
+                let (checksum, offload) = if offloads_checksum {
+                    room[..payload.len()].copy_from_slice(payload);
+                    (pseudo.fold(), Offload::TcpChecksum(layout))
+                } else {
+                    let sum = pseudo + written.sum + seq + Sum::of_copy(room, payload);
+                    (sum.checksum(), Offload::None)
+                };
+                header[SEQ_OFFSET..][..4].copy_from_slice(&seq.to_be_bytes());
+                header[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum.to_be_bytes());
+                seq = seq.wrapping_add(stride.into());
+                (start + len, offload)
+            };
+            self.egress.send(self.now, self.urgency, D::allocate, fill).is_ok()
+        };
+        data.chunks_exact(stride.into()).take_while(send).count()
+    }
+
+    #[inline]
+    fn aggregation(&self) -> Option<Aggregation> {
+        self.egress.aggregation.filter(|_| self.egress.cuts_ipv6 || self.key.remote.is_v4())
+    }
+
+    #[inline(never)]
+    fn send_aggregate(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
+        if stride < self.egress.least_stride {
+            return Err(Blocked);
+        }
+        self.build(ecn, Some(stride), fill)?;
+        self.egress.aggregates += 1;
+        Ok(())
+    }
+}
