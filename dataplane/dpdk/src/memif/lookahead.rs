@@ -11,7 +11,7 @@ use super::layout::{DESCRIPTOR_LEN, Ring, Slots};
 
 const CACHE_LINE: usize = 64;
 /// The processor follows a longer frame by itself, and fetching all of it only competes with that.
-const MOST_LINES: usize = 4;
+const MOST_BYTES: usize = 4 * CACHE_LINE;
 
 /// A queue's rx ring and tx ring.
 pub(super) type Pair = [Ring; 2];
@@ -42,7 +42,7 @@ struct Cursor {
     slots: Slots,
     next: u16,
     end: u16,
-    /// The length of a recent frame, taken as that of the next.
+    /// How much to fetch of each frame, going by the length of a recent one.
     frame_len: usize,
 }
 
@@ -59,12 +59,12 @@ impl Cursor {
             prefetch(self.slots.descriptors + slot * DESCRIPTOR_LEN, access);
         }
         let start = self.slots.buffers + slot * self.slots.step;
-        prefetch(start, access);
-        for offset in (1..MOST_LINES)
-            .map(|line| line * CACHE_LINE)
-            .take_while(|offset| *offset < self.frame_len)
-        {
-            prefetch(start + offset, access);
+        // Unrolled, this loses its whole gain on Zen 4. Each instruction then steps evenly from slot to
+        // slot, which probably draws the processor's own prefetcher into slots that the peer is using.
+        let mut line = start;
+        while line < start + self.frame_len {
+            prefetch(line, access);
+            line += CACHE_LINE;
         }
     }
 }
@@ -112,9 +112,9 @@ impl Lookahead {
         if self.board.as_ref().is_some_and(|board| board.edition.load(Acquire) != self.edition) {
             self.read_board(queue);
         }
-
         if let Some([rx, _]) = &self.pair {
-            (self.rx.next, self.rx.end, self.rx.frame_len) = (rx.emptied(), rx.filled(), len);
+            (self.rx.next, self.rx.end, self.rx.frame_len) =
+                (rx.emptied(), rx.filled(), len.min(MOST_BYTES));
         }
     }
 
@@ -123,7 +123,8 @@ impl Lookahead {
     pub fn on_transmitted(&mut self, len: usize) {
         if let Some([_, tx]) = &self.pair {
             self.tx.next = tx.filled();
-            (self.tx.end, self.tx.frame_len) = (self.tx.next.wrapping_add(tx.slots.mask), len);
+            (self.tx.end, self.tx.frame_len) =
+                (self.tx.next.wrapping_add(tx.slots.mask), len.min(MOST_BYTES));
         }
     }
 
