@@ -13,7 +13,7 @@ pub(super) enum Style {
     Dctcp,
 }
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Echo {
     sending: bool,
     receiving: bool,

@@ -12,6 +12,7 @@ const LAST_WAS_MARKED: u8 = 1;
 /// A segment this long is likely to have more behind it.
 const LARGE_SEGMENT: usize = 1024;
 
+#[derive(Debug)]
 #[repr(Rust, packed)]
 pub(super) struct Counters {
     /// r.e1b, r.e0b and r.ceb, in the order of their codepoints.

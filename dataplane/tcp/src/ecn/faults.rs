@@ -44,7 +44,7 @@ pub(super) enum Finding {
 }
 
 /// Watches the feedback for a connection's first packets.
-#[derive(Default)]
+#[derive(Debug, Default)]
 pub(super) struct Trial {
     delivered: u8,
     marked: u8,

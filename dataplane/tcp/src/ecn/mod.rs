@@ -55,6 +55,7 @@ pub(crate) enum Cargo {
 }
 
 /// Both halves of one connection's ECN.
+#[derive(Debug)]
 pub(crate) struct Signalling {
     mode: EcnMode,
     /// The codepoint for new data.

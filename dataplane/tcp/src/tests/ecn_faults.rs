@@ -93,3 +93,20 @@ fn the_option_is_given_up_only_if_a_loss_follows_within_32_of_its_return() {
         ));
     }
 }
+
+#[test]
+fn the_option_goes_on_trial_again_if_the_peer_repeats_itself_after_more_than_three_seconds() {
+    for (wait, dropped) in [(2000, 0), (2960, 0), (2961, 1)] {
+        Trace::open(accurate(), HONEST).run(&format!(
+            "          < . 1:2 ack=1 ace=101 ip=ect0
+             +40ms     > . 1 ack=2 e0=2
+             +{wait}ms < . 1:2 ack=1 ace=101
+                       > . 1 ack=2
+                       < . 2:3 ack=1 ace=101 ip=ect0
+                       > . 1 ack=3 e0=3
+                       < . 2:3 ack=1 ace=101
+                       > . 1 ack=3
+             count ecn.faults.option_dropped {dropped}"
+        ));
+    }
+}

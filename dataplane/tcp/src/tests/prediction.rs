@@ -103,7 +103,7 @@ fn exchange() -> impl Strategy<Value = Vec<Step>> {
     let answer = (
         prop_oneof![12 => Just("."), 1 => Just("F.")],
         prop_oneof![4 => 1..1000u32, 1 => Just(0)],
-        prop_oneof![20 => Just(0), 1 => -9..0i64],
+        prop_oneof![12 => Just(0), 1 => Just(-3), 1 => -9..0i64],
         prop_oneof![12 => Just(""), 1 => prop::sample::select(ODD)],
     )
         .prop_map(|(flags, len, stamp, rest)| Step::Answer {
@@ -217,8 +217,10 @@ proptest! {
                 fast.describe(ecn, &bytes);
             }
             slow.wire.sent.clear();
+            let hidden = |trace: &mut Trace| trace.with(|tcp, _, _, _| format!("{:?} {:?}", tcp.outcome(), tcp.ecn));
+            prop_assert_eq!(hidden(&mut fast), hidden(&mut slow));
             let info = fast.info();
-            prop_assert_eq!(fast.with(|tcp, _, _, _| tcp.outcome()), slow.with(|tcp, _, _, _| tcp.outcome()));
+
             prop_assert!(info.flight == 0 || info.state.has_ended() || info.next_deadline != Instant::NEVER);
         }
         fast.with(|tcp, cx, _, _| tcp.release(cx.pools));
