@@ -237,4 +237,15 @@ mod tests {
         let decoded = decoder.decode(ace(9000), Some(9_000_000), one, 1000);
         assert_eq!((decoded.packets, decoded.bytes), (1, 1000));
     }
+
+    #[test]
+    fn an_ack_is_quiet_only_if_it_can_hide_no_mark() {
+        let decoder = Decoder { marked_bytes: (1 << 24) + 100, ..Decoder::default() };
+        for (ce_bytes, packets, is_quiet) in
+            [(None, 7, true), (None, 8, false), (Some(100), 64, true), (Some(1), 1, false)]
+        {
+            let delivery = Delivery { bytes: 1000, packets };
+            assert_eq!(decoder.is_quiet(5, ce_bytes, delivery), is_quiet, "{ce_bytes:?} {packets}");
+        }
+    }
 }
