@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod chart;
 mod contenders;
 mod probe;
 mod report;
@@ -54,6 +55,9 @@ struct Options {
     /// Also write the results, with every window, to this file
     #[arg(long)]
     json: Option<PathBuf>,
+    /// Also draw the medians in this SVG file
+    #[arg(long)]
+    chart: Option<PathBuf>,
 }
 
 fn choose_cores(asked: &[usize]) -> Result<[usize; 2]> {
@@ -118,10 +122,12 @@ fn run(options: Options) -> Result<bool> {
     }
 
     print!("{}", report::table(&lines, &probe));
-    if let Some(file) = options.json {
-        let document = report::document(&lines, &probe, &bench, &skipped);
-        std::fs::write(&file, format!("{document:#}\n"))
-            .with_context(|| format!("cannot write {}", file.display()))?;
+    let document = format!("{:#}\n", report::document(&lines, &probe, &bench, &skipped));
+    for (file, text) in [(options.json, document), (options.chart, chart::draw(&lines))] {
+        if let Some(file) = file {
+            std::fs::write(&file, text)
+                .with_context(|| format!("cannot write {}", file.display()))?;
+        }
     }
     Ok(lines.iter().all(|line| line.failures.is_empty()))
 }

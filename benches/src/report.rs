@@ -9,10 +9,10 @@ use crate::rows::Row;
 /// One contender in one row.
 #[derive(Debug)]
 pub struct Line {
-    row: Row,
+    pub row: Row,
     pub contender: Contender,
     /// A window has no state if the cores moved during it.
-    windows: Vec<(Option<State>, f64)>,
+    pub windows: Vec<(Option<State>, f64)>,
     pub failures: Vec<String>,
 }
 
@@ -59,7 +59,7 @@ impl Line {
         self.windows.iter().filter(|window| window.0 == state).map(|window| window.1).collect()
     }
 
-    fn quantile(&self, state: State, share: f64) -> Option<f64> {
+    pub fn quantile(&self, state: State, share: f64) -> Option<f64> {
         quantile(&self.values(Some(state)), share)
     }
 

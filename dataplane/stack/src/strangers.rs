@@ -121,6 +121,7 @@ impl<D: Device, A: App> Worker<D, A> {
         }
         self.half_open_room -= 1;
         let index = self.admit(arrival, vacancy, profile, Status::HalfOpen, Connection::passive);
+        self.host.ready.hurry(index);
         let (tcp, cx, _) = self.host.open_slot(index);
         tcp.on_first_syn(&cx, syn, arrival.ecn);
         Ok(())

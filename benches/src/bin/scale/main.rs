@@ -86,7 +86,7 @@ impl Rig {
         server.until("ready")?;
 
         let last = std::net::Ipv4Addr::from_bits(0xc612_0101 + connections / PORTS);
-        let seconds = seconds + connections / if workload == "idle" { 500_000 } else { 200_000 };
+        let seconds = seconds + connections / if workload == "idle" { 200_000 } else { 100_000 };
         let load = format!(
             "load {common} --addr 198.18.1.1-{last}/15 --target 198.18.0.1:80 --workload {workload} --cores {} \
              --duration {seconds}s --interval 500ms --set progress=off --set load.timeout=60s",
@@ -100,10 +100,8 @@ impl Rig {
         server.finish(Duration::from_secs(60))?;
 
         let (served, results) = (read(&served)?, read(&loaded)?);
-        ensure!(
-            number(&results, "/connections/opened") == f64::from(connections),
-            "not every connection opened, once"
-        );
+        let opened = number(&results, "/connections/opened");
+        ensure!(opened == f64::from(connections), "{opened} connections opened, not {connections}");
         ensure!(
             number(&results, "/connections/failed") + number(&results, "/requests/failed") == 0.0,
             "some failed"

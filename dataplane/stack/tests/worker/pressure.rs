@@ -37,6 +37,9 @@ fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
     bench.connect("198.18.0.1:81").unwrap();
     bench.worker.device_mut().room = 40;
     assert!(bench.wait(Span::from_millis(1)).iter().any(|sent| sent.ends().0.1 == 81));
+    bench.worker.device_mut().room = 40;
+    let sent = bench.give(segment(to_echo(5001), SYN, 0, 0, b""));
+    assert!(sent.iter().any(|sent| sent.ends() == to_echo(5001) && sent.flags().has(SYN)));
 }
 
 #[test]
