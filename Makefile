@@ -2,7 +2,7 @@
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: run build test test-valgrind instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
+.PHONY: run build test test-sanitized instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -28,11 +28,11 @@ instructions:
 	$(CARGO) build --locked --release -p tidemark-bench --bin costs --bin recovery-cost
 	$(TARGET)/release/costs $(ARGS)
 
-# The DPDK wrappers' tests, and every child that they start from their own binary, under memcheck.
-test-valgrind:
+# The DPDK wrappers' tests under AddressSanitizer, which a stable compiler offers only when so asked.
+test-sanitized:
 	@scripts/install-packages test
-	CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="valgrind -q --error-exitcode=9 --trace-children=yes --fair-sched=yes" \
-		$(CARGO) test --locked -p tidemark-dpdk --tests --no-fail-fast
+	RUSTC_BOOTSTRAP=1 RUSTFLAGS=-Zsanitizer=address ASAN_OPTIONS=detect_leaks=0 \
+		$(CARGO) test --locked -p tidemark-dpdk --tests --no-fail-fast --target $$(rustc --print host-tuple)
 
 # These two boot a guest in QEMU, and need root. What they download stays in $(TARGET)/tmp.
 test-linux7:
