@@ -110,3 +110,13 @@ fn the_option_goes_on_trial_again_if_the_peer_repeats_itself_after_more_than_thr
         ));
     }
 }
+
+#[test]
+fn an_option_that_may_have_been_superseded_does_not_clear_a_path_of_bleaching() {
+    let mut trace = Trace::open(accurate(), HONEST).run("< . 1:2 ack=1 ace=101 e0,ce=9,0");
+    for (n, end) in (1..=32).zip(2..) {
+        trace = trace
+            .run(&format!("send 1 \n > . {n}:{end} ack=2 \n < . 2 ack={end} ace=101 e0,ce=1,0"));
+    }
+    assert_eq!(trace.stats[Count::EcnBleached], 1);
+}
