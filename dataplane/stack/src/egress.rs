@@ -63,6 +63,12 @@ impl<D: Device> Egress<D> {
         self.batch_ends == 0
     }
 
+    /// A count that rises with each frame, until the next [`Egress::flush`].
+    #[inline]
+    pub fn built(&self) -> u64 {
+        self.sent + self.frames.len() as u64
+    }
+
     #[inline(never)]
     fn offer(&mut self, now: Instant) {
         let before = self.frames.len();

@@ -212,6 +212,11 @@ impl<T> Host<T> {
     }
 
     #[inline]
+    pub(crate) fn is_listening(&self) -> bool {
+        !self.listeners.is_empty()
+    }
+
+    #[inline]
     pub(crate) fn listener(&self, port: u16) -> Option<Profile> {
         self.listeners
             .binary_search_by_key(&port, |(port, _)| *port)

@@ -94,11 +94,25 @@ impl<D: Device, A: App> Worker<D, A> {
         }
     }
 
+    /// What a client sends comes back as input. While it is behind with that, sending more than it reads
+    /// would only move its own queue into the network, where the wait looks like loss.
+    #[inline]
+    fn turns_after(&self, received: usize) -> usize {
+        if received < BURST || self.host.is_listening() {
+            TURNS_PER_PASS
+        } else if self.host.ready.len() <= TURNS_PER_PASS {
+            BURST
+        } else {
+            BURST / 2
+        }
+    }
+
+    /// Ends a pass that `received` this many frames.
     #[inline(never)]
-    pub(crate) fn run_output(&mut self) {
+    pub(crate) fn run_output(&mut self, received: usize) {
         // One that is queued again waits for the next pass.
         let waiting = self.host.ready.len();
-        let (mut turns, mut most) = (0, waiting.min(TURNS_PER_PASS));
+        let (mut turns, mut most) = (0, waiting.min(self.turns_after(received)));
         let mut allowed = TURNS_PER_PASS;
         while turns < most && !self.egress.is_full() {
             let Some(index) = self.host.ready.pop() else { break };
@@ -109,13 +123,20 @@ impl<D: Device, A: App> Worker<D, A> {
             }
             turns += 1;
             if rarely(!self.take_predicted_turn(index)) && !self.take_opening_turn(index) {
+                let built = self.egress.built();
                 match self.take_turn(index) {
                     Ok(Progress::Done) => {}
                     Ok(Progress::More) => {
                         allowed = allowed.saturating_sub(LONG_TURN - 1);
                         most = most.min(allowed);
                     }
-                    Err(Blocked) => break,
+                    Err(Blocked) => {
+                        // One that the port kept from sending anything has not had its turn.
+                        if self.egress.is_full() && self.egress.built() == built {
+                            self.host.ready.hurry(index);
+                        }
+                        break;
+                    }
                 }
             }
         }

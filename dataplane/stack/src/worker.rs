@@ -94,7 +94,8 @@ impl<D: Device, A: App> Worker<D, A> {
 
         let mut frames = std::mem::take(&mut self.received);
         self.egress.device.receive(now, &mut frames);
-        self.host.stats.add(Count::PacketsRx, frames.len() as u64);
+        let received = frames.len();
+        self.host.stats.add(Count::PacketsRx, received as u64);
         busy |= self.process(&mut frames);
         if self.seat.share.workers > 1 {
             self.hear_neighbours();
@@ -107,7 +108,7 @@ impl<D: Device, A: App> Worker<D, A> {
         self.app_wakes_at = self.app.poll(&mut self.host);
         self.ask_neighbours();
         if !self.host.ready.is_empty() {
-            self.run_output();
+            self.run_output(received);
         }
         busy |= self.egress.flush(now, &mut self.host.stats);
         if busy { Activity::Busy } else { Activity::Idle }

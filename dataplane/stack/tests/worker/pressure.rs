@@ -43,6 +43,40 @@ fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
 }
 
 #[test]
+fn a_connection_that_finds_the_port_full_keeps_its_place_in_a_long_queue() {
+    let mut bench = Bench::acquainted(&settings());
+    (1..=1000).for_each(|port| assert!(bench.connect(&format!("198.18.0.1:{port}")).is_ok()));
+    let mut ports = Vec::new();
+    for _ in 0..30 {
+        bench.worker.device_mut().room = 40;
+        ports.extend(bench.wait(Span::from_millis(10)).iter().map(|sent| sent.ends().0.1));
+    }
+    // The first to find it full does so before the queue is known to be slow.
+    let passed_over = ports.windows(2).filter(|pair| pair[1] > pair[0] + 1).count();
+    assert_eq!((ports.len(), passed_over), (1000, 1));
+}
+
+#[test]
+fn a_client_that_is_behind_with_its_input_sends_less_than_it_reads() {
+    let sent_in_a_pass = |listens: bool, queued: usize, waiting: usize| {
+        let mut bench = Bench::acquainted(&settings());
+        if !listens {
+            bench.worker.with_host(|_, host| host.unlisten(ECHO));
+        }
+        (0..queued).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
+        let unanswerable = segment(to_echo(5000), wire::tcp::Flags::RST, 0, 0, b"");
+        bench.worker.device_mut().incoming.extend(vec![unanswerable; waiting]);
+        bench.worker.poll(bench.now);
+        bench.worker.device().sent.len()
+    };
+    assert_eq!(sent_in_a_pass(false, 1000, BURST), BURST / 2);
+    assert_eq!(sent_in_a_pass(false, 200, BURST), BURST);
+    // One that has caught up does not hold back, and a server's answers draw no input.
+    assert_eq!(sent_in_a_pass(false, 1000, BURST - 1), 4 * BURST);
+    assert_eq!(sent_in_a_pass(true, 1000, BURST), 4 * BURST);
+}
+
+#[test]
 fn a_port_that_takes_nothing_does_not_hang_its_connections() {
     let mut bench = Bench::acquainted(&settings());
     bench.accept(to_echo(5000));
