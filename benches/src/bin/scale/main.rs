@@ -15,7 +15,9 @@ use tidemark_bench::process::{Process, command, number_after};
 
 /// Connections that one address opens to one target.
 const PORTS: u32 = 60_000;
-const ROUNDS: usize = 5;
+/// What a slow machine manages.
+const OPENED_PER_SECOND: u32 = 200_000;
+const ROUNDS: usize = 15;
 
 /// Measures requests/s and memory from 1 connection up, and two workers against one.
 #[derive(Parser)]
@@ -86,7 +88,7 @@ impl Rig {
         server.until("ready")?;
 
         let last = std::net::Ipv4Addr::from_bits(0xc612_0101 + connections / PORTS);
-        let seconds = seconds + connections / if workload == "idle" { 200_000 } else { 100_000 };
+        let seconds = seconds + connections / OPENED_PER_SECOND;
         let load = format!(
             "load {common} --addr 198.18.1.1-{last}/15 --target 198.18.0.1:80 --workload {workload} --cores {} \
              --duration {seconds}s --interval 500ms --set progress=off --set load.timeout=60s",
