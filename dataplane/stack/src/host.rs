@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use tidemark_tcp::{Config, Connection, Context, Info, Opening, Pools, Sharing};
+use tidemark_tcp::{Config, Connection, Context, Info, Opening, Pools};
 
 use crate::conn::Shell;
 use crate::hosts::Hosts;
@@ -375,10 +375,7 @@ impl<T> Host<T> {
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         let index = self.slots.insert(key, profile, create(&cx, opening), data);
         let meta = &mut self.slots.all[index as usize].meta;
-        meta.epoch = self.neighbours.epoch();
-        if config.sharing != Sharing::Off {
-            meta.status = Status::Sharing;
-        }
+        (meta.epoch, meta.status) = (self.neighbours.epoch(), Status::usual(config));
         match ticket {
             Some(ticket) => self.table.relocate(hash, Place::TimeWait(ticket), Place::Slot(index)),
             None => self.table.insert(hash, Place::Slot(index)),

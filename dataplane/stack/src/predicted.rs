@@ -47,7 +47,7 @@ impl<D: Device, A: App> Worker<D, A> {
         true
     }
 
-    /// As [`Worker::on_exchange`], for the segments that close a connection.
+    /// As [`Worker::on_exchange`], for the segments that close a connection that was open.
     #[inline(never)]
     pub(crate) fn on_last_exchange(&mut self, arrival: &Arrival) -> bool {
         let index = arrival.likely;
@@ -55,9 +55,6 @@ impl<D: Device, A: App> Worker<D, A> {
             return false;
         }
         let (tcp, mut cx, shell) = self.host.open_slot(index);
-        if tcp.state().is_opening() {
-            return false;
-        }
         let Some(segment) = arrival.usual_segment() else { return false };
         let mut caller = Caller { app: &mut self.app, shell };
         let is_taken = tcp.on_last_exchange(&mut cx, &segment, arrival.ecn, &mut caller);

@@ -9,6 +9,7 @@ use crate::conn::Caller;
 use crate::egress::Urgency;
 use crate::ingress::Arrival;
 use crate::outlet::Outlet;
+use crate::slots::Status;
 use crate::table::Place;
 use crate::worker::Strays;
 use crate::{App, Count, Device, Worker};
@@ -20,7 +21,7 @@ impl<D: Device, A: App> Worker<D, A> {
             rest = following;
             self.egress.device.look_ahead();
             if rarely(!self.on_exchange(arrival)) {
-                if self.on_last_exchange(arrival) {
+                if self.host.slots.is_open(arrival.likely) && self.on_last_exchange(arrival) {
                     continue;
                 }
                 match self.on_arrival(arrival, following) {
@@ -77,12 +78,12 @@ impl<D: Device, A: App> Worker<D, A> {
             // If the port is full, the ACK stays owed and the next one covers it.
             let _ = tcp.send_ack(&mut cx, &mut outlet);
         }
-        let taken = tcp.on_segment(
-            &mut cx,
-            segment,
-            arrival.ecn,
-            &mut Caller { app: &mut self.app, shell },
-        );
+        let mut caller = Caller { app: &mut self.app, shell };
+        let taken = tcp.on_segment(&mut cx, segment, arrival.ecn, &mut caller);
+        if caller.shell.meta.status == Status::HalfOpen && tcp.was_established() {
+            caller.shell.meta.status = Status::usual(cx.config);
+            self.half_open_room += 1;
+        }
         let has_ended = tcp.state().has_ended();
         self.follow_up(index, arrival, taken, has_ended);
         taken == Taken::Predicted && !has_ended

@@ -1,6 +1,6 @@
 //! A connection's turn: its timers, its output, and its end.
 
-use tidemark_tcp::{Advice, Blocked, Origin, Progress, Sharing};
+use tidemark_tcp::{Advice, Blocked, Origin, Progress};
 
 use tidemark_wire::hint::rarely;
 
@@ -8,7 +8,7 @@ use crate::conn::Caller;
 use crate::egress::Urgency;
 use crate::host::Life;
 use crate::outlet::Outlet;
-use crate::slots::{Slot, Status};
+use crate::slots::Status;
 use crate::table::Place;
 use crate::time_wait::Waiter;
 use crate::{App, BURST, CloseReason, Count, Device, Instant, Span, Trouble, Worker};
@@ -164,17 +164,11 @@ impl<D: Device, A: App> Worker<D, A> {
     #[inline(never)]
     fn take_turn(&mut self, index: u32) -> Result<Progress, Blocked> {
         let meta = &self.host.slots.all[index as usize].meta;
-        if meta.status != Status::Live || meta.epoch != self.host.neighbours.epoch() {
-            if meta.status == Status::Free {
-                return Ok(Progress::Done);
-            }
+        if meta.status == Status::Free {
+            return Ok(Progress::Done);
+        }
+        if meta.epoch != self.host.neighbours.epoch() {
             self.refresh(index);
-            let meta = &mut self.host.slots.all[index as usize].meta;
-            if meta.status == Status::Live
-                && self.host.profiles[usize::from(meta.profile.0)].sharing != Sharing::Off
-            {
-                meta.status = Status::Sharing;
-            }
         }
         let (tcp, mut cx, shell) = self.host.open_slot(index);
         let mut caller = Caller { app: &mut self.app, shell };
@@ -204,34 +198,31 @@ impl<D: Device, A: App> Worker<D, A> {
         progress
     }
 
-    /// Notes a completed handshake, and any change of the next hop's address.
-    #[inline]
+    /// Notes any change of the next hop's address.
+    #[cold]
     fn refresh(&mut self, index: u32) {
         let host = &mut self.host;
-        let slot = &mut host.slots.all[index as usize];
-        if slot.meta.status == Status::HalfOpen && slot.tcp.was_established() {
-            slot.meta.status = Status::Live;
-            self.half_open_room += 1;
-        }
-        if slot.meta.epoch != host.neighbours.epoch() {
-            slot.meta.epoch = host.neighbours.epoch();
-            if let Some(mac) = host
-                .interface
-                .next_hop(slot.meta.key.remote)
-                .and_then(|ip| host.neighbours.known(ip))
-            {
-                slot.meta.next_hop = *mac;
-                if slot.meta.status == Status::Unresolved {
-                    slot.meta.status = Status::Live;
-                }
+        let meta = &mut host.slots.all[index as usize].meta;
+        meta.epoch = host.neighbours.epoch();
+        let next_hop = host.interface.next_hop(meta.key.remote);
+        if let Some(mac) = next_hop.and_then(|ip| host.neighbours.known(ip)) {
+            meta.next_hop = *mac;
+            if meta.status == Status::Unresolved {
+                meta.status = Status::usual(&host.profiles[usize::from(meta.profile.0)]);
             }
         }
     }
 
     /// Gives a connection that has just ended its last turn now, or queues it if the port is full.
     pub(crate) fn finish(&mut self, index: u32) {
-        let Slot { tcp, meta, .. } = &self.host.slots.all[index as usize];
-        match tcp.outcome().filter(|_| meta.status == Status::Live && !tcp.is_waiting()) {
+        let epoch = self.host.neighbours.epoch();
+        let (tcp, mut cx, shell) = self.host.open_slot(index);
+        let is_usual = shell.meta.status == Status::Live && !tcp.is_waiting();
+        if is_usual && tcp.owes_ack() && !tcp.owes_control() && shell.meta.epoch == epoch {
+            let mut outlet = Outlet::of(&mut self.egress, &shell, &cx, Urgency::CanWait);
+            let _ = tcp.send_ack(&mut cx, &mut outlet);
+        }
+        match tcp.outcome().filter(|_| is_usual) {
             Some(reason) => self.retire(index, reason),
             None => drop(self.take_turn(index)),
         }

@@ -1,6 +1,6 @@
 //! Where connections are kept.
 
-use tidemark_tcp::{Connection, Origin};
+use tidemark_tcp::{Config, Connection, Origin, Sharing};
 
 use crate::prefetch::prefetch;
 use crate::table::Key;
@@ -32,6 +32,14 @@ pub(crate) enum Status {
     Live,
     /// Live, and sharing state with the other connections to its host.
     Sharing,
+}
+
+impl Status {
+    /// That of a connection with these settings, unless it is half-open or unresolved.
+    #[inline]
+    pub fn usual(config: &Config) -> Status {
+        if config.sharing == Sharing::Off { Status::Live } else { Status::Sharing }
+    }
 }
 
 /// What the stack keeps for a connection.
@@ -134,6 +142,12 @@ impl<T> Slots<T> {
         self.all
             .get(index as usize)
             .is_some_and(|slot| slot.meta.key == *key && slot.meta.status != Status::Free)
+    }
+
+    /// Whether there is such a slot, and its handshake is behind it.
+    #[inline(always)]
+    pub fn is_open(&self, index: u32) -> bool {
+        self.all.get(index as usize).is_some_and(|slot| !slot.tcp.state().is_opening())
     }
 
     #[inline(always)]

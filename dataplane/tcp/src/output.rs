@@ -1,5 +1,6 @@
 //! Choosing and building the segments to send.
 
+use tidemark_wire::hint::rarely;
 use tidemark_wire::tcp::{Flags, Header, OPTION_SPACE, Writer};
 
 use crate::close::Fin;
@@ -120,13 +121,7 @@ impl Connection {
             Owed::HandshakeAck => {
                 let rides_on_data = !cx.config.accecn_handshake_ack && self.unsent() > 0;
                 if self.ecn.mode() == EcnMode::Accurate && !rides_on_data {
-                    let plan = self.fit(cx.config, self.wanted(Sack::Omit), ANY_SPACE);
-                    let flags = self.ecn.handshake_ack();
-                    self.emit_control(
-                        cx,
-                        link,
-                        Outgoing { seq: path.nxt, len: 0, flags, cargo: Cargo::Other, plan },
-                    )?;
+                    self.emit_ack(cx, link, path.nxt, self.ecn.handshake_ack(), Sack::Omit)?;
                 }
             }
             Owed::Probe => {
@@ -162,13 +157,25 @@ impl Connection {
             }
         }
         let sack = if self.ecn.forbids_sack() { Sack::Omit } else { Sack::Report };
-        let plan = self.fit(cx.config, self.wanted(sack), ANY_SPACE);
-        let seq = self.acceptable_seq();
-        self.emit_control(
-            cx,
-            link,
-            Outgoing { seq, len: 0, flags: Flags::NONE, cargo: Cargo::Other, plan },
-        )
+        self.emit_ack(cx, link, self.acceptable_seq(), Flags::NONE, sack)
+    }
+
+    /// Most ACKs have no SACK block and no extension, and get a copy of [`Connection::emit`] that knows it.
+    #[inline(never)]
+    fn emit_ack(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        seq: Seq,
+        flags: Flags,
+        sack: Sack,
+    ) -> Result<(), Blocked> {
+        let ack = |plan| Outgoing { seq, len: 0, flags, cargo: Cargo::Other, plan };
+        if rarely(self.receiver.held().is_some() || !self.extensions.is_plain()) {
+            let plan = self.fit(cx.config, self.wanted(sack), ANY_SPACE);
+            return self.emit_control(cx, link, ack(plan));
+        }
+        self.emit(cx, link, ack(self.wanted(Sack::Omit)))
     }
 
     /// The number for a segment without data. A peer whose window has shrunk, or had no room for our FIN,
@@ -310,7 +317,7 @@ impl Connection {
         Ok(())
     }
 
-    /// One copy of [`Connection::emit`] for all but new data.
+    /// One copy of [`Connection::emit`] for all but new data and plain ACKs.
     #[inline(never)]
     fn emit_control(
         &mut self,

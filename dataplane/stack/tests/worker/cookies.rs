@@ -38,6 +38,21 @@ fn ack_of(answer: &Sent, ace: u8, data: &[u8]) -> Vec<u8> {
 }
 
 #[test]
+fn a_completed_handshake_makes_room_for_a_syn_in_the_same_burst() {
+    let mut tight = settings();
+    tight.limits.half_open = 1;
+    let mut bench = Bench::acquainted(&tight);
+    let answer = bench.ask(segment(to_echo(2), SYN, 0, 0, b""));
+    let syn = |port| segment(to_echo(port), SYN, 0, 0, b"");
+    bench.worker.device_mut().incoming.extend([ack_of(&answer, 0, b""), syn(3), syn(4)]);
+    assert_eq!(bench.wait(Span::ZERO).len(), 2);
+    assert_eq!(
+        (bench.worker.occupancy().connections, bench.worker.stats()[Count::CookiesSent]),
+        (2, 1)
+    );
+}
+
+#[test]
 fn a_cookie_keeps_mss_window_scale_sack_and_the_ecn_mode() {
     for (asked, agreed, mode) in
         [(0b111, 0b100, EcnMode::Accurate), (0b011, 0b001, EcnMode::Classic), (0, 0, EcnMode::Off)]
