@@ -158,6 +158,13 @@ impl<T> Host<T> {
         self.ready.len()
     }
 
+    /// How many connections are worth opening in this pass. Their SYNs go ahead of a long backlog, and
+    /// more of them would starve the connections that wait in it.
+    #[inline]
+    pub fn room_to_open(&self) -> usize {
+        self.ready.room_to_hurry()
+    }
+
     /// The profile with these TCP settings, which is added if there is none.
     pub fn profile_for(&mut self, config: &Config) -> Result<Profile, SettingsError> {
         validate_profile(config)?;

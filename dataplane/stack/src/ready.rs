@@ -13,6 +13,10 @@ pub(crate) struct Ready {
     timed: (usize, Instant),
     /// How long the last such place waited.
     wait: Span,
+    /// How many at the front were hurried there.
+    hurried: usize,
+    /// The turns of the last pass that went to the others.
+    progress: usize,
 }
 
 impl Ready {
@@ -41,6 +45,7 @@ impl Ready {
             self.slots.pop();
             self.served -= 1;
             self.slots[self.served] = index;
+            self.hurried += 1;
         }
     }
 
@@ -63,11 +68,19 @@ impl Ready {
         self.wait
     }
 
+    /// How many may be hurried in this pass, if the others are to keep half of the turns.
+    #[inline]
+    pub fn room_to_hurry(&self) -> usize {
+        if self.wait > SHORT_WAIT { self.progress } else { usize::MAX }
+    }
+
     /// Notes that `turns` were taken. It forgets those served once they are the greater part, so that
     /// each is moved once at most.
     #[inline]
     pub fn end_pass(&mut self, turns: usize, now: Instant) {
-        let (ahead, since) = self.timed;
+        (self.progress, self.hurried) =
+            (turns.saturating_sub(self.hurried), self.hurried.saturating_sub(turns));
+        let ((ahead, since), turns) = (self.timed, self.progress);
         (self.timed, self.wait) = match ahead {
             _ if self.is_empty() => ((0, now), Span::ZERO),
             0 => ((self.len(), now), self.wait),

@@ -156,7 +156,9 @@ impl Lane {
     #[inline]
     fn open(&mut self, host: &mut Host<Flow>, results: &mut Results) -> Instant {
         let now = host.now();
-        for _ in 0..OPEN_BURST {
+        // Connections that serve one request each cannot outrun their own later turns.
+        let room = if self.rules.one_shot { OPEN_BURST } else { host.room_to_open() };
+        for _ in 0..room.min(OPEN_BURST) {
             let (target, address) = match self.opener.pick(now) {
                 Ok(picked) => picked,
                 Err(retry_at) => return retry_at,

@@ -57,6 +57,26 @@ fn a_connection_that_finds_the_port_full_keeps_its_place_in_a_long_queue() {
 }
 
 #[test]
+fn opening_as_many_as_there_is_room_for_leaves_a_long_queue_half_of_the_turns() {
+    let mut bench = Bench::acquainted(&settings());
+    assert_eq!(bench.worker.host().room_to_open(), usize::MAX);
+    (0..1200).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
+    let mut ports = Vec::new();
+    for pass in 0..30 {
+        let room = if pass < 10 { 0 } else { bench.worker.host().room_to_open() };
+        (0..room).for_each(|_| assert!(bench.connect("198.18.0.1:81").is_ok()));
+        bench.worker.device_mut().room = 32;
+        bench.now = bench.now + Span::from_millis(1);
+        bench.worker.poll(bench.now);
+        let sent = bench.worker.device_mut().sent.drain(..);
+        ports.extend(sent.filter(|_| pass >= 10).map(|frame| Sent(frame).ends().0.1));
+    }
+    let newcomers = ports.iter().filter(|port| **port == 81).count();
+    assert_eq!(ports.len(), 640);
+    assert!((288..=352).contains(&newcomers), "{newcomers}");
+}
+
+#[test]
 fn a_client_that_is_behind_with_its_input_sends_less_than_it_reads() {
     let sent_in_a_pass = |listens: bool, queued: usize, waiting: usize| {
         let mut bench = Bench::acquainted(&settings());
