@@ -66,7 +66,7 @@ fn opening_as_many_as_there_is_room_for_leaves_a_long_queue_half_of_the_turns() 
         let room = if pass < 10 { 0 } else { bench.worker.host().room_to_open() };
         (0..room).for_each(|_| assert!(bench.connect("198.18.0.1:81").is_ok()));
         bench.worker.device_mut().room = 32;
-        bench.now = bench.now + Span::from_millis(1);
+        bench.now += Span::from_millis(1);
         bench.worker.poll(bench.now);
         let sent = bench.worker.device_mut().sent.drain(..);
         ports.extend(sent.filter(|_| pass >= 10).map(|frame| Sent(frame).ends().0.1));
