@@ -44,11 +44,12 @@ fn be_the_peer(order: &str) {
     let mut data = vec![0; MB];
     let stream = match order.parse() {
         Ok(server) => {
-            let (stream, sent) = (connect(server), noise(7, MB));
-            std::thread::scope(|scope| {
-                scope.spawn(|| (&stream).write_all(&sent).unwrap());
-                (&stream).read_exact(&mut data).unwrap();
-            });
+            let (mut stream, sent) = (connect(server), noise(7, MB));
+            // Further ahead of the echo, it could shut our window, which tshark takes for a warning.
+            for (out, back) in sent.chunks(MB / 8).zip(data.chunks_mut(MB / 8)) {
+                stream.write_all(out).unwrap();
+                stream.read_exact(back).unwrap();
+            }
             assert!(data == sent, "the echo differs");
             stream
         }
@@ -195,7 +196,7 @@ impl Case {
         (results, [Marks { packets: a, bytes: b }, Marks { packets: c, bytes: d }])
     }
 
-    fn check_capture(&self, results: &Ended) {
+    fn check_capture(&self, results: &Ended, marked: Marks) {
         let file = results.folder.path().join("run.pcap");
         let ours = format!("{}.src == {}", self.ip().0.replace('6', "v6"), self.family.ours);
         let frames = |filter: &str| {
@@ -209,7 +210,11 @@ impl Case {
         // A client's first ACK has the handshake encoding. After it, ACE steps through every mark.
         let segments = ace::captured(results, &format!("{ours} && (tcp.seq > 1 || tcp.ack > 1)"));
         assert_eq!(ace::reported(&segments), 40);
-        assert_eq!(frames("tcp.options.acc_ecn.eceb > 0").is_empty(), !self.options);
+        // ECEB ends at the marked bytes, which are none if every mark fell on a pure ACK.
+        let last = if self.options { marked.bytes } else { 0 };
+        assert_eq!(frames(&format!("tcp.options.acc_ecn.eceb > {last}")), "");
+        let reached = frames(&format!("tcp.options.acc_ecn.eceb == {last}"));
+        assert_eq!(reached.is_empty(), !self.options);
     }
 
     fn run(&self, guest: &mut Guest) {
@@ -250,7 +255,7 @@ impl Case {
                 (to_us.bytes, to_linux.bytes)
             );
         }
-        self.check_capture(&results);
+        self.check_capture(&results, to_us);
     }
 }
 
