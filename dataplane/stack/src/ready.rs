@@ -78,14 +78,14 @@ impl Ready {
     /// each is moved once at most.
     #[inline]
     pub fn end_pass(&mut self, turns: usize, now: Instant) {
-        (self.progress, self.hurried) =
-            (turns.saturating_sub(self.hurried), self.hurried.saturating_sub(turns));
-        let ((ahead, since), turns) = (self.timed, self.progress);
+        self.progress = turns.saturating_sub(self.hurried);
+        self.hurried = self.hurried.saturating_sub(turns);
+        let (ahead, since) = self.timed;
         (self.timed, self.wait) = match ahead {
             _ if self.is_empty() => ((0, now), Span::ZERO),
             0 => ((self.len(), now), self.wait),
-            _ if ahead <= turns => ((self.len(), now), now - since),
-            _ => ((ahead - turns, since), self.wait.max(now - since)),
+            _ if ahead <= self.progress => ((self.len(), now), now - since),
+            _ => ((ahead - self.progress, since), self.wait.max(now - since)),
         };
         if self.served > self.len() {
             self.slots.drain(..std::mem::take(&mut self.served));
