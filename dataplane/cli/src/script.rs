@@ -7,7 +7,7 @@ use tidemark_sim::script::{self, Fault, Report, Rigour, Setup};
 use tidemark_tcp::Config;
 
 use crate::error::{Error, Result};
-use crate::reader::{Node, read_text, resolve};
+use crate::reader::{FileKind, Node, read_text, resolve};
 use crate::{config, output};
 
 /// The options of a script that can be given as flags: the name, the flag, what it takes, and its help.
@@ -69,7 +69,7 @@ pub fn run(matches: &ArgMatches) -> Result<()> {
 fn run_file(file: &Path, setup: &Setup) -> Result<Option<Fault>> {
     let say = |text: String| output::print(&format!("{}\n", output::printable(&text)));
     let name = file.display();
-    let Report { problem, notes } = match read_text(file) {
+    let Report { problem, notes } = match read_text(file, FileKind::Script) {
         Ok(text) => script::run(&text, setup),
         Err(error) => {
             say(format!("{name}: invalid: {error}"));

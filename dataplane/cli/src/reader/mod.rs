@@ -2,6 +2,7 @@
 //! parser, the resolved JSON and the list of known keys cannot drift apart.
 
 mod decode;
+mod file;
 mod quantity;
 mod setting;
 mod tree;
@@ -9,7 +10,7 @@ mod tree;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-pub use decode::read_text;
+pub use file::{FileKind, read_text};
 pub use quantity::{BitRate, Bytes, Fraction, Seconds};
 use serde_json::{Map, Value};
 pub(crate) use setting::named;

@@ -6,7 +6,7 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::decode::read_text;
+use super::file::{FileKind, read_text};
 use crate::error::{Error, Result};
 
 /// Keys and their values.
@@ -35,7 +35,8 @@ impl Node {
 
     /// The settings in a TOML file.
     pub fn from_file(path: &Path) -> Result<Node> {
-        let root = Node::from_toml(&read_text(path)?, &path.display().to_string())?;
+        let text = read_text(path, FileKind::Settings)?;
+        let root = Node::from_toml(&text, &path.display().to_string())?;
         match &root.value {
             Given::Table(keys) if keys.is_empty() => {
                 Err(Error::usage(format!("{} holds no settings; was it saved?", root.origin)))

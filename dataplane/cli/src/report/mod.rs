@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::error::{Error, Result};
 use crate::output::{Output, print};
-use crate::reader::read_text;
+use crate::reader::{FileKind, read_text};
 use crate::results::{self, SCHEMA, summary};
 
 /// What to report on, and where.
@@ -34,7 +34,7 @@ impl Run {
         let name = path.display().to_string();
         let refuse =
             |why: String| Error::usage(format!("{name} {why}; give a file that --json wrote"));
-        let results: Value = serde_json::from_str(&read_text(path)?)
+        let results: Value = serde_json::from_str(&read_text(path, FileKind::Results)?)
             .map_err(|why| refuse(format!("is not JSON ({why})")))?;
         match results["schema"].as_u64() {
             // A host that could not run leaves nothing but its failure.

@@ -15,6 +15,7 @@ mod failures;
 mod flood;
 mod http;
 mod igb;
+mod limits;
 mod links;
 mod linux7;
 mod live;

@@ -162,6 +162,14 @@ pub fn run(arguments: &str) -> Ended {
     Tidemark::spawn(Command::new(binary()).args(arguments.split_whitespace())).finish()
 }
 
+/// As [`run`], with at most `megabytes` of address space and 30 s of CPU time. A run that would take
+/// more ends by a signal, and has no status.
+pub fn capped(megabytes: u64, arguments: &str) -> Ended {
+    let mut command = Command::new("prlimit");
+    command.args([&format!("--as={}", megabytes * 1_000_000), "--cpu=30", "--core=0", &binary()]);
+    Tidemark::spawn(command.args(arguments.split_whitespace())).finish()
+}
+
 /// What a run left behind.
 pub struct Ended {
     pub status: Option<i32>,
