@@ -24,6 +24,9 @@ pub(crate) struct Ways {
     pub allocates_late: bool,
     /// It frees what it has sent only once fewer descriptors than its threshold are left unused.
     pub frees_late: bool,
+    /// It has no tx ring to fill, so a frame that it does not take has failed for good. Its own
+    /// count of errors also covers every frame behind that one, each time that they are offered.
+    pub never_full: bool,
 }
 
 /// The narrowest limits of any driver that has been read: ixgbe's descriptor, and i40e's segment.
@@ -37,6 +40,7 @@ const UNKNOWN: Ways = Ways {
     keeps_codepoints: false,
     allocates_late: false,
     frees_late: false,
+    never_full: false,
 };
 const ROOMY: Ways = Ways { longest_buffer: LARGEST_BUFFER, ..UNKNOWN };
 const SOFTWARE: Ways = Ways { emulates: true, unbounded: true, ..UNKNOWN };
@@ -59,6 +63,7 @@ impl Ways {
                 least_stride: 512,
                 cuts_ipv6: false,
                 keeps_cwr: true,
+                never_full: true,
                 ..UNKNOWN
             },
             "net_memif" | "net_ring" | "net_null" | "net_af_packet" => SOFTWARE,

@@ -210,11 +210,12 @@ impl Port {
     pub fn drops(&self) -> Drops {
         let _alone = self.shared.control();
         let (stats, counters) = (self.shared.ethdev.stats(), &self.shared.counters);
+        let tx_errors = if self.shared.features.ways.never_full { 0 } else { stats.oerrors };
         Drops {
             missed: stats.imissed,
             no_buffer: stats.rx_nombuf + counters.no_buffer.load(Relaxed),
             rx_errors: stats.ierrors,
-            tx_errors: stats.oerrors + counters.refused.load(Relaxed),
+            tx_errors: tx_errors + counters.refused.load(Relaxed),
             oversize: counters.oversize.load(Relaxed),
             link_down: counters.link_down.load(Relaxed),
         }

@@ -26,6 +26,7 @@ pub struct Queue {
     id: u16,
     worker: u16,
     prepares: bool,
+    never_full: bool,
     gate: Option<Arc<Gate>>,
     intake: Intake,
     lookahead: Lookahead,
@@ -45,6 +46,7 @@ impl Queue {
             id: port.ethdev.id(),
             worker,
             prepares: port.features.tx_offloads != 0,
+            never_full: port.features.ways.never_full,
             gate: port.gate.clone(),
             intake,
             lookahead: port.relay.as_ref().map(Relay::lookahead).unwrap_or_default(),
@@ -82,7 +84,8 @@ impl Queue {
     /// Hands the driver a prefix of `frames`, and returns its length.
     #[inline(always)]
     fn send(&self, queue: u16, frames: &mut [Mbuf]) -> usize {
-        let (mbufs, count) = (frames.as_mut_ptr().cast(), frames.len().min(LONGEST_TX) as u16);
+        let mbufs: *mut *mut sys::rte_mbuf = frames.as_mut_ptr().cast();
+        let count = frames.len().min(LONGEST_TX) as u16;
         // SAFETY: the port runs, no other thread is using this tx queue, and the pointers are to
         // live mbufs. The caller forgets those that are counted as taken.
         unsafe {
@@ -91,13 +94,14 @@ impl Queue {
             } else {
                 count
             };
-            if ready == 0 {
-                // The driver will never take the first frame, and the rest must not wait behind it.
-                sys::tm_mbuf_free(*mbufs);
+            let taken = if ready == 0 { 0 } else { sys::tm_tx_burst(self.id, queue, mbufs, ready) };
+            if ready == 0 || (taken < ready && self.never_full) {
+                // The driver will never take the next frame, and the rest must not wait behind it.
+                sys::tm_mbuf_free(*mbufs.add(taken.into()));
                 self.port.counters.refused.fetch_add(1, Relaxed);
-                return 1;
+                return usize::from(taken) + 1;
             }
-            sys::tm_tx_burst(self.id, queue, mbufs, ready).into()
+            taken.into()
         }
     }
 }
