@@ -131,8 +131,9 @@ pub struct BitRate(pub u64);
 
 impl Setting for BitRate {
     fn parse(text: &str) -> Result<BitRate, String> {
-        if text.trim_end().ends_with("B/s") {
-            return Err("B/s reads as bytes; give the rate in bits, such as 10Gbps".to_owned());
+        // A capital B among small letters stands for bytes. A unit all in capitals is in bits.
+        if let Some(unit) = ["B/s", "Bps"].iter().find(|unit| text.trim_end().ends_with(*unit)) {
+            return Err(format!("{unit} reads as bytes; give the rate in bits, such as 10Gbps"));
         }
         Quantity::split(text)
             .and_then(|given| given.without(&["bps", "bit/s", "b/s", "bit"]).whole(&[DECIMAL]))
@@ -229,7 +230,9 @@ mod tests {
         }
         assert_eq!(u16::parse("70k"), Err("the most is 65535".to_owned()));
         assert!(Span::parse("200").is_err());
-        assert!(BitRate::parse("10MB/s").is_err());
+        for text in ["10MB/s", "100MBps", "100 MBps ", "8Bps"] {
+            assert!(BitRate::parse(text).unwrap_err().contains("reads as bytes"), "{text}");
+        }
         assert!(Fraction::parse("5").is_err());
     }
 
