@@ -15,9 +15,10 @@ mod results;
 mod server;
 mod spec;
 mod sweep;
+mod times;
 
 pub use hdrhistogram::Histogram;
-pub use load::{Flow, Load};
+pub use load::{Availability, Flow, Load, Outage};
 pub use results::{Counter, Counters, Latency, Limit, LoadResults, Results};
 pub use server::{Peer, Server};
 pub use spec::{

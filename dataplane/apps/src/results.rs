@@ -4,8 +4,7 @@ use std::ops::{AddAssign, Index, IndexMut};
 
 use hdrhistogram::Histogram;
 
-/// The longest time that a histogram tells apart: one hour, in nanoseconds.
-const LONGEST: u64 = 3_600_000_000_000;
+use crate::times::Times;
 
 macro_rules! named {
     ($(#[$meta:meta])* $kind:ident { $($(#[$doc:meta])+ $variant:ident = $name:literal,)+ }) => {
@@ -34,11 +33,11 @@ named! {
         Completed = "requests.completed",
         /// Requests that failed: the sum of `requests.errors`. On a server, HTTP requests refused.
         Failed = "requests.failed",
-        /// Requests in flight when the run ended. They are not failures.
+        /// Requests in flight when the run ended.
         CutOff = "requests.cut_off",
         /// Requests sent again because the server closed a kept-alive connection as they left.
         Retried = "requests.retried",
-        /// Requests sent more than 1 ms late though a connection was free.
+        /// Requests sent more than 1 ms late because the worker was busy or off its core.
         Late = "requests.late",
         /// Requests sent more than 1 ms late for want of a free connection.
         Waited = "requests.waited",
@@ -64,8 +63,8 @@ named! {
         ConnectTimedOut = "connects.errors.timed_out",
         /// Connects answered by an ICMP error.
         ConnectUnreachable = "connects.errors.unreachable",
-/// Connects that required 64-bit sequence numbers, and did not get them.
-ConnectNoSeq64 = "connects.errors.no_seq64",
+        /// Connects that required 64-bit sequence numbers, and did not get them.
+        ConnectNoSeq64 = "connects.errors.no_seq64",
         /// Connects whose next hop gave no ARP or NDP reply.
         ConnectNoNeighbour = "connects.errors.no_neighbour",
         /// Connects with no local address or gateway for the target.
@@ -98,6 +97,18 @@ ConnectNoSeq64 = "connects.errors.no_seq64",
         BytesVerified = "payload.verified",
         /// Connections that carried a wrong or surplus byte. Each is reset.
         IntegrityErrors = "integrity_errors",
+        /// Requests among those cut off and unsent that were waiting for a stalled target.
+        Unanswered = "requests.unanswered",
+        /// Requests among those unsent that the worker was too busy, or too long off its core, to send.
+        UnsentByGenerator = "requests.unsent_by_generator",
+        /// Handshakes in flight when the run ended.
+        ConnectCutOff = "connects.cut_off",
+        /// Those of them that had stalled, unless they count as an unanswered request.
+        ConnectUnanswered = "connects.unanswered",
+        /// Connections that were reset, or given up by TCP, between two requests.
+        BrokenIdle = "connections.broken_idle",
+        /// Endless streams that had stalled when the run ended.
+        Stalled = "connections.stalled",
     }
 }
 
@@ -112,6 +123,8 @@ named! {
         Connect = "connect",
         /// TCP's smoothed round-trip time, sampled.
         Rtt = "rtt",
+        /// From the intended send time until a request timed out, was cut off or was left unsent.
+        Unfinished = "unfinished",
     }
 }
 
@@ -152,8 +165,10 @@ impl Counters {
         let (late, waited) = (self[Counter::Late], self[Counter::Waited]);
         let unsent = self[Counter::Unsent];
         let due = self[Counter::Completed] + self[Counter::Failed] + self[Counter::CutOff] + unsent;
-        let limit = if late > waited { Limit::Generator } else { Limit::Connections };
-        (late + waited + unsent > due / 100 + 1).then_some(limit)
+        let (missed, by_generator) =
+            (late + waited + unsent, late + self[Counter::UnsentByGenerator]);
+        let limit = if by_generator > missed / 2 { Limit::Generator } else { Limit::Connections };
+        (missed > due / 100 + 1).then_some(limit)
     }
 }
 
@@ -193,28 +208,32 @@ pub enum Limit {
 pub struct Results {
     /// Its counters.
     pub counters: Counters,
-    /// Nanoseconds, to three significant digits.
-    histograms: [Histogram<u64>; Latency::ALL.len()],
+    times: [Times; Latency::ALL.len()],
 }
 
 impl Default for Results {
     fn default() -> Results {
-        let histogram = |_| Histogram::new_with_max(LONGEST, 3).expect("the bounds are valid");
-        Results { counters: Counters::default(), histograms: std::array::from_fn(histogram) }
+        Results { counters: Counters::default(), times: std::array::from_fn(|_| Times::dense()) }
     }
 }
 
 impl Results {
+    /// Empty results that take memory only for the times that occur, where the default takes over
+    /// a megabyte. Recording into them is slower, and allocates.
+    pub fn sparse() -> Results {
+        Results { counters: Counters::default(), times: std::array::from_fn(|_| Times::sparse()) }
+    }
+
     /// Forgets everything, and keeps the memory.
     pub fn clear(&mut self) {
         self.counters = Counters::default();
-        self.histograms.iter_mut().filter(|h| !h.is_empty()).for_each(Histogram::reset);
+        self.times.iter_mut().for_each(Times::clear);
     }
 
     /// Records a time of `nanos`, `count` times. One over an hour counts as an hour.
     #[inline]
     pub fn record(&mut self, which: Latency, nanos: u64, count: u64) {
-        self.histograms[which as usize].saturating_record_n(nanos, count);
+        self.times[which as usize].record(nanos, count);
     }
 }
 
@@ -228,16 +247,14 @@ impl Index<Counter> for Results {
 impl Index<Latency> for Results {
     type Output = Histogram<u64>;
     fn index(&self, which: Latency) -> &Histogram<u64> {
-        &self.histograms[which as usize]
+        self.times[which as usize].histogram()
     }
 }
 
 impl AddAssign<&Results> for Results {
     fn add_assign(&mut self, other: &Results) {
         self.counters += &other.counters;
-        for (mine, theirs) in self.histograms.iter_mut().zip(&other.histograms) {
-            mine.add(theirs).expect("all histograms have the same bounds");
-        }
+        self.times.iter_mut().zip(&other.times).for_each(|(mine, theirs)| mine.add(theirs));
     }
 }
 
@@ -253,6 +270,11 @@ impl LoadResults {
     /// Empty results for a mix of `entries` workloads.
     pub fn new(entries: usize) -> LoadResults {
         LoadResults { workloads: (0..entries).map(|_| Results::default()).collect() }
+    }
+
+    /// The same, each made by [`Results::sparse`].
+    pub fn sparse(entries: usize) -> LoadResults {
+        LoadResults { workloads: (0..entries).map(|_| Results::sparse()).collect() }
     }
 
     /// Forgets everything, and keeps the memory.

@@ -277,10 +277,12 @@ impl<D: Device, A: App> Worker<D, A> {
             let slot = &mut host.slots.all[index as usize];
             let unanswered =
                 slot.tcp.state().is_opening() && slot.tcp.unanswered_for(host.now) >= UNANSWERED;
+            let reason = slot.tcp.timeout_reason();
+            let fails = self.times_out_handshakes || reason != CloseReason::TimedOut;
             match slot.meta.status {
                 Status::Free => continue,
                 Status::Unresolved if unanswered => slot.tcp.fail(CloseReason::NoNeighbour),
-                _ if unanswered => slot.tcp.fail(slot.tcp.timeout_reason()),
+                _ if unanswered && fails => slot.tcp.fail(reason),
                 _ => slot.tcp.abort(),
             }
             host.touch(index);

@@ -48,6 +48,8 @@ pub struct Worker<D: Device, A: App> {
     pub(crate) half_open_room: u32,
     /// The next slot for [`Worker::abort_all`] to visit.
     pub(crate) aborting: Option<u32>,
+    /// Whether the handshakes that it finds unanswered count as timed out.
+    pub(crate) times_out_handshakes: bool,
     pub(crate) app_wakes_at: Instant,
     /// The time that the caller last gave.
     polled_at: Instant,
@@ -78,6 +80,7 @@ impl<D: Device, A: App> Worker<D, A> {
             coalescing: settings.coalescing,
             half_open_room: settings.limits.half_open.min(settings.limits.connections.div_ceil(2)),
             aborting: None,
+            times_out_handshakes: true,
             app_wakes_at: now,
             polled_at: now,
             received: Vec::with_capacity(BURST),
@@ -211,7 +214,13 @@ impl<D: Device, A: App> Worker<D, A> {
     /// Has the following passes reset every connection. One that has been opening for 200 ms or more
     /// with no answer ends with the reason for that, and counts as failed.
     pub fn abort_all(&mut self) {
-        self.aborting = Some(0);
+        (self.aborting, self.times_out_handshakes) = (Some(0), true);
+    }
+
+    /// [`Worker::abort_all`], except that a handshake fails only for a known reason: no reply from
+    /// its next hop, or an ICMP error. One that merely has no answer yet is aborted.
+    pub fn cut_off_all(&mut self) {
+        (self.aborting, self.times_out_handshakes) = (Some(0), false);
     }
 
     /// Lets the application act on its connections between passes.

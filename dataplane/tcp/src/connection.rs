@@ -71,6 +71,9 @@ pub struct Info {
     pub timeouts: u8,
     /// When its next timer ends.
     pub next_deadline: Instant,
+    /// When the peer was last heard from or, if it only answers probes of its shut window, about
+    /// when that window shut.
+    pub progress_at: Instant,
 }
 
 /// One TCP connection. When it is over, [`Connection::release`] gives back what it took from the pools.
@@ -270,6 +273,7 @@ impl Connection {
                 self.sender.timeouts()
             },
             next_deadline: self.deadline(config),
+            progress_at: self.progress_at(config),
         }
     }
 

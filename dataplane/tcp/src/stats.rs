@@ -147,8 +147,8 @@ counters! {
         /// Connections that would have used 64-bit sequence numbers, and did not agree on them.
         Seq64FellBack = "extensions.fallbacks.seq64",
         /// Connections that started from what earlier ones to their host had learnt.
-Inherited = "extensions.connections.inherited",
-/// Segments with 32-bit numbers where 64 were agreed, or the reverse. They count as out of window.
+        Inherited = "extensions.connections.inherited",
+        /// Segments with 32-bit numbers where 64 were agreed, or the reverse. They count as out of window.
         Seq64WrongForm = "extensions.seq64_wrong_form",
     }
 }

@@ -232,6 +232,15 @@ impl Connection {
         early + rtt.doubled(config, 63) * probes.saturating_sub(63).into()
     }
 
+    pub(crate) fn progress_at(&self, config: &Config) -> Instant {
+        let Liveness { heard_at, window_probes, .. } = self.liveness;
+        if window_probes == 0 || self.peer_window.size() > 0 {
+            return heard_at;
+        }
+        let running = self.sender.path().rtt.doubled(config, window_probes.min(63) as u8);
+        heard_at.min(self.sender.sent_at() - (self.shut_for(config) - running))
+    }
+
     /// Counts a probe of a shut window, unless that has been shut for too long. When buffers run short,
     /// there is a limit even if none was set (RFC 9293 §3.8.6.1).
     fn begin_window_probe(&mut self, cx: &mut Context) -> bool {

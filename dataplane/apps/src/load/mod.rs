@@ -1,5 +1,7 @@
 //! The workloads. Each entry of the mix runs in a lane of its own, so none holds up another.
 
+mod availability;
+mod blame;
 mod cause;
 mod flow;
 mod http;
@@ -11,9 +13,11 @@ mod protocol;
 mod rules;
 mod schedule;
 mod share;
+mod watchdog;
 
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Span};
 
+pub use self::availability::{Availability, Outage};
 pub use self::flow::Flow;
 use self::lane::Lane;
 use crate::spec::require;
@@ -30,13 +34,15 @@ pub struct Load {
     /// What the next pass must carry out, since only a pass knows the time.
     orders: Option<Orders>,
     stopping: Option<Sweep>,
+    /// When it was stopped, or until then the time of its last pass.
+    asked_until: Instant,
 }
 
 #[derive(Default)]
 struct Orders {
     begin: bool,
     rate: Option<f64>,
-    stop: bool,
+    stop: Option<Instant>,
 }
 
 impl Load {
@@ -57,13 +63,61 @@ impl Load {
             warm_up_ends: Instant::NEVER,
             orders: Some(Orders { begin: true, ..Orders::default() }),
             stopping: None,
+            asked_until: Instant::ZERO,
         })
     }
 
     /// From the next pass on, starts nothing new, lets requests in flight finish, and closes each
     /// connection. Requests that `Worker::abort_all` then ends count as cut off, not as failed.
     pub fn stop(&mut self) {
-        self.orders.get_or_insert_default().stop = true;
+        self.stop_as_of(Instant::NEVER);
+    }
+
+    /// [`Load::stop`], for a run whose `end` has already passed: no request falls due after it.
+    pub fn stop_as_of(&mut self, end: Instant) {
+        self.orders.get_or_insert_default().stop = Some(end);
+    }
+
+    /// Stops it at once, and counts all that is still under way as cut off. Call it before the last
+    /// results are taken from a worker that may still hold connections.
+    pub fn write_off(&mut self, host: &mut Host<Flow>) {
+        self.carry_out(Orders { stop: Some(host.now()), ..Orders::default() }, host);
+        let mut last = None;
+        while let Some(id) = host.next_connection(last) {
+            host.with(id, |conn| {
+                let (lane, results) = self.lane(conn);
+                lane.write_off(conn, results);
+                conn.abort();
+            });
+            last = Some(id);
+        }
+    }
+
+    /// Says whether the worker has just been busy or off its core throughout. Requests that are
+    /// late are blamed on the generator only for such times. A load that is never told goes by
+    /// whether it had a free connection.
+    pub fn set_saturated(&mut self, saturated: bool) {
+        self.lanes.iter_mut().for_each(|lane| lane.set_saturated(saturated));
+    }
+
+    /// Says that the worker is back from a pause, so that no target is blamed for the silence.
+    pub fn on_resumed(&mut self, now: Instant) {
+        self.lanes.iter_mut().for_each(|lane| lane.on_resumed(now));
+    }
+
+    /// The requests that are due by `now` and not yet sent.
+    pub fn overdue(&self, now: Instant) -> u64 {
+        self.lanes.iter().map(|lane| lane.overdue(now)).sum()
+    }
+
+    /// When its targets did not answer. An outage that has not ended shows once something is lost
+    /// to it, which may be only when the load is done.
+    pub fn availability(&self) -> Availability {
+        let mut availability = Availability::default();
+        for lane in &self.lanes {
+            lane.report_availability(self.asked_until, &mut availability);
+        }
+        availability
     }
 
     /// Whether it has no connection left, and will open none.
@@ -108,7 +162,9 @@ impl Load {
     }
 
     #[cold]
-    fn carry_out(&mut self, orders: Orders, now: Instant) {
+    fn carry_out(&mut self, orders: Orders, host: &mut Host<Flow>) {
+        let now = host.now();
+        let stop = orders.stop.filter(|_| self.stopping.is_none()).map(|end| end.min(now));
         for (lane, results) in self.lanes.iter_mut().zip(&mut self.results.workloads) {
             if orders.begin {
                 lane.begin(now);
@@ -116,15 +172,15 @@ impl Load {
             if let Some(rate) = orders.rate.filter(|_| self.stopping.is_none()) {
                 lane.set_rate(rate, now, results);
             }
-            if orders.stop {
-                lane.stop(now, results);
+            if let Some(end) = stop {
+                lane.stop(end, host, results);
             }
         }
         if orders.begin && self.warm_up > Span::ZERO {
             self.warm_up_ends = now + self.warm_up;
         }
-        if orders.stop {
-            self.stopping.get_or_insert_default();
+        if let Some(end) = stop {
+            (self.stopping, self.asked_until) = (Some(Sweep::default()), end);
             self.warm_up_ends = Instant::NEVER;
         }
     }
@@ -146,7 +202,7 @@ impl App for Load {
     #[inline]
     fn poll(&mut self, host: &mut Host<Flow>) -> Instant {
         if let Some(orders) = self.orders.take() {
-            self.carry_out(orders, host.now());
+            self.carry_out(orders, host);
         }
         let lanes = self.lanes.iter_mut().zip(&mut self.results.workloads);
         let mut wake =
@@ -159,6 +215,8 @@ impl App for Load {
                 let index = usize::from(conn.data().lane);
                 self.lanes[index].wind_down(conn, &mut self.results.workloads[index]);
             });
+        } else {
+            self.asked_until = host.now();
         }
         wake.min(self.warm_up_ends)
     }

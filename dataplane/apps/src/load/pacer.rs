@@ -1,9 +1,10 @@
-//! Keeps to a schedule, and says whose fault it was when it could not.
+//! Keeps to a schedule, and counts the requests that miss it.
 
 use tidemark_stack::{Instant, Span};
 
+use super::blame::Blame;
 use super::schedule::Schedule;
-use crate::{Counter, Counters};
+use crate::{Counter, Counters, Latency, Limit, Results};
 
 /// A request that leaves later than this has missed its time.
 const TOLERANCE: Span = Span::from_millis(1);
@@ -12,10 +13,11 @@ pub(super) struct Pacer {
     schedule: Schedule,
     running: bool,
     sent_this_pass: bool,
-    /// The last pass had a request due and could send none. A worker that is itself the limit has
-    /// no such pass: each one finds responses waiting, and so frees connections.
+    /// The last pass had a request due and could send none.
     starved: bool,
-    starved_until: Instant,
+    /// Whether the worker has no time to spare, if its caller measures that.
+    saturated: Option<bool>,
+    blame: Blame,
 }
 
 impl Pacer {
@@ -25,12 +27,17 @@ impl Pacer {
             running: false,
             sent_this_pass: false,
             starved: false,
-            starved_until: Instant::ZERO,
+            saturated: None,
+            blame: Blame::default(),
         }
     }
 
     pub(super) fn set_origin(&mut self, origin: Instant) {
         self.schedule.set_origin(origin);
+    }
+
+    pub(super) fn set_saturated(&mut self, saturated: bool) {
+        self.saturated = Some(saturated);
     }
 
     /// Lets requests fall due from `now` on, unless they already do.
@@ -40,13 +47,48 @@ impl Pacer {
         }
     }
 
-    /// Gives up the backlog, and goes on at a new rate.
-    pub(super) fn set_rate(&mut self, per_second: f64, now: Instant, counters: &mut Counters) {
-        counters[Counter::Unsent] += self.schedule.overdue(now - TOLERANCE);
+    /// Lets no request fall due after `end`.
+    pub(super) fn end_at(&mut self, end: Instant) {
+        self.schedule.end_at(end);
+    }
+
+    /// The requests that are due by `now` and not yet sent.
+    pub(super) fn overdue(&self, now: Instant) -> u64 {
+        self.schedule.overdue(now)
+    }
+
+    /// Gives up the requests that were due by `until`, and returns their number.
+    pub(super) fn drop_backlog(&mut self, until: Instant, results: &mut Results) -> u64 {
+        self.begin_pass(until);
+        let mut unsent = 0;
+        self.schedule.skip_to(until, |due, count| {
+            results.record(Latency::Unfinished, (until - due).nanos(), count);
+            unsent += count;
+        });
+        results.counters[Counter::Unsent] += unsent;
+        if self.blame.culprit() == Limit::Generator {
+            results.counters[Counter::UnsentByGenerator] += unsent;
+        }
+        self.blame = Blame::default();
+        unsent
+    }
+
+    /// Goes on from `now` at a new rate.
+    pub(super) fn set_rate(&mut self, per_second: f64, now: Instant) {
         self.schedule.set_rate(per_second);
         if self.running {
             self.schedule.resume(now);
         }
+    }
+
+    /// Charges the time since the last pass, if a request was overdue in it.
+    #[inline]
+    pub(super) fn begin_pass(&mut self, now: Instant) {
+        // Unmeasured, a worker that is itself the limit shows by never starving: each pass finds
+        // responses waiting, and so frees connections.
+        let is_generator = self.saturated.unwrap_or(!self.starved);
+        let cause = if is_generator { Limit::Generator } else { Limit::Connections };
+        self.blame.rise_to(now - self.schedule.next(), cause);
     }
 
     /// The intended time of the oldest request that is due.
@@ -55,16 +97,14 @@ impl Pacer {
         Some(self.schedule.next()).filter(|next| *next <= now)
     }
 
-    /// Notes that that request has left.
+    /// Notes that the oldest request has left.
     #[inline]
     pub(super) fn sent(&mut self, now: Instant, counters: &mut Counters) {
-        if std::mem::take(&mut self.starved) {
-            self.starved_until = now;
-        }
-        let intended = self.schedule.next();
-        if now - intended > TOLERANCE {
-            counters
-                [if intended < self.starved_until { Counter::Waited } else { Counter::Late }] += 1;
+        if now - self.schedule.next() > TOLERANCE {
+            counters[match self.blame.culprit() {
+                Limit::Generator => Counter::Late,
+                Limit::Connections => Counter::Waited,
+            }] += 1;
         }
         self.sent_this_pass = true;
         self.schedule.advance();
@@ -73,6 +113,7 @@ impl Pacer {
     /// Ends a pass, and returns when the next is needed if no connection comes free.
     #[inline]
     pub(super) fn end_pass(&mut self, now: Instant) -> Instant {
+        self.blame.fall_to(now - self.schedule.next());
         self.starved = !std::mem::take(&mut self.sent_this_pass) && self.due(now).is_some();
         if self.starved { Instant::NEVER } else { self.schedule.next() }
     }

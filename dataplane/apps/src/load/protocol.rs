@@ -36,6 +36,18 @@ impl Protocol {
         matches!(self, Protocol::Echo { .. } | Protocol::Http(_))
     }
 
+    pub(super) fn moves_data(&self) -> bool {
+        !matches!(self, Protocol::Idle)
+    }
+
+    pub(super) fn only_sends(&self) -> bool {
+        matches!(self, Protocol::Send { .. })
+    }
+
+    pub(super) fn expects_data(&self) -> bool {
+        self.moves_data() && !self.only_sends()
+    }
+
     /// Whether a connection's work ends, and so completes or fails as a request does.
     pub(super) fn has_end(&self) -> bool {
         !matches!(

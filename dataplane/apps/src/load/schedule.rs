@@ -9,6 +9,9 @@ use super::share::Share;
 use crate::random::draw;
 use crate::{Arrivals, LoadSpec, Stage};
 
+/// A longer backlog is skipped in this many equal groups, so that skipping takes bounded time.
+const MOST_STEPS: u64 = 1 << 14;
+
 /// A stretch over which the rate is linear. Times are nanoseconds from the origin.
 #[derive(Clone, Copy, Debug)]
 struct Piece {
@@ -90,6 +93,17 @@ impl Schedule {
         self.pieces.push(Piece::lasting(0.0, per_second * self.scale));
     }
 
+    /// Has no arrival after `end`.
+    pub(super) fn end_at(&mut self, end: Instant) {
+        let end = (end - self.origin).nanos() as f64;
+        if self.time > end {
+            return self.next = Instant::NEVER;
+        }
+        self.pieces.truncate(self.pieces.partition_point(|piece| piece.start <= end));
+        self.pieces.iter_mut().for_each(|piece| piece.end = piece.end.min(end));
+        self.pieces.push(Piece::lasting(end, 0.0));
+    }
+
     /// Starts arrivals afresh from `now`.
     pub(super) fn resume(&mut self, now: Instant) {
         self.time = (now - self.origin).nanos() as f64;
@@ -116,7 +130,24 @@ impl Schedule {
             return 0;
         }
         let now = (now - self.origin).nanos() as f64;
-        1 + self.pieces.iter().map(|piece| piece.expected(self.time, now)).sum::<f64>() as u64
+        let pieces = self.pieces[self.piece..].iter().take_while(|piece| piece.start < now);
+        1 + pieces.map(|piece| piece.expected(self.time, now)).sum::<f64>() as u64
+    }
+
+    /// Passes over the arrivals due by `now`. `each` is given a time, and how many arrive from it on.
+    pub(super) fn skip_to(&mut self, now: Instant, mut each: impl FnMut(Instant, u64)) {
+        let mut left = self.overdue(now);
+        let group = left.div_ceil(MOST_STEPS);
+        while group > 1 && left > 0 {
+            let count = group.min(left);
+            each(self.next, count);
+            self.travel(count as f64);
+            left -= count;
+        }
+        while self.next <= now {
+            each(self.next, 1);
+            self.advance();
+        }
     }
 
     #[inline]
@@ -203,6 +234,25 @@ mod tests {
             assert!(count.abs_diff(expected) <= 1, "{count} in second {second}");
         }
         assert_eq!(schedule.next(), Instant::NEVER);
+    }
+
+    #[test]
+    fn a_backlog_of_any_length_is_skipped_whole_in_bounded_steps() {
+        for rate in [1.0, 1000.0, 16_383.0, 40_001.0, 1e8] {
+            let (mut schedule, mut steps) = (schedule(|spec| spec.rate = Some(rate)), Vec::new());
+            let end = Instant::ZERO + SECOND - Span::from_nanos(5);
+            schedule.skip_to(end, |due, count| steps.push((due, count)));
+            assert_eq!(steps.iter().map(|(_, count)| count).sum::<u64>(), rate as u64);
+            assert!(steps.len() as u64 <= MOST_STEPS + 1 && steps.is_sorted());
+            assert_eq!(schedule.overdue(end), 0);
+        }
+    }
+
+    #[test]
+    fn nothing_arrives_after_the_end() {
+        let mut schedule = schedule(|spec| spec.rate = Some(10.0));
+        schedule.end_at(Instant::ZERO + Span::from_millis(1450));
+        assert_eq!((until(&mut schedule, 9).len(), schedule.next()), (15, Instant::NEVER));
     }
 
     #[test]

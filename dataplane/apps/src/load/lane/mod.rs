@@ -1,9 +1,12 @@
 //! One entry of the mix on one worker: the life of its connections and requests.
 
+mod endings;
+
 use std::collections::VecDeque;
 
 use tidemark_stack::{CloseReason, Conn, ConnId, ConnectError, Host, Instant, Span};
 
+use super::availability::Availability;
 use super::cause;
 use super::flow::{Flow, Outcome, Phase};
 use super::meter::Meter;
@@ -13,6 +16,7 @@ use super::protocol::Protocol;
 use super::rules::Rules;
 use super::schedule::Schedule;
 use super::share::Share;
+use super::watchdog::Watchdog;
 use crate::payload::PATTERN;
 use crate::{Counter, Latency, LoadSpec, Results};
 
@@ -27,6 +31,7 @@ pub(super) struct Lane {
     opener: Opener,
     pacer: Option<Pacer>,
     meter: Meter,
+    watchdog: Watchdog,
     /// Connections that wait for the schedule or think, each with the time from which it may go
     /// on. One that closes while it thinks is replaced only then.
     waiting: VecDeque<(Instant, ConnId)>,
@@ -51,6 +56,7 @@ impl Lane {
             opener: Opener::new(spec.targets_of(entry), share, spec.handshakes),
             pacer: paced.then(|| Pacer::new(Schedule::new(spec, share))),
             meter: Meter::default(),
+            watchdog: Watchdog::new(spec.targets_of(entry)),
             waiting: VecDeque::new(),
             stale: 0,
             retries: VecDeque::new(),
@@ -79,15 +85,37 @@ impl Lane {
     }
 
     pub(super) fn set_rate(&mut self, per_second: f64, now: Instant, results: &mut Results) {
+        self.drop_backlog(now, results);
         if let Some(pacer) = &mut self.pacer {
-            pacer.set_rate(per_second, now, &mut results.counters);
+            pacer.set_rate(per_second, now);
         }
     }
 
-    /// Starts nothing more.
-    pub(super) fn stop(&mut self, now: Instant, results: &mut Results) {
-        self.set_rate(0.0, now, results);
-        results.counters[Counter::CutOff] += self.retries.drain(..).count() as u64;
+    pub(super) fn set_saturated(&mut self, saturated: bool) {
+        self.pacer.iter_mut().for_each(|pacer| pacer.set_saturated(saturated));
+    }
+
+    pub(super) fn on_resumed(&mut self, now: Instant) {
+        self.watchdog.on_resumed(now);
+    }
+
+    /// The requests that are due by `now` and not yet sent.
+    pub(super) fn overdue(&self, now: Instant) -> u64 {
+        self.pacer.as_ref().map_or(0, |pacer| pacer.overdue(now))
+    }
+
+    pub(super) fn report_availability(&self, end: Instant, availability: &mut Availability) {
+        self.watchdog.report(end, availability);
+    }
+
+    /// Sends what was due by `end`, as far as one pass can, and starts nothing after that.
+    pub(super) fn stop(&mut self, end: Instant, host: &mut Host<Flow>, results: &mut Results) {
+        if let Some(pacer) = &mut self.pacer {
+            pacer.end_at(end);
+            self.poll(host, results);
+        }
+        self.set_rate(0.0, end, results);
+        self.drop_retries(host.now(), results);
         self.stopping = true;
     }
 
@@ -95,9 +123,7 @@ impl Lane {
     pub(super) fn wind_down(&mut self, conn: &mut Conn<Flow>, results: &mut Results) {
         match conn.data().phase {
             Phase::Ready => {}
-            Phase::Streaming => {
-                results.counters[Counter::CutOff] += u64::from(self.protocol.has_end())
-            }
+            Phase::Streaming => self.count_cut_off(conn, results),
             _ => return,
         }
         self.close(conn);
@@ -108,6 +134,9 @@ impl Lane {
         self.meter.flush(results);
         if self.stopping {
             return Instant::NEVER;
+        }
+        if let Some(pacer) = &mut self.pacer {
+            pacer.begin_pass(host.now());
         }
         let wake = self.resume_waiting(host, results).min(self.open(host, results));
         self.pacer.as_mut().map_or(wake, |pacer| wake.min(pacer.end_pass(host.now())))
@@ -132,6 +161,7 @@ impl Lane {
                 if ready {
                     self.rules.arm(conn);
                     self.issue(conn, intended, results);
+                    self.watchdog.on_sent(conn);
                 }
                 ready
             };
@@ -182,6 +212,7 @@ impl Lane {
                 Err(ConnectError::TableFull) if self.closing > 0 => return Instant::NEVER,
                 Err(error) => {
                     results.counters[cause::of_error(error)] += 1;
+                    self.watchdog.on_loss(target, now, cause::of_error(error), now);
                     self.opener.back_off(target, now);
                 }
             }
@@ -194,23 +225,30 @@ impl Lane {
         let now = conn.now();
         let flow = conn.data();
         let began = Instant::from_nanos(std::mem::take(&mut flow.progress));
-        let started = flow.started;
-        self.opener.succeeded(flow.target);
+        let (started, target) = (flow.started, flow.target);
+        self.opener.succeeded(target);
         self.established += 1;
         results.counters[Counter::Connected] += 1;
         results.record(Latency::Connect, (now - began).nanos(), 1);
         self.meter.sample_rtt(conn, results);
         if self.rules.one_shot {
             self.issue(conn, started, results);
+            if self.pacer.is_some() {
+                self.watchdog.on_sent(conn);
+            }
         } else if self.stopping {
             self.close(conn);
         } else if !self.protocol.makes_requests() {
             conn.data().phase = Phase::Streaming;
+            if !self.protocol.expects_data() {
+                self.watchdog.on_sign_of_life(target, now);
+            }
             conn.set_timer(Instant::NEVER);
             self.writable(conn, results);
         } else if let Some(started) = self.retries.pop_front() {
             self.rules.arm(conn);
             self.issue(conn, started, results);
+            self.watchdog.on_sent(conn);
         } else if let Some(pacer) = &mut self.pacer {
             pacer.run(now);
             self.wait(conn, now);
@@ -239,10 +277,11 @@ impl Lane {
     }
 
     pub(super) fn writable(&mut self, conn: &mut Conn<Flow>, results: &mut Results) {
-        let Flow { started, progress, phase, .. } = *conn.data();
+        let Flow { started, progress, phase, target, .. } = *conn.data();
         match (phase, &self.protocol) {
             (Phase::Unsent, _) => self.issue(conn, started, results),
             (Phase::Streaming, &Protocol::Send { length }) => {
+                self.watchdog.on_sign_of_life(target, conn.now());
                 let queued = PATTERN.pump(conn, progress, length);
                 conn.data().progress += queued;
                 results.counters[Counter::BytesQueued] += queued;
@@ -263,6 +302,7 @@ impl Lane {
         if !matches!(phase, Phase::Awaiting | Phase::Receiving) {
             return self.data_outside_a_request(conn, bytes, results);
         }
+        self.watchdog.on_answer(conn);
         let outcome = self.protocol.receive(conn, bytes, &mut results.counters);
         if outcome == Outcome::Pending && phase == Phase::Awaiting {
             results.record(Latency::FirstByte, (conn.now() - conn.data().started).nanos(), 1);
@@ -279,6 +319,9 @@ impl Lane {
         results: &mut Results,
     ) {
         let phase = conn.data().phase;
+        if phase == Phase::Streaming && self.protocol.expects_data() {
+            self.watchdog.on_answer(conn);
+        }
         let outcome = match (phase, &self.protocol) {
             (Phase::Ready | Phase::Unsent, Protocol::Echo { .. }) => {
                 Outcome::Failed(Counter::RequestCorrupt)
@@ -337,21 +380,9 @@ impl Lane {
         self.meter.sample_rtt(conn, results);
     }
 
-    /// Counts the end of a request or stream that did not end well.
-    fn count_failure(&mut self, flow: &Flow, cause: Counter, now: Instant, results: &mut Results) {
-        results.counters[Counter::IntegrityErrors] += u64::from(cause == Counter::RequestCorrupt);
-        if flow.phase != Phase::Ready && self.protocol.has_end() {
-            results.counters.fail(cause);
-        } else if flow.phase == Phase::Streaming {
-            results.counters[Counter::Interrupted] += 1;
-            self.opener.back_off(flow.target, now);
-        }
-    }
-
     #[cold]
     fn give_up(&mut self, conn: &mut Conn<Flow>, cause: Counter, results: &mut Results) {
-        let now = conn.now();
-        self.count_failure(conn.data(), cause, now, results);
+        self.count_failure(conn, cause, results);
         if cause == Counter::RequestClosed {
             self.close(conn);
         } else {
@@ -376,7 +407,7 @@ impl Lane {
             Phase::Ready => self.dismissed(conn),
             Phase::Awaiting | Phase::Unsent if self.may_retry(conn.data()) => {
                 if self.stopping {
-                    results.counters[Counter::CutOff] += 1;
+                    self.count_cut_off(conn, results);
                 } else {
                     results.counters[Counter::Retried] += 1;
                     self.retries.push_back(conn.data().started);
@@ -427,42 +458,21 @@ impl Lane {
             Phase::Closing => {}
             Phase::Connecting => self.not_connected(conn, cause::of_close(reason), results),
             phase => {
-                let now = conn.now();
                 match (phase, reason) {
                     (Phase::Draining, CloseReason::Finished) => self.count_completed(conn, results),
                     (Phase::Ready, CloseReason::Aborted) => {}
-                    (Phase::Ready, _) => self.opener.back_off(conn.data().target, now),
-                    (_, CloseReason::Aborted) => {
-                        results.counters[Counter::CutOff] += u64::from(self.protocol.has_end())
+                    (Phase::Ready, _) => {
+                        results.counters[Counter::BrokenIdle] += 1;
+                        self.opener.back_off(conn.data().target, conn.now());
                     }
-                    _ => self.count_failure(conn.data(), Counter::RequestReset, now, results),
+                    (_, CloseReason::Aborted) => self.count_cut_off(conn, results),
+                    _ => self.count_failure(conn, Counter::RequestReset, results),
                 }
                 self.retire(conn);
             }
         }
         self.closing -= 1;
         self.live -= 1;
-    }
-
-    /// A handshake has failed or, with no cause, was cut off.
-    #[cold]
-    fn not_connected(
-        &mut self,
-        conn: &mut Conn<Flow>,
-        cause: Option<Counter>,
-        results: &mut Results,
-    ) {
-        self.opener.failed(conn.data().target, conn.now());
-        conn.data().phase = Phase::Closing;
-        self.closing += 1;
-        let had_request = self.rules.one_shot || self.retries.pop_front().is_some();
-        let Some(cause) = cause else {
-            return results.counters[Counter::CutOff] += u64::from(had_request);
-        };
-        results.counters[cause] += 1;
-        if had_request {
-            results.counters.fail(Counter::RequestUnconnected);
-        }
     }
 
     #[inline]
