@@ -8,7 +8,6 @@ use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use crate::error::Result;
 use crate::reader::{Given, Node};
-use crate::report::Request;
 
 /// A flag's name, what it takes, its key and its help. One that takes nothing sets its key to true,
 /// and one whose value ends in `...` may be repeated.
@@ -88,7 +87,7 @@ const THRESHOLDS: Group = ("Thresholds (a miss gives status 1)", &[
     ("max-p99", "TIME", "thresholds.p99", "The highest 99th percentile"),
     ("max-p999", "TIME", "thresholds.p999", "The highest 99.9th percentile"),
     ("max-latency", "TIME", "thresholds.max", "The highest latency of all"),
-    ("max-errors", "SHARE", "thresholds.errors", "The highest share of failed requests and HTTP errors, such as 0.1%"),
+    ("max-errors", "SHARE", "thresholds.errors", "The highest share of failed or unanswered requests and connections, and HTTP errors, such as 0.1%"),
     ("min-rate", "PER_SECOND", "thresholds.rate", "The fewest requests each second"),
     ("min-goodput", "BITS", "thresholds.goodput", "The lowest goodput, both ways together, such as 1Gbps"),
     ("find-max", "", "load.find_max", "Search for the highest rate that holds the latency and error thresholds"),
@@ -165,7 +164,8 @@ impl TypedValueParser for Kinds {
     }
 }
 
-fn file(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+/// An argument that names a file.
+pub fn file(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(name).value_name(value).value_parser(value_parser!(PathBuf)).help(help)
 }
 
@@ -211,33 +211,11 @@ pub fn command() -> Command {
                 "Validate a configuration or a scenario, and print it resolved as JSON",
                 operand("FILE", "The file, in TOML"),
             ),
-            report(),
+            crate::report::command(),
             crate::script::command(),
             Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
         ])
         .subcommands(crate::manuals::commands())
-}
-
-fn report() -> Command {
-    let compare = Arg::new("compare").long("compare").action(ArgAction::SetTrue);
-    Command::new("report").about("Merge the results of runs, or compare them").args([
-        file("runs", "RUN.json", "Files that --json wrote").num_args(1..).required(true),
-        file("json", "FILE", "Write the merged results here")
-            .long("json")
-            .conflicts_with("compare"),
-        file("html", "FILE", "Draw the runs on one self-contained page").long("html"),
-        compare.help("Show the runs side by side, and do not add them up"),
-    ])
-}
-
-/// What `report` was asked for.
-pub fn report_request(matches: &ArgMatches) -> Request<'_> {
-    Request {
-        files: matches.get_many("runs").unwrap_or_default().collect(),
-        json: matches.get_one("json"),
-        html: matches.get_one("html"),
-        compare: matches.get_flag("compare"),
-    }
 }
 
 /// The settings for `command`: its file's, under those of `--set`, under the other flags'.

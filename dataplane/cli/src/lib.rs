@@ -17,6 +17,7 @@ mod report;
 mod results;
 mod run;
 mod script;
+mod signals;
 mod sim;
 
 use std::path::Path;
@@ -33,26 +34,24 @@ use sim::Scenario;
 pub fn main() -> ExitCode {
     let outcome = match flags::command().try_get_matches() {
         Ok(matches) => matches.subcommand().map_or(Ok(()), dispatch),
-        Err(help) if !help.use_stderr() => help.exit(),
+        Err(help) if !help.use_stderr() => output::check_printed(help.print()),
         Err(help) if help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             help.exit()
         }
         Err(error) => Err(Error::Usage(flags::sentence(&error))),
     };
-    outcome.map_or_else(
-        |error| {
-            output::note(&format!("tidemark: {error}"));
-            error.status()
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    if let Err(error) = &outcome {
+        output::note(&format!("tidemark: {error}"));
+    }
+    output::panel::flush();
+    outcome.map_or_else(|error| error.status(), |()| ExitCode::SUCCESS)
 }
 
 fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
     let settings = || flags::settings(command, matches);
     match command {
         "doctor" => doctor(),
-        "report" => report::run(&flags::report_request(matches)),
+        "report" => report::run(matches),
         "man" => manuals::man(matches),
         "completions" => manuals::completions(matches),
         "script" => script::run(matches),
@@ -82,8 +81,7 @@ fn check(settings: Node) -> Result<()> {
         true => Scenario::read(settings)?.resolved,
         false => run::check(&Config::read(settings, None)?)?.clone(),
     };
-    output::print(&format!("{resolved:#}\n"));
-    Ok(())
+    output::print(&format!("{resolved:#}\n"))
 }
 
 /// Reads a configuration or a scenario as `check` does, without examining the host. Returns the
@@ -98,7 +96,7 @@ pub fn resolve(toml: &str) -> Result<serde_json::Value, String> {
 
 fn doctor() -> Result<()> {
     let findings = tidemark_dpdk::doctor::examine(Path::new("/"));
-    output::print(&findings.to_string());
+    output::print(&findings.to_string())?;
     findings
         .is_ready()
         .then_some(())

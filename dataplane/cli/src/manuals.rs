@@ -31,6 +31,5 @@ pub fn man(matches: &ArgMatches) -> Result<()> {
 pub fn completions(matches: &ArgMatches) -> Result<()> {
     let (shell, mut script) = (matches.get_one::<Shell>("SHELL").expect("it is required"), vec![]);
     clap_complete::generate(*shell, &mut flags::command(), "tidemark", &mut script);
-    print(&String::from_utf8_lossy(&script));
-    Ok(())
+    print(&String::from_utf8_lossy(&script))
 }

@@ -65,31 +65,32 @@ pub fn run(matches: &ArgMatches) -> Result<()> {
     Ok(())
 }
 
-/// Prints what came of one script, and returns why it did not pass. An error is a bad flag.
+/// Prints what came of one script, and returns why it did not pass. An error is a bad flag, or output
+/// that cannot be written.
 fn run_file(file: &Path, setup: &Setup) -> Result<Option<Fault>> {
     let say = |text: String| output::print(&format!("{}\n", output::printable(&text)));
     let name = file.display();
     let Report { problem, notes } = match read_text(file, FileKind::Script) {
         Ok(text) => script::run(&text, setup),
         Err(error) => {
-            say(format!("{name}: invalid: {error}"));
+            say(format!("{name}: invalid: {error}"))?;
             return Ok(Some(Fault::Invalid));
         }
     };
-    notes.iter().for_each(|note| say(format!("{name}:{}: {}", note.line, note.text)));
+    notes.iter().try_for_each(|note| say(format!("{name}:{}: {}", note.line, note.text)))?;
     let Some(problem) = problem else {
         say(format!(
             "{name}: passed{}",
             if notes.is_empty() { "" } else { ", with the notes above" }
-        ));
+        ))?;
         return Ok(None);
     };
     if problem.line == 0 {
         return Err(Error::Usage(problem.text));
     }
     let mut lines = problem.text.lines();
-    say(format!("{name}:{}: {}: {}", problem.line, problem.fault, lines.next().unwrap_or("")));
-    lines.for_each(|line| say(format!("    {line}")));
+    say(format!("{name}:{}: {}: {}", problem.line, problem.fault, lines.next().unwrap_or("")))?;
+    lines.try_for_each(|line| say(format!("    {line}")))?;
     Ok(Some(problem.fault))
 }
 

@@ -1,5 +1,7 @@
 //! Requests/s against connections, as SVG.
 
+use tidemark_bench::picture::picture;
+
 const STEP: f64 = 80.0;
 const LEFT: f64 = 60.0;
 const BOTTOM: f64 = 250.0;
@@ -17,25 +19,19 @@ fn short(count: u32) -> String {
 pub fn draw(points: &[(u32, f64)]) -> String {
     let top = points.iter().map(|(_, rate)| *rate).fold(0.0, f64::max);
     let width = 2.0 * LEFT + STEP * (points.len() - 1) as f64;
-    let (mut line, mut marks) = (String::new(), String::new());
-    for (index, (connections, rate)) in points.iter().enumerate() {
-        let (x, y) = (LEFT + STEP * index as f64, BOTTOM - HEIGHT * rate / top);
-        line += &format!("{x},{y:.0} ");
-        marks += &format!(
-            "<circle cx='{x}' cy='{y:.0}' r='4' fill='#1667b8'/><text x='{x}' y='{:.0}'>{rate:.2}</text>\
-             <text x='{x}' y='{}'>{}</text>\n",
-            y - 10.0,
-            BOTTOM + 20.0,
-            short(*connections)
-        );
-    }
-    let middle = width / 2.0;
-    format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {width} 300' width='{width}' font-family='sans-serif' \
-         font-size='13' text-anchor='middle'>\n<rect width='100%' height='100%' fill='white'/>\n\
-         <text x='{middle}' y='18' font-weight='bold'>Million HTTP requests a second, one core each side</text>\n\
-         <path d='M30 {BOTTOM}H{}' stroke='#888'/><text x='{middle}' y='292'>connections</text>\n\
-         <polyline points='{line}' fill='none' stroke='#1667b8' stroke-width='2'/>\n{marks}</svg>\n",
-        width - 30.0
-    )
+    let place =
+        |index: usize| (LEFT + STEP * index as f64, BOTTOM - HEIGHT * points[index].1 / top);
+    let title = "Million HTTP requests a second, one core each side";
+    picture(title, (width, 300.0), |svg| {
+        svg.text("middle bold", (width / 2.0, 18.0), title);
+        svg.line("axis", [(30.0, BOTTOM), (width - 30.0, BOTTOM)]);
+        svg.text("middle", (width / 2.0, 292.0), "connections");
+        svg.line("line", (0..points.len()).map(place));
+        for (index, (connections, rate)) in points.iter().enumerate() {
+            let (x, y) = place(index);
+            svg.dot("ours", (x, y), None);
+            svg.text("middle", (x, y - 10.0), &format!("{rate:.2}"));
+            svg.text("middle", (x, BOTTOM + 20.0), &short(*connections));
+        }
+    })
 }

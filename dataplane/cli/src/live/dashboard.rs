@@ -2,11 +2,13 @@
 
 use std::collections::VecDeque;
 
+use tidemark_apps::{Counter, Counters};
+
 use crate::config::{Config, Mode};
 use crate::output::{panel, printable};
 use crate::reader::Setting;
-use crate::results::units::{bits, count, percent, time};
-use crate::results::{Point, seconds};
+use crate::results::units::{bits, count, exact, percent, time};
+use crate::results::{Point, Quantiles, seconds};
 use crate::run::Interval;
 
 const WIDTH: usize = 30;
@@ -40,6 +42,8 @@ pub struct Dashboard {
     /// The columns for each interval: a short run fills the width.
     stretch: usize,
     history: VecDeque<Point>,
+    /// The last drawing, without the row of totals.
+    drawn: Option<String>,
 }
 
 impl Dashboard {
@@ -56,6 +60,7 @@ impl Dashboard {
             length,
             stretch: ((WIDTH as f64 / intervals.ceil()) as usize).max(1),
             history: VecDeque::new(),
+            drawn: None,
         }
     }
 
@@ -70,47 +75,78 @@ impl Dashboard {
         let rows = rows.chain(self.trouble(interval)).chain(self.workers(&interval.busy));
         let rows = rows.map(|[label, picture, text]| format!("{label:<12}{picture}  {text}\n"));
         let text = self.paint(Ink::Bold, &self.title) + "\n" + &String::from_iter(rows);
-        panel::draw(&text);
+        panel::draw(&(text.clone() + &self.totals(&interval.so_far)));
+        self.drawn = Some(text);
+    }
+
+    /// Leaves the last drawing on the screen, with the totals of the whole run.
+    pub fn finish(self, total: &Counters) {
+        if let Some(text) = self.drawn.as_ref().filter(|_| panel::owns_terminal()) {
+            panel::leave(&(text.clone() + &self.totals(total)));
+        }
+    }
+
+    /// A line with each way in which requests have ended so far.
+    fn totals(&self, total: &Counters) -> String {
+        let ends = [
+            (Counter::Completed, "completed", Ink::Work),
+            (Counter::Failed, "failed", Ink::Trouble),
+            (Counter::CutOff, "cut off", Ink::Trouble),
+            (Counter::Unsent, "unsent", Ink::Trouble),
+        ];
+        let seen = ends.into_iter().filter(|(counter, ..)| total[*counter] > 0);
+        let phrases = seen.map(|(counter, words, ink)| {
+            self.paint(ink, &format!("{} {words}", exact(total[counter])))
+        });
+        match Vec::from_iter(phrases).join(", ") {
+            text if text.is_empty() => text,
+            text => format!("{:<12}{text}\n", "in all"),
+        }
     }
 
     fn clock(&self, point: &Point) -> Row {
-        let phase = if point.is_warmup { ", warming up" } else { "" };
+        let phase = if point.warmup { ", warming up" } else { "" };
         let (share, text) = match self.length {
-            Some(length) => (point.time / length, format!("{:.0} s left", length - point.time)),
-            None => (0.0, format!("{:.0} s so far", point.time)),
+            Some(length) => (point.time_s / length, format!("{:.0} s left", length - point.time_s)),
+            None => (0.0, format!("{:.0} s so far", point.time_s)),
         };
         ["time".to_owned(), self.bar(Ink::Bold, share), text + phase]
     }
 
     fn traffic(&self, point: &Point) -> Vec<Row> {
-        let rate = |number| count(point.rate(number));
-        let ([tx, rx], [p50, p99, p999, max]) =
-            (point.goodput().map(bits), point.latency.map(time));
-        let requests = format!("{}/s, {} failed/s", rate(point.completed), rate(point.failed));
-        let connections =
-            format!("{} open, {} new/s", count(point.open as f64), rate(point.opened));
+        let Point { requests, connections, goodput_bps, .. } = point;
+        let [done, failed] = [requests.per_second, point.rate(requests.failed)].map(count);
+        let [open, new] = [connections.open as f64, connections.per_second].map(count);
+        let [tx, rx] = [goodput_bps.tx, goodput_bps.rx].map(bits);
+        let (backlog, stuck) = (point.backlog(), point.stuck_handshakes());
         let ink = |failures| if failures > 0 { Ink::Trouble } else { Ink::Traffic };
         let mut rows = vec![
-            self.trend("requests", ink(point.failed), |p| p.rate(p.completed), requests),
+            self.trend(
+                "requests",
+                ink(requests.failed + backlog),
+                |p| p.requests.per_second,
+                format!("{done}/s, {failed} failed/s{}", also(backlog, "overdue")),
+            ),
             self.trend(
                 "goodput",
                 ink(0),
-                |p| p.goodput().iter().sum(),
+                |p| p.goodput_bps.both_ways(),
                 format!("{tx} tx, {rx} rx"),
             ),
             self.trend(
                 "connections",
-                ink(point.connections_failed),
-                |p| p.open as f64,
-                connections,
+                ink(connections.failed + stuck),
+                |p| p.connections.open as f64,
+                format!("{open} open, {new} new/s{}", also(stuck, "opening")),
             ),
         ];
         if self.has_latency {
-            let tail = format!("{p99}, p99.9 {p999}");
+            let Quantiles { p50, p99, p999, max } = latency(point);
+            let tail = format!("{}, p99.9 {}", time(p99), time(p999));
             rows.extend([
-                self.trend("latency p50", Ink::Delay, |p| p.latency[0], p50),
-                self.trend("        p99", Ink::Delay, |p| p.latency[1], tail),
-                self.trend("        max", Ink::Delay, |p| p.latency[3], max),
+                self.trend("latency p50", Ink::Delay, |p| latency(p).p50, time(p50)),
+                self.trend("        p99", Ink::Delay, |p| latency(p).p99, tail),
+                self.trend("        max", Ink::Delay, |p| latency(p).max, time(max)),
             ]);
         }
         rows
@@ -118,22 +154,17 @@ impl Dashboard {
 
     fn trouble(&self, interval: &Interval) -> [Row; 3] {
         let point = &interval.point;
-        let [again, rto, tlp, received, reported, drops] = [
-            point.retransmits,
-            point.rto,
-            point.tlp,
-            point.ce_received,
-            point.ce_fed_back,
-            point.drops,
-        ]
-        .map(|number| count(point.rate(number)));
+        let Point { tcp, ecn, dropped, .. } = point;
+        let [again, rto, tlp, received, reported, drops] =
+            [tcp.retransmits, tcp.rto, tcp.tlp, ecn.ce_received, ecn.ce_fed_back, *dropped]
+                .map(|number| count(point.rate(number)));
         let recovery = format!("{again} resent/s, {rto} RTO/s, {tlp} TLP/s");
         let marks = format!("{received} received/s, {reported} reported/s");
         let drops = format!("{drops}/s{}", commonest_drop(interval));
         [
-            self.trend("recovery", Ink::Trouble, |p| p.rate(p.retransmits), recovery),
-            self.trend("CE marks", Ink::Marks, |p| p.rate(p.ce_received + p.ce_fed_back), marks),
-            self.trend("drops", Ink::Trouble, |p| p.rate(p.drops), drops),
+            self.trend("recovery", Ink::Trouble, |p| p.rate(p.tcp.retransmits), recovery),
+            self.trend("CE marks", Ink::Marks, |p| p.rate(p.marks()), marks),
+            self.trend("drops", Ink::Trouble, |p| p.rate(p.dropped), drops),
         ]
     }
 
@@ -172,10 +203,13 @@ impl Dashboard {
     }
 }
 
-impl Drop for Dashboard {
-    fn drop(&mut self) {
-        panel::leave();
-    }
+/// `number` and its `words` after a comma, unless it is zero.
+fn also(number: u64, words: &str) -> String {
+    if number == 0 { String::new() } else { format!(", {} {words}", count(number as f64)) }
+}
+
+fn latency(point: &Point) -> Quantiles {
+    point.latency().unwrap_or_default()
 }
 
 /// What runs, and against what.

@@ -3,15 +3,17 @@
 mod dashboard;
 mod line;
 mod metrics;
+mod scrapes;
 mod warnings;
 
 use dashboard::Dashboard;
 use metrics::Metrics;
+use tidemark_apps::Counters;
 use warnings::Warnings;
 
 use crate::config::{Config, Mode, Progress};
-use crate::error::Result;
-use crate::output::panel::{note, owns_terminal};
+use crate::error::{Error, Result};
+use crate::output::panel::{self, note, owns_terminal};
 use crate::run::Interval;
 
 /// Every live view that the user asked for.
@@ -27,6 +29,7 @@ impl Live {
     /// Opens the views.
     pub fn new(config: &Config) -> Result<Live> {
         let metrics = config.metrics.map(Metrics::listen).transpose()?;
+        panel::start_writer().map_err(Error::failed)?;
         Ok(Live {
             progress: config.progress,
             mode: config.mode,
@@ -48,9 +51,14 @@ impl Live {
             Progress::Off => {}
             Progress::Auto if owns_terminal() => self.dashboard.draw(interval),
             Progress::Auto | Progress::Lines => {
-                self.tell(&line::progress(&interval.point, self.mode != Mode::Serve))
+                panel::progress(&line::progress(&interval.point, self.mode != Mode::Serve))
             }
         }
+    }
+
+    /// Shows the counts of the whole run, which only its end completes.
+    pub fn finish(self, total: &Counters) {
+        self.dashboard.finish(total);
     }
 
     /// Tells of an event, in a line that stays above the dashboard.

@@ -3,15 +3,17 @@
 pub mod panel;
 
 use std::fs::{File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 pub use panel::note;
-use serde_json::Value;
+use serde::Serialize;
 use tempfile::NamedTempFile;
 
 use crate::error::{Error, Result};
+
+const STDOUT: &str = "standard output";
 
 /// A place that was found writable before the run began.
 pub enum Output {
@@ -50,31 +52,50 @@ impl Output {
     }
 
     /// Writes `document`. If its file has become unwritable, it goes to standard output instead.
-    pub fn write_json(self, document: &Value) -> Result<()> {
-        let text = format!("{document:#}\n");
+    pub fn write_json(self, document: &impl Serialize) -> Result<()> {
+        let fill = |file: &mut dyn Write| {
+            serde_json::to_writer_pretty(&mut *file, document)?;
+            file.write_all(b"\n")
+        };
         let is_stdout = self.is_stdout();
-        self.write(text.as_bytes()).inspect_err(|_| {
+        self.write_with(fill).inspect_err(|_| {
             if !is_stdout {
-                print(&text);
+                let _ = Output::Stdout.write_with(fill);
             }
         })
     }
 
     /// Writes `bytes` as the whole content.
     pub fn write(self, bytes: &[u8]) -> Result<()> {
+        self.write_with(|file| file.write_all(bytes))
+    }
+
+    /// Has `fill` write the whole content.
+    pub fn write_with(self, fill: impl Fn(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        let buffered = |file: &mut dyn Write| {
+            let mut buffer = BufWriter::with_capacity(64 << 10, file);
+            fill(&mut buffer)?;
+            buffer.flush()
+        };
         let replace = |target: &Path| {
             let mut file = sibling(target)?;
-            file.write_all(bytes)?;
+            buffered(&mut file)?;
             file.as_file().sync_all()?;
             file.persist(target).map(drop).map_err(|failure| failure.error)
         };
         let (result, name) = match self {
-            Output::Stdout => (io::stdout().write_all(bytes), "standard output".into()),
-            Output::Stream(mut stream) => (stream.write_all(bytes), "the output".into()),
+            Output::Stdout => (buffered(&mut stdout()), STDOUT.into()),
+            Output::Stream(mut stream) => (buffered(&mut stream), "the output".into()),
             Output::Replace(target) => (replace(&target), target),
         };
         result.map_err(|why| Error::failed(cannot_write(&name, &why)))
     }
+}
+
+/// Standard output, once what was said before on standard error is out.
+fn stdout() -> io::Stdout {
+    panel::flush();
+    io::stdout()
 }
 
 fn is_descriptor(path: &Path) -> bool {
@@ -97,10 +118,20 @@ pub fn cannot_write(path: &Path, why: &io::Error) -> String {
     format!("cannot write {}: {why}", path.display())
 }
 
-/// Prints to standard output. Unlike `print!`, it survives a reader that has gone away, so that
-/// `| head` cannot cost a run its results.
-pub fn print(text: &str) {
-    let _ = io::stdout().write_all(text.as_bytes());
+/// Prints to standard output. A reader that has gone away, as `| head` does, is no error.
+pub fn print(text: &str) -> Result<()> {
+    let mut stdout = stdout();
+    check_printed(stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
+}
+
+/// The error, if any, that a write to standard output amounts to.
+pub fn check_printed(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
+        Err(why) if why.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::failed(cannot_write(Path::new(STDOUT), &why)))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// `text` with its control characters written as escapes.

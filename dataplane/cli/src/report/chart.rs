@@ -1,4 +1,8 @@
-//! A line chart as SVG.
+//! A line chart.
+
+use maud::{Markup, html};
+
+use super::svg::Svg;
 
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 220.0;
@@ -7,7 +11,7 @@ const RIGHT: f64 = WIDTH - 24.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = HEIGHT - 26.0;
 /// The colours that the page's style defines.
-pub const COLOURS: usize = 8;
+const COLOURS: usize = 8;
 /// Values that span more than this ratio cannot be read on a linear axis.
 const WIDE: f64 = 100.0;
 const MOST_DECADES: i32 = 9;
@@ -42,10 +46,9 @@ pub struct Axes {
     pub warmup: f64,
 }
 
-/// `text`, made safe for an element or a quoted attribute.
-pub fn escape(text: &str) -> String {
-    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
-    entities.iter().fold(text.to_owned(), |text, (plain, entity)| text.replace(*plain, entity))
+/// The class of the colour with this number.
+pub fn colour_class(colour: usize) -> String {
+    format!("c{}", colour % COLOURS)
 }
 
 /// The round values from zero that cover `most` in at most five steps.
@@ -114,52 +117,48 @@ impl Grid {
         BOTTOM - share * (BOTTOM - TOP)
     }
 
-    fn draw(&self, axes: &Axes) -> String {
-        let mut svg = String::new();
+    fn draw(&self, svg: &mut Svg, axes: &Axes) {
         if axes.warmup > 0.0 {
-            let (width, height) = (self.x(axes.warmup).min(RIGHT) - LEFT, BOTTOM - TOP);
-            svg += &format!("<rect x='{LEFT}' y='{TOP}' width='{width:.1}' height='{height}'>");
-            svg += "<title>warm-up</title></rect>";
+            let size = (self.x(axes.warmup).min(RIGHT) - LEFT, BOTTOM - TOP);
+            svg.rect("warmup", (LEFT, TOP), size, Some("warm-up"));
         }
         for &row in &self.rows {
-            let (y, label, left) = (self.y(row), round_label(&(axes.y)(row)), LEFT - 8.0);
-            svg += &format!("<path class='grid' d='M{LEFT} {y:.1}H{RIGHT}'/>");
-            svg += &format!("<text x='{left}' y='{y:.1}' dy='4' text-anchor='end'>{label}</text>");
+            let y = self.y(row);
+            svg.line("grid", [(LEFT, y), (RIGHT, y)]);
+            svg.text("end", (LEFT - 8.0, y + 4.0), &round_label(&(axes.y)(row)));
         }
         for &column in &self.columns {
-            let (x, label, below) = (self.x(column), (axes.x)(column), HEIGHT - 8.0);
-            svg += &format!("<text x='{x:.1}' y='{below}' text-anchor='middle'>{label}</text>");
+            svg.text("middle", (self.x(column), HEIGHT - 8.0), &(axes.x)(column));
         }
-        svg
     }
 
-    fn draw_line(&self, line: &Line, axes: &Axes) -> String {
-        let (label, points) = (escape(&line.label), thin(&line.points));
-        let path = points.iter().map(|&(x, y)| format!("{:.1} {:.1}", self.x(x), self.y(y)));
-        // The last step makes a lone point show as a dot.
-        let (colour, path) = (line.colour % COLOURS, Vec::from_iter(path).join("L"));
-        let mut svg = format!("<g class='c{colour}'><path class='line' d='M{path}h0'/>");
-        for &(x, y) in points.iter().step_by(points.len().div_ceil(MOST_TIPS)) {
-            svg += &format!("<circle cx='{:.1}' cy='{:.1}' r='4'>", self.x(x), self.y(y));
-            svg += &format!("<title>{label}: {} at {}</title></circle>", (axes.y)(y), (axes.x)(x));
+    fn draw_line(&self, svg: &mut Svg, line: &Line, axes: &Axes) {
+        let (colour, points) = (colour_class(line.colour), thin(&line.points));
+        let place = |&(x, y): &(f64, f64)| (self.x(x), self.y(y));
+        svg.line(&format!("line {colour}"), points.iter().map(place));
+        for point in points.iter().step_by(points.len().div_ceil(MOST_TIPS)) {
+            let tip = format!("{}: {} at {}", line.label, (axes.y)(point.1), (axes.x)(point.0));
+            svg.dot(&colour, place(point), Some(&tip));
         }
-        svg + "</g>"
     }
 }
 
 /// The chart, or nothing if every value is zero.
-pub fn figure(title: &str, lines: &[Line], axes: &Axes) -> String {
-    let Some(grid) = Grid::around(lines, axes.scale) else { return String::new() };
-    let (mut svg, mut legend) = (grid.draw(axes), String::new());
-    for line in lines.iter().filter(|line| !line.points.is_empty()) {
-        let (label, colour) = (escape(&line.label), line.colour % COLOURS);
-        svg += &grid.draw_line(line, axes);
-        legend += &format!("<span><i class='c{colour}'></i>{label}</span> ");
+pub fn figure(title: &str, lines: &[Line], axes: &Axes) -> Markup {
+    let Some(grid) = Grid::around(lines, axes.scale) else { return Markup::default() };
+    let (mut svg, drawn) = (Svg::default(), || lines.iter().filter(|line| !line.points.is_empty()));
+    grid.draw(&mut svg, axes);
+    drawn().for_each(|line| grid.draw_line(&mut svg, line, axes));
+    html! {
+        figure {
+            h3 { (title) }
+            (svg.finish(title, (WIDTH, HEIGHT), None))
+            figcaption {
+                @for line in drawn() { span { i class=(colour_class(line.colour)) {} (line.label) } " " }
+            }
+        }
+        "\n"
     }
-    format!(
-        "<figure><h3>{title}</h3><svg viewBox='0 0 {WIDTH} {HEIGHT}' role='img' \
-         aria-label='{title}'>{svg}</svg><figcaption>{legend}</figcaption></figure>\n"
-    )
 }
 
 #[cfg(test)]

@@ -1,73 +1,98 @@
 //! Runs as one page, with no script and nothing to fetch.
 
-use serde_json::Value;
-use tidemark_apps::Latency;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart::{Axes, Format, Line, Scale, figure};
-use super::{Run, tables};
+use super::compare::Comparison;
+use super::run::Run;
+use super::tables;
+use crate::results::simulated::{Flow, Samples};
 use crate::results::units::{bits, bytes, count, time};
-use crate::results::{field, histogram, items, number};
+use crate::results::{Document, Point, histogram};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
 
-/// A title, the fields that are added up for it, and how they are written.
-type Chart = (&'static str, &'static [&'static str], Format);
+/// A title, an interval's value, how that is written, and its scale.
+type Chart = (&'static str, fn(&Point) -> Option<f64>, Format, Scale);
 
-/// The charts of [`OVER_TIME`] that come before the one of percentiles.
-const TRAFFIC_CHARTS: usize = 4;
-const OVER_TIME: &[Chart] = &[
-    ("Requests each second", &["requests.per_second"], count),
-    ("Goodput, both ways", &["goodput_bps.tx", "goodput_bps.rx"], bits),
-    ("Median latency", &["latency_us.p50"], time),
-    ("99th percentile of latency", &["latency_us.p99"], time),
-    ("Open connections", &["connections.open"], count),
-    ("Dropped packets in each interval", &["dropped"], count),
-    ("Failed requests in each interval", &["requests.failed"], count),
-    ("Retransmissions in each interval", &["tcp.retransmits"], count),
-    (
-        "CE marks in each interval, received and reported",
-        &["ecn.ce_received", "ecn.ce_fed_back"],
-        count,
-    ),
+const TRAFFIC: &[Chart] = &[
+    ("Requests each second", |it| Some(it.requests.per_second), count, Scale::Linear),
+    ("Goodput, both ways", |it| Some(it.goodput_bps.both_ways()), bits, Scale::Linear),
+    ("Median latency", |it| above_zero(it.latency()?.p50), time, Scale::Fitted),
+    ("99th percentile of latency", |it| above_zero(it.latency()?.p99), time, Scale::Fitted),
 ];
 
-const OF_FLOWS: &[(&str, &str, Format)] = &[
-    ("Congestion window", "cwnd", bytes),
-    ("In flight", "flight", bytes),
-    ("Smoothed round trip", "srtt_us", time),
-    ("Queue delay", "queue_delay_us", time),
+/// A title, and an interval's count.
+type Counted = (&'static str, fn(&Point) -> u64);
+
+const COUNTS: &[Counted] = &[
+    ("Open connections", |it| it.connections.open),
+    ("Overdue requests", Point::backlog),
+    ("Dropped packets in each interval", |it| it.dropped),
+    ("Failed requests in each interval", |it| it.requests.failed),
+    ("Retransmissions in each interval", |it| it.tcp.retransmits),
+    ("CE marks in each interval, received and reported", Point::marks),
 ];
 
-/// The page.
-pub fn page(runs: &[Run]) -> String {
-    let of_flows = OF_FLOWS.iter().map(|&(title, column, format)| {
-        figure(title, &flow_lines(runs, column), &over_seconds(runs, format, Scale::Linear))
-    });
-    let (traffic, trouble) = OVER_TIME.split_at(TRAFFIC_CHARTS);
-    let over_time = |charts: &'static [Chart]| charts.iter().map(|chart| over_time(runs, chart));
-    let charts = of_flows.chain(over_time(traffic)).chain([percentiles(runs)]);
-    let charts: String = charts.chain(over_time(trouble)).collect();
-    format!(
-        "<!doctype html>\n<html lang='en'><meta charset='utf-8'>\
-         <meta http-equiv='Content-Security-Policy' content=\"{POLICY}\">\
-         <meta name='viewport' content='width=device-width'><title>tidemark report</title>\n\
-         <style>{}</style>\n<h1>tidemark report</h1>\n{}{}<main>\n{charts}</main>\n{}{}</html>\n",
-        include_str!("style.css"),
-        tables::headline(runs),
-        tables::warnings(runs),
-        tables::summaries(runs),
-        tables::configurations(runs),
-    )
+/// A title, the value of a flow's sample by its index, and how that is written.
+type Sampled = (&'static str, fn(&Samples, usize) -> Option<f64>, Format);
+
+const OF_FLOWS: &[Sampled] = &[
+    ("Congestion window", |it, index| Some(*it.cwnd.get(index)? as f64), bytes),
+    ("In flight", |it, index| Some(*it.flight.get(index)? as f64), bytes),
+    ("Smoothed round trip", |it, index| *it.srtt_us.get(index)?, time),
+    ("Queue delay", |it, index| it.queue_delay_us.get(index).copied(), time),
+];
+
+/// A server completes requests, and times none.
+fn above_zero(latency: f64) -> Option<f64> {
+    (latency > 0.0).then_some(latency)
 }
 
-/// Axes with time to the right, shaded for as long as every run was warming up.
-fn over_seconds(runs: &[Run], y: Format, scale: Scale) -> Axes {
-    let warm_at = |run: &Run| {
-        let last = items(&run.results, "series").iter().rfind(|point| point["warmup"] == true);
-        last.map_or(0.0, |point| number(point, "time_s"))
-    };
-    let measured = runs.iter().filter(|run| run.has_measured());
-    Axes { x: seconds, y, scale, warmup: measured.map(warm_at).reduce(f64::min).unwrap_or(0.0) }
+/// The page.
+pub fn page(runs: &[Run], comparison: Option<&Comparison>) -> Markup {
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            meta charset="utf-8";
+            meta http-equiv="Content-Security-Policy" content=(POLICY);
+            meta name="viewport" content="width=device-width";
+            title { "tidemark report" }
+            style { (PreEscaped(include_str!("style.css"))) }
+            h1 { "tidemark report" }
+            (tables::headline(runs))
+            (tables::warnings(runs))
+            @if let Some(comparison) = comparison { (tables::changes(comparison)) }
+            main { (charts(runs)) }
+            (tables::summaries(runs))
+            (tables::configurations(runs))
+        }
+    }
+}
+
+fn charts(runs: &[Run]) -> Markup {
+    let warmup = shared_warmup(runs);
+    let over_seconds = |y, scale| Axes { x: seconds, y, scale, warmup };
+    html! {
+        @for &(title, value, format) in OF_FLOWS {
+            (figure(title, &flow_lines(runs, value), &over_seconds(format, Scale::Linear)))
+        }
+        @for &(title, value, format, scale) in TRAFFIC {
+            (figure(title, &series_lines(runs, value), &over_seconds(format, scale)))
+        }
+        (percentiles(runs))
+        @for &(title, value) in COUNTS {
+            @let lines = series_lines(runs, |point| Some(value(point) as f64));
+            (figure(title, &lines, &over_seconds(count, Scale::Linear)))
+        }
+    }
+}
+
+/// For how long every run was warming up.
+fn shared_warmup(runs: &[Run]) -> f64 {
+    let warm_at =
+        |run: &Document| run.series.iter().rfind(|it| it.warmup).map_or(0.0, |it| it.time_s);
+    runs.iter().filter_map(Run::document).map(warm_at).reduce(f64::min).unwrap_or(0.0)
 }
 
 fn seconds(value: f64) -> String {
@@ -75,34 +100,23 @@ fn seconds(value: f64) -> String {
 }
 
 /// A line for each run.
-fn run_lines(runs: &[Run], points: impl Fn(&Value) -> Vec<(f64, f64)>) -> Vec<Line> {
-    let line = |(colour, run): (usize, &Run)| Line {
-        label: run.name.clone(),
-        colour,
-        points: points(&run.results),
+fn run_lines(runs: &[Run], points: impl Fn(&Document) -> Vec<(f64, f64)>) -> Vec<Line> {
+    let line = |(colour, run): (usize, &Run)| {
+        Some(Line { label: run.name.clone(), colour, points: points(run.document()?) })
     };
-    runs.iter().enumerate().map(line).collect()
+    runs.iter().enumerate().filter_map(line).collect()
 }
 
-fn over_time(runs: &[Run], &(title, fields, format): &Chart) -> String {
-    let is_latency = fields[0].starts_with("latency");
-    let point = |point: &Value| {
-        let sum: Option<f64> = fields.iter().map(|name| field(point, name).as_f64()).sum();
-        // An interval in which no request ended has no latency, rather than one of zero.
-        let is_void = is_latency && sum == Some(0.0);
-        point["time_s"].as_f64().zip(sum).filter(|_| !is_void)
-    };
-    let lines =
-        run_lines(runs, |results| items(results, "series").iter().filter_map(point).collect());
-    let scale = if is_latency { Scale::Fitted } else { Scale::Linear };
-    figure(title, &lines, &over_seconds(runs, format, scale))
+fn series_lines(runs: &[Run], value: impl Fn(&Point) -> Option<f64>) -> Vec<Line> {
+    let place = |point: &Point| Some((point.time_s, value(point)?));
+    run_lines(runs, |results| results.series.iter().filter_map(place).collect())
 }
 
 /// Each step to the right leaves out a tenth as many requests.
-fn percentiles(runs: &[Run]) -> String {
+fn percentiles(runs: &[Run]) -> Markup {
     let share = |nines: f64| 1.0 - 10f64.powf(-nines);
     let lines = run_lines(runs, |results| {
-        let times = histogram::decode(results, Latency::Response).filter(|times| !times.is_empty());
+        let times = results.work().latencies.all_waits().filter(|times| !times.is_empty());
         let steps = (0..=100).map(|step| f64::from(step) / 25.0);
         times.map_or(Vec::new(), |times| {
             steps.map(|nines| (nines, histogram::quantile(&times, share(nines)))).collect()
@@ -112,20 +126,20 @@ fn percentiles(runs: &[Run]) -> String {
     figure("Latency by percentile", &lines, &Axes { x, y: time, scale: Scale::Fitted, warmup: 0.0 })
 }
 
-fn flow_lines(runs: &[Run], column: &str) -> Vec<Line> {
-    let flows = runs.iter().flat_map(|run| {
-        items(&run.results, "flows").iter().enumerate().map(move |flow| (run, flow))
+/// A line for each simulated flow. A sum's flows are those of its parts, and are drawn only once.
+fn flow_lines(runs: &[Run], value: fn(&Samples, usize) -> Option<f64>) -> Vec<Line> {
+    let flows = runs.iter().filter(|run| !run.is_sum).flat_map(|run| {
+        let flows = run.document().into_iter().flat_map(|results| &results.flows);
+        flows.enumerate().map(move |(index, flow)| (run, index, flow))
     });
-    let line = |(colour, (run, (index, flow))): (usize, (&Run, (usize, &Value)))| {
-        let pairs = items(flow, "series.time_s").iter().zip(items(&flow["series"], column));
+    let line = |(colour, (run, index, flow)): (usize, (&Run, usize, &Flow))| {
+        let times = flow.series.time_s.iter().enumerate();
         Line {
-            label: format!(
-                "{}, flow {index} ({})",
-                run.name,
-                flow["congestion"].as_str().unwrap_or_default()
-            ),
+            label: format!("{}, flow {index} ({})", run.name, flow.label.congestion),
             colour,
-            points: pairs.filter_map(|(time, value)| time.as_f64().zip(value.as_f64())).collect(),
+            points: times
+                .filter_map(|(at, time)| Some((*time, value(&flow.series, at)?)))
+                .collect(),
         }
     };
     flows.enumerate().map(line).collect()

@@ -1,101 +1,59 @@
 //! `report`: several runs' results as one, or side by side.
 
 mod chart;
+mod compare;
+mod csv;
+mod figures;
 mod html;
+mod junit;
 mod merge;
+mod request;
+mod run;
+mod svg;
 mod tables;
 
-use std::path::{Path, PathBuf};
+use clap::ArgMatches;
+use compare::Comparison;
+pub use request::command;
+use request::{Outputs, Request};
+use run::{Outcome, Run};
 
-use serde_json::Value;
+use crate::error::Result;
+use crate::results::{deliver, summary};
 
-use crate::error::{Error, Result};
-use crate::output::{Output, print};
-use crate::reader::{FileKind, read_text};
-use crate::results::{self, SCHEMA, summary};
-
-/// What to report on, and where.
-pub struct Request<'a> {
-    pub files: Vec<&'a PathBuf>,
-    pub json: Option<&'a PathBuf>,
-    pub html: Option<&'a PathBuf>,
-    /// Whether the runs are alternatives, rather than parts of one load.
-    pub compare: bool,
-}
-
-/// One file's results.
-pub struct Run {
-    name: String,
-    results: Value,
-}
-
-impl Run {
-    fn read(path: &Path) -> Result<Run> {
-        let name = path.display().to_string();
-        let refuse =
-            |why: String| Error::usage(format!("{name} {why}; give a file that --json wrote"));
-        let results: Value = serde_json::from_str(&read_text(path, FileKind::Results)?)
-            .map_err(|why| refuse(format!("is not JSON ({why})")))?;
-        match results["schema"].as_u64() {
-            // A host that could not run leaves nothing but its failure.
-            Some(SCHEMA) if results["duration_s"].is_number() || results["failure"].is_string() => {
-                Ok(Run { name, results })
-            }
-            Some(later) if later > SCHEMA => Err(Error::usage(format!(
-                "{name} has schema {later}; read it with a later tidemark"
-            ))),
-            _ => Err(refuse("holds no run's results".to_owned())),
-        }
-    }
-
-    fn has_measured(&self) -> bool {
-        self.results["duration_s"].is_number()
-    }
-
-    /// Which host failed and why, if this one did.
-    fn failure(&self) -> Option<String> {
-        let host =
-            self.results["host"].as_str().map_or(String::new(), |host| format!(" on {host}"));
-        Some(format!("{}{host} failed: {}", self.name, self.results["failure"].as_str()?))
-    }
-}
-
-/// Prints the summary, and writes the files that `request` asks for.
-pub fn run(request: &Request) -> Result<()> {
+/// Prints the summary, and writes the files that the flags ask for.
+pub fn run(matches: &ArgMatches) -> Result<()> {
+    let request = Request::new(matches)?;
     let mut runs = request.files.iter().map(|path| Run::read(path)).collect::<Result<Vec<_>>>()?;
-    let (json, html) = (prepare(request, request.json)?, prepare(request, request.html)?);
-    let failures: Vec<_> = runs.iter().filter_map(Run::failure).collect();
-    let failure = (!failures.is_empty()).then(|| failures.join("; "));
-    let merged = match &runs[..] {
-        _ if request.compare => None,
-        [only] => Some(only.results.clone()),
-        _ => {
-            let merged = merge::merge(&runs)?;
-            runs.push(Run { name: "merged".to_owned(), results: merged.clone() });
-            Some(merged)
-        }
-    };
-    html.map(|output| output.write(html::page(&runs).as_bytes())).transpose()?;
-    if let Some(merged) = merged {
-        return results::publish(merged, failure, json);
+    let Outputs { json, html, csv, junit } = request.outputs()?;
+    let mut failures: Vec<_> = runs.iter().filter_map(Run::failure).collect();
+    let given = runs.len();
+    let comparison = request.limits.map(|limits| Comparison::new(&runs, limits));
+    if comparison.is_none() && given > 1 {
+        runs.push(Run { name: "merged".to_owned(), outcome: merge::merge(&runs)?, is_sum: true });
     }
-    for run in &runs {
-        print(&format!("{}\n{}\n", run.name, summary::text(&run.results)));
-    }
-    failure.map_or(Ok(()), |why| Err(Error::Failed(why)))
-}
+    // A sum stands for its parts, while each run of a comparison stands for itself.
+    let shown = if comparison.is_some() { &runs[..] } else { &runs[runs.len() - 1..] };
+    let page = |comparison| html::page(&runs, comparison).into_string();
+    html.map(|output| output.write(page(comparison.as_ref()).as_bytes())).transpose()?;
+    csv.map(|output| output.write_with(|file| csv::write(shown, file))).transpose()?;
+    let cases = |comparison| junit::document(&runs[..given], comparison);
+    junit.map(|output| output.write(cases(comparison.as_ref()).as_bytes())).transpose()?;
 
-fn prepare(request: &Request, path: Option<&PathBuf>) -> Result<Option<Output>> {
-    let Some(path) = path else { return Ok(None) };
-    let target = path.canonicalize().ok();
-    if target.is_some() && request.files.iter().any(|file| file.canonicalize().ok() == target) {
-        return Err(Error::usage(format!(
-            "{} is one of the runs; write to another file",
-            path.display()
-        )));
+    failures.extend(comparison.as_ref().and_then(Comparison::regressions));
+    let failure = (!failures.is_empty()).then(|| failures.join("; "));
+    if let Some(comparison) = comparison {
+        let summaries = runs.iter().map(|run| {
+            format!("{}\n{}\n", crate::output::printable(&run.name), summary::text(&run.rows()))
+        });
+        let text = String::from_iter(summaries) + &comparison.text();
+        return deliver(&comparison.document(failure.as_deref()), &text, json, failure.as_deref());
     }
-    if path == Path::new("-") && request.html == Some(path) {
-        return Err(Error::usage("--html needs a file; the summary takes standard output"));
+    let mut whole = runs.pop().expect("a file is required");
+    whole.outcome.set_failure(failure.clone());
+    let text = summary::text(&whole.rows());
+    match &whole.outcome {
+        Outcome::Measured(document) => deliver(document, &text, json, failure.as_deref()),
+        Outcome::Unmeasured(remains) => deliver(remains, &text, json, failure.as_deref()),
     }
-    Output::prepare(path).map(Some)
 }

@@ -1,111 +1,154 @@
 //! The parts of the page that are text.
 
+use maud::{Markup, Render, html};
 use serde_json::Value;
 
-use super::Run;
-use super::chart::{COLOURS, Format, escape};
+use super::chart::{Format, colour_class};
+use super::compare::Comparison;
+use super::figures::Figures;
+use super::run::Run;
+use crate::results::Document;
 use crate::results::caveats::caveats;
 use crate::results::units::{bits, count, exact, time};
-use crate::results::{number, summary};
 
-/// A heading, the fields that are added up under it, and how they are written.
-const HEADLINE: &[(&str, &[&str], Format)] = &[
-    ("requests/s", &["requests.per_second"], count),
-    ("goodput", &["goodput_bps.tx", "goodput_bps.rx"], bits),
-    ("p50", &["latency_us.p50"], time),
-    ("p99", &["latency_us.p99"], time),
-    ("p99.9", &["latency_us.p999"], time),
-    ("failed requests", &["requests.failed"], exact),
-    ("retransmissions", &["tcp.retransmits"], exact),
-    ("CE marks", &["ecn.ce_received"], exact),
+/// A heading, the figure under it, and how that is written.
+type Column = (&'static str, fn(&Figures, &Document) -> Option<f64>, Format);
+
+const HEADLINE: &[Column] = &[
+    ("requests/s", |figures, _| figures.rate, count),
+    ("goodput", |figures, _| figures.goodput, bits),
+    ("p50", |figures, _| Some(figures.latency?.p50), time),
+    ("p99", |figures, _| Some(figures.latency?.p99), time),
+    ("p99.9", |figures, _| Some(figures.latency?.p999), time),
+    ("failed requests", |_, run| total(run, run.work().requests.failed), whole),
+    ("cut off", |_, run| total(run, run.work().requests.cut_off), whole),
+    ("unsent", |_, run| total(run, run.work().requests.unsent), whole),
+    ("retransmissions", |_, run| total(run, run.measurements.tcp.retransmits), whole),
+    ("CE marks", |_, run| total(run, run.measurements.ecn.ce_received), whole),
 ];
 
-/// A label, and a cell of HTML for each column.
-type Row = (String, Vec<String>);
-
-fn table(class: &str, head: impl Iterator<Item = String>, rows: &[Row]) -> String {
-    let head: String = head.map(|cell| format!("<th>{cell}")).collect();
-    let row = |(label, cells): &Row| {
-        let cells: String = cells.iter().map(|cell| format!("<td>{cell}")).collect();
-        format!("<tr><th>{label}{cells}\n")
-    };
-    let body: String = rows.iter().map(row).collect();
-    format!("<div class='{class}'><table><thead><tr><th>{head}<tbody>\n{body}</table></div>\n")
+/// `count`, unless the run was a search: its totals include the trials that were meant to fail.
+fn total(run: &Document, count: u64) -> Option<f64> {
+    run.find_max.is_none().then_some(count as f64)
 }
 
-fn names(runs: &[Run]) -> impl Iterator<Item = String> {
-    runs.iter().map(|run| escape(&run.name))
+fn whole(count: f64) -> String {
+    exact(count as u64)
+}
+
+/// A label, and a cell for each column.
+type Row = (Markup, Vec<Markup>);
+
+fn table(class: &str, head: impl IntoIterator<Item = impl Render>, rows: &[Row]) -> Markup {
+    html! {
+        div class=(class) {
+            table {
+                thead { tr; th; @for heading in head { th; (heading) } }
+                tbody {
+                    @for (label, cells) in rows { tr; th; (label) @for cell in cells { td; (cell) } "\n" }
+                }
+            }
+        }
+    }
 }
 
 /// The main figures, with a row for each run. A column of zeros is left out.
-pub fn headline(runs: &[Run]) -> String {
-    let sum = |run: &Run, fields: &[&str]| fields.iter().map(|it| number(&run.results, it)).sum();
-    let has_figures = |fields| runs.iter().any(|run| f64::gt(&sum(run, fields), &0.0));
-    let columns: Vec<_> = HEADLINE.iter().filter(|(_, fields, _)| has_figures(fields)).collect();
+pub fn headline(runs: &[Run]) -> Markup {
+    let figures: Vec<_> =
+        runs.iter().map(|run| run.document().map(|it| (Figures::new(it), it))).collect();
+    let value = |run: usize, (_, pick, _): &Column| {
+        figures[run].as_ref().and_then(|(figures, document)| pick(figures, document))
+    };
+    let has_figures = |column: &&Column| (0..runs.len()).any(|run| value(run, column) > Some(0.0));
+    let columns: Vec<_> = HEADLINE.iter().filter(has_figures).collect();
     let row = |(index, run): (usize, &Run)| {
-        let cells = columns.iter().map(|(_, fields, format)| match sum(run, fields) {
-            0.0 if fields[0].starts_with("latency") => "–".to_owned(),
-            value => format(value),
-        });
-        (format!("<i class='c{}'></i>{}", index % COLOURS, escape(&run.name)), cells.collect())
+        let cells = columns.iter().map(|it| value(index, it).map_or("–".to_owned(), it.2).render());
+        let is_search = run.document().is_some_and(|document| document.find_max.is_some());
+        let label = html! {
+            i class=(colour_class(index)) {} (run.name) @if is_search { ", highest rate that held" }
+        };
+        (label, cells.collect())
     };
     let rows: Vec<Row> = runs.iter().enumerate().map(row).collect();
-    table("headline", columns.iter().map(|(heading, ..)| heading.to_string()), &rows)
+    table("headline", columns.iter().map(|(heading, ..)| heading), &rows)
 }
 
 /// Each failure and each caveat, ahead of the charts that it bears on.
-pub fn warnings(runs: &[Run]) -> String {
-    let paragraph = |class, text: String| format!("<p class='{class}'>{}</p>\n", escape(&text));
-    let of_run = |run: &Run| {
-        let caveats = caveats(&run.results).into_iter();
-        let caveats = caveats.map(|text| paragraph("caveat", format!("{}: {text}", run.name)));
-        let failure = run.failure().map(|text| paragraph("failure", text));
-        failure.into_iter().chain(caveats).collect::<String>()
-    };
-    runs.iter().map(of_run).collect()
+pub fn warnings(runs: &[Run]) -> Markup {
+    html! {
+        @for run in runs {
+            @if let Some(failure) = run.failure() { p.failure { (failure) } }
+            @for caveat in run.document().map(caveats).unwrap_or_default() {
+                p.caveat { (run.name) ": " (caveat) }
+            }
+        }
+    }
+}
+
+/// How each run differs from the baseline.
+pub fn changes(comparison: &Comparison) -> Markup {
+    let tables = comparison.changes.iter().filter_map(|changes| {
+        let rows = changes.iter().map(|change| {
+            let class = (change.held == Some(false)).then_some("missed");
+            (
+                change.name.render(),
+                change.cells().map(|it| html! { span class=[class] { (it) } }).into(),
+            )
+        });
+        let head = [comparison.base.as_str(), &changes.first()?.file, "change", ""];
+        Some(table("changes", head, &Vec::from_iter(rows)))
+    });
+    html! {
+        @if let Some(regressions) = comparison.regressions() { p.failure { (regressions) } }
+        @if !comparison.changes.is_empty() { h2 { "Changes" } }
+        @for table in tables { (table) }
+    }
 }
 
 /// The summaries side by side, with a row for each label that any of them has.
-pub fn summaries(runs: &[Run]) -> String {
-    let mut rows: Vec<Row> = Vec::new();
+pub fn summaries(runs: &[Run]) -> Markup {
+    // A label, and the lines of each run's cell.
+    let mut rows: Vec<(String, Vec<Vec<String>>)> = Vec::new();
     for (column, run) in runs.iter().enumerate() {
-        let text = |name: &str| Some((name.to_owned(), run.results[name].as_str()?.to_owned()));
-        let facts = ["command", "host", "started"].into_iter().filter_map(text);
+        let facts = [
+            ("command", run.document().map(|it| it.heading.command.clone())),
+            ("host", run.origin().host),
+            ("started", run.document().and_then(|it| it.started.clone())),
+        ];
+        let facts = facts.into_iter().filter_map(|(label, text)| Some((label.to_owned(), text?)));
         let mut next = 0;
-        for (label, text) in facts.chain(summary::rows(&run.results)) {
-            if label.is_empty() && next > 0 {
-                rows[next - 1].1[column] += &format!("<br>{}", escape(&text));
-                continue;
+        for (label, text) in facts.chain(run.rows()) {
+            if !label.is_empty() || next == 0 {
+                let known = rows[next..].iter().position(|(other, _)| other.trim() == label.trim());
+                if known.is_none() {
+                    rows.insert(next, (label, vec![Vec::new(); runs.len()]));
+                }
+                next += known.unwrap_or(0) + 1;
             }
-            let known = rows[next..].iter().position(|(other, _)| other.trim() == label.trim());
-            if known.is_none() {
-                rows.insert(next, (escape(&label), vec![String::new(); runs.len()]));
-            }
-            next += known.unwrap_or(0) + 1;
-            rows[next - 1].1[column] = escape(&text);
+            rows[next - 1].1[column].push(text);
         }
     }
-    format!("<h2>Summary</h2>\n{}", table("runs", names(runs), &rows))
+    let cell = |lines: &Vec<String>| {
+        html! { @for (index, line) in lines.iter().enumerate() { @if index > 0 { br; } (line) } }
+    };
+    let rows = rows.iter().map(|(label, cells)| (label.render(), cells.iter().map(cell).collect()));
+    html! { h2 { "Summary" } (table("runs", runs.iter().map(|run| &run.name), &Vec::from_iter(rows))) }
 }
 
 /// The settings in which the runs differ, and then each one's in full.
-pub fn configurations(runs: &[Run]) -> String {
-    let configured: Vec<_> = runs.iter().filter(|run| run.results["config"].is_object()).collect();
+pub fn configurations(runs: &[Run]) -> Markup {
+    let all = runs.iter().filter(|run| !run.is_sum);
+    let all = all.filter_map(|run| Some((&run.name, &run.document()?.config)));
+    let (names, configs): (Vec<_>, Vec<_>) = all.filter(|(_, config)| config.is_object()).unzip();
     let mut rows = Vec::new();
-    differences(
-        "",
-        &Vec::from_iter(configured.iter().map(|run| &run.results["config"])),
-        &mut rows,
-    );
-    let mut html = if configured.is_empty() { "" } else { "<h2>Configuration</h2>\n" }.to_owned();
-    if !rows.is_empty() {
-        html += &table("runs", configured.iter().map(|run| escape(&run.name)), &rows);
+    differences("", &configs, &mut rows);
+    html! {
+        @if !names.is_empty() { h2 { "Configuration" } }
+        @if !rows.is_empty() { (table("runs", &names, &rows)) }
+        @for (name, config) in names.iter().zip(configs) {
+            details { summary { "All of " (name) } pre { (format!("{config:#}")) } }
+        }
     }
-    for Run { name, results } in configured {
-        let (name, text) = (escape(name), escape(&format!("{:#}", results["config"])));
-        html += &format!("<details><summary>All of {name}</summary><pre>{text}</pre></details>\n");
-    }
-    html
 }
 
 /// Adds a row for each key under `key` that all runs have, and not with one value.
@@ -120,8 +163,8 @@ fn differences(key: &str, values: &[&Value], rows: &mut Vec<Row>) {
             (0..items.len()).map(|index| index.to_string()).collect()
         }
         _ => {
-            let cells = values.iter().map(|value| escape(value.to_string().trim_matches('"')));
-            return rows.push((escape(key.trim_start_matches('.')), cells.collect()));
+            let cells = values.iter().map(|value| value.to_string().trim_matches('"').render());
+            return rows.push((key.trim_start_matches('.').render(), cells.collect()));
         }
     };
     for child in children {

@@ -2,103 +2,182 @@
 
 use std::collections::VecDeque;
 
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use tidemark_apps::{Counter, Latency};
 use tidemark_tcp::{Count, Span};
 
+use super::Merge;
 use super::histogram::quantile;
-use super::{Tally, put, seconds};
+use super::merge::section;
+use super::tally::{Gauges, Tally, per_second, seconds};
+use super::transport::{Rates, Totals};
 
 /// A server may run for months, so only the newest points are kept.
 const MOST_POINTS: usize = 86_400;
+/// A load that keeps its schedule is never more than this many seconds behind it.
+const USUAL_LAG: f64 = 0.001;
 
-/// One interval.
-#[derive(Clone, Debug)]
+section! {
+    Connections {
+        open: u64,
+        opening: Option<u64>,
+        opened: u64,
+        failed: u64,
+        per_second: f64,
+    }
+}
+
+section! {
+    Requests {
+        completed: u64,
+        failed: u64,
+        unsent: Option<u64>,
+        overdue: Option<u64>,
+        per_second: f64,
+    }
+}
+
+section! {
+    Recovery {
+        retransmits: u64,
+        rto: u64,
+        tlp: u64,
+    }
+}
+
+section! {
+    Marks {
+        ce_received: u64,
+        ce_fed_back: u64,
+    }
+}
+
+/// In microseconds. All are 0 if no request completed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Quantiles {
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+/// One interval. Its fields have the names of the whole run's.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Point {
-    /// The interval's end, in seconds from the start of the run.
-    pub time: f64,
-    pub length: f64,
-    pub is_warmup: bool,
-    pub open: u64,
-    pub opened: u64,
-    pub completed: u64,
-    pub failed: u64,
-    pub connections_failed: u64,
-    /// Sent, and received.
-    pub bytes: [u64; 2],
-    pub packets: [u64; 2],
-    /// p50, p99, p99.9 and the maximum, in microseconds.
-    pub latency: [f64; 4],
-    pub retransmits: u64,
-    pub rto: u64,
-    pub tlp: u64,
-    pub ce_received: u64,
-    pub ce_fed_back: u64,
-    pub drops: u64,
+    /// The interval's end, from the start of the run.
+    pub time_s: f64,
+    pub duration_s: f64,
+    pub warmup: bool,
+    pub connections: Connections,
+    pub requests: Requests,
+    pub goodput_bps: Rates,
+    pub packets: Totals,
+    /// An interval has no histogram, so a sum of intervals has no percentiles.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_us: Option<Quantiles>,
+    pub tcp: Recovery,
+    pub ecn: Marks,
+    pub dropped: u64,
 }
 
 impl Point {
-    /// The interval of `length` that ended at `time` with `open` connections.
-    pub fn new(time: Span, length: Span, open: u64, tally: &Tally) -> Point {
+    /// The interval of `length` that ended at `time`.
+    pub fn new(time: Span, length: Span, gauges: Gauges, tally: &Tally) -> Point {
         let (stats, apps) = (&tally.stats, tally.apps.total());
+        let rate = |count| per_second(count, length);
+        let [p50, p99, p999, max] =
+            [0.5, 0.99, 0.999, 1.0].map(|share| quantile(&apps[Latency::Response], share));
         Point {
-            time: seconds(time),
-            length: seconds(length),
-            is_warmup: false,
-            open,
-            opened: stats[Count::Opened],
-            completed: apps[Counter::Completed],
-            failed: apps[Counter::Failed],
-            connections_failed: stats[Count::Failed],
-            bytes: [stats[Count::BytesTx], stats[Count::BytesRx]],
-            packets: [stats[Count::PacketsTx], stats[Count::PacketsRx]],
-            latency: [0.5, 0.99, 0.999, 1.0].map(|share| quantile(&apps[Latency::Response], share)),
-            retransmits: stats[Count::Retransmits],
-            rto: stats[Count::Rto],
-            tlp: stats[Count::Tlp],
-            ce_received: stats[Count::CeReceived],
-            ce_fed_back: stats[Count::CeFedBack],
-            drops: stats.total_drops(),
+            time_s: seconds(time),
+            duration_s: seconds(length),
+            warmup: false,
+            connections: Connections {
+                open: gauges.open,
+                opening: Some(gauges.opening),
+                opened: stats[Count::Opened],
+                failed: stats[Count::Failed],
+                per_second: rate(stats[Count::Opened]),
+            },
+            requests: Requests {
+                completed: apps[Counter::Completed],
+                failed: apps[Counter::Failed],
+                unsent: Some(apps[Counter::Unsent]),
+                overdue: Some(gauges.overdue),
+                per_second: rate(apps[Counter::Completed]),
+            },
+            goodput_bps: Rates::new(
+                rate(stats[Count::BytesTx]) * 8.0,
+                rate(stats[Count::BytesRx]) * 8.0,
+            ),
+            packets: Totals::new(stats[Count::PacketsTx], stats[Count::PacketsRx]),
+            latency_us: Some(Quantiles { p50, p99, p999, max }),
+            tcp: Recovery {
+                retransmits: stats[Count::Retransmits],
+                rto: stats[Count::Rto],
+                tlp: stats[Count::Tlp],
+            },
+            ecn: Marks {
+                ce_received: stats[Count::CeReceived],
+                ce_fed_back: stats[Count::CeFedBack],
+            },
+            dropped: stats.total_drops(),
         }
     }
 
     /// `count` for each second of the interval.
     pub fn rate(&self, count: u64) -> f64 {
-        count as f64 / self.length
+        count as f64 / self.duration_s
     }
 
-    /// Bits each second: sent, and received.
-    pub fn goodput(&self) -> [f64; 2] {
-        self.bytes.map(|bytes| self.rate(bytes) * 8.0)
+    /// Its latencies, if a request completed in it.
+    pub fn latency(&self) -> Option<Quantiles> {
+        self.latency_us.filter(|_| self.requests.completed > 0)
     }
 
-    /// Its fields have the names of the whole run's.
-    fn to_json(&self) -> Value {
-        let ([tx, rx], [p50, p99, p999, max]) = (self.goodput(), self.latency);
-        json!({
-            "time_s": self.time,
-            "duration_s": self.length,
-            "warmup": self.is_warmup,
-            "connections": {
-                "open": self.open, "opened": self.opened, "failed": self.connections_failed,
-                "per_second": self.rate(self.opened),
-            },
-            "requests": {
-                "completed": self.completed, "failed": self.failed,
-                "per_second": self.rate(self.completed),
-            },
-            "goodput_bps": {"tx": tx, "rx": rx},
-            "packets": {"tx": self.packets[0], "rx": self.packets[1]},
-            "latency_us": {"p50": p50, "p99": p99, "p999": p999, "max": max},
-            "tcp": {"retransmits": self.retransmits, "rto": self.rto, "tlp": self.tlp},
-            "ecn": {"ce_received": self.ce_received, "ce_fed_back": self.ce_fed_back},
-            "dropped": self.drops,
-        })
+    /// The overdue requests, unless they are so few that the next pass would have sent them.
+    pub fn backlog(&self) -> u64 {
+        let usual = 1.0 + self.requests.per_second * USUAL_LAG;
+        self.requests.overdue.filter(|overdue| *overdue as f64 > usual).unwrap_or(0)
+    }
+
+    /// The handshakes in flight, if they outnumber those that the whole interval completed.
+    pub fn stuck_handshakes(&self) -> u64 {
+        self.connections.opening.filter(|opening| *opening > self.connections.opened).unwrap_or(0)
+    }
+
+    /// The CE marks that were received or reported.
+    pub fn marks(&self) -> u64 {
+        self.ecn.ce_received.saturating_add(self.ecn.ce_fed_back)
+    }
+}
+
+impl Merge for Point {
+    fn merge(&mut self, other: &Point) {
+        let Point {
+            time_s: _,
+            duration_s: _,
+            warmup: _,
+            latency_us: _,
+            connections,
+            requests,
+            goodput_bps,
+            packets,
+            tcp,
+            ecn,
+            dropped,
+        } = other;
+        self.connections.merge(connections);
+        self.requests.merge(requests);
+        self.goodput_bps.merge(goodput_bps);
+        self.packets.merge(packets);
+        self.tcp.merge(tcp);
+        self.ecn.merge(ecn);
+        self.dropped.merge(dropped);
     }
 }
 
 /// The intervals of a run, oldest first.
-#[derive(Default)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Series(VecDeque<Point>);
 
 impl Series {
@@ -110,8 +189,26 @@ impl Series {
         self.0.push_back(point);
     }
 
-    /// Adds the field `series`.
-    pub fn put(&self, document: &mut Value) {
-        put(document, "series", self.0.iter().map(Point::to_json).collect::<Value>());
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Point> {
+        self.0.iter()
+    }
+
+    /// The end of the last interval.
+    pub fn end(&self) -> f64 {
+        self.0.back().map_or(0.0, |point| point.time_s)
+    }
+}
+
+/// Intervals that end at the same time of their runs are added. One that the other run lacks,
+/// though it was still going on, is left out, as it would show a dip.
+impl Merge for Series {
+    fn merge(&mut self, other: &Series) {
+        let (my_end, their_end) = (self.end(), other.end());
+        self.0.retain_mut(|point| {
+            let found = other.0.binary_search_by(|theirs| theirs.time_s.total_cmp(&point.time_s));
+            found.map(|index| point.merge(&other.0[index])).is_ok() || point.time_s > their_end
+        });
+        self.0.extend(other.iter().filter(|point| point.time_s > my_end).cloned());
+        self.0.iter_mut().for_each(|point| point.latency_us = None);
     }
 }

@@ -1,259 +1,300 @@
 //! The results, for people to read.
 
-use serde_json::Value;
-use tidemark_apps::Latency;
+use tidemark_tcp::Count;
 
 use super::caveats::caveats;
-use super::histogram::field_name;
+use super::document::{Document, Origin, Port};
+use super::latency::Percentiles;
+use super::measurements::Measurements;
+use super::merge::{Causes, total};
 use super::units::{bits, count, exact, percent, time};
-use super::{field, items, number};
+use super::work::{Breaks, Label, Work};
 use crate::output::printable;
 
-const FAULTS: &[(&str, &str)] = &[
-    ("mangled", "changed the ECN field of the handshake"),
-    ("bleached", "cleared the ECN field"),
-    ("always_marked", "marked every packet"),
-    ("ace_zeroed", "zeroed the ACE field"),
-    ("option_zeroed", "zeroed the AccECN option"),
-    ("option_dropped", "dropped packets with the AccECN option"),
-    ("option_inconsistent", "left the AccECN option at odds with ACE"),
+const FAULTS: &[(Count, &str)] = &[
+    (Count::EcnMangled, "changed the ECN field of the handshake"),
+    (Count::EcnBleached, "cleared the ECN field"),
+    (Count::EcnAlwaysMarked, "marked every packet"),
+    (Count::AceZeroed, "zeroed the ACE field"),
+    (Count::OptionZeroed, "zeroed the AccECN option"),
+    (Count::OptionDropped, "dropped packets with the AccECN option"),
+    (Count::OptionInconsistent, "left the AccECN option at odds with ACE"),
 ];
 
 /// A label and its text.
 pub type Row = (String, String);
 
-struct Rows<'a> {
-    results: &'a Value,
-    rows: Vec<Row>,
-}
+#[derive(Default)]
+struct Rows(Vec<Row>);
 
-/// The summary as text.
-pub fn text(results: &Value) -> String {
-    rows(results).iter().map(|(label, text)| format!("{label:<13} {text}\n")).collect()
+/// `rows` as text.
+pub fn text(rows: &[Row]) -> String {
+    rows.iter().map(|(label, text)| format!("{label:<13} {text}\n")).collect()
 }
 
 /// The summary. What did not happen is left out.
-pub fn rows(results: &Value) -> Vec<Row> {
-    let mut rows = Rows { results, rows: Vec::new() };
-    rows.origins();
-    if results["duration_s"].is_null() {
-        return rows.rows;
+pub fn rows(results: &Document) -> Vec<Row> {
+    let (mut rows, measured) = (Rows(origins(&results.runs)), &results.measurements);
+    let cut = if results.interrupted { ", ended by a signal" } else { "" };
+    let all = if results.find_max.is_some() { ", over all trials" } else { "" };
+    rows.row("duration", format!("{:.2} s{cut}{all}", measured.duration_s));
+    rows.requests(&measured.work);
+    rows.traffic(measured);
+    rows.latencies(&measured.work);
+    rows.parts(results);
+    rows.recovery(measured);
+    rows.ports(results);
+    rows.ecn(measured);
+    if let Some(extensions) = &measured.extensions {
+        rows.causes("extensions", &extensions.connections);
+        rows.causes("fell back", &extensions.fallbacks);
     }
-    rows.traffic();
-    rows.latencies();
-    rows.parts();
-    rows.tcp();
-    rows.ports();
-    rows.ecn();
-    rows.counters("extensions", "extensions.connections");
-    rows.counters("fell back", "extensions.fallbacks");
-    rows.path();
-    rows.generator();
+    rows.path(results);
+    rows.generator(results);
+    let verdicts = results.thresholds.iter().map(|verdict| {
+        format!("{}: {}", if verdict.held { "held" } else { "MISSED" }, verdict.phrase())
+    });
+    rows.block("thresholds", verdicts);
     caveats(results).into_iter().for_each(|caveat| rows.row("note", caveat));
-    rows.rows
+    rows.0
 }
 
-/// The counters in the object `counters` that are not zero.
-fn nonzero(counters: &Value) -> String {
-    let counts = counters.as_object().into_iter().flatten();
-    let counts =
-        counts.filter_map(|(name, value)| Some((name, value.as_f64().filter(|n| *n > 0.0)?)));
-    let phrases: Vec<_> =
-        counts.map(|(name, n)| format!("{} {}", exact(n), name.replace('_', " "))).collect();
-    phrases.join(", ")
+/// A row for each of the runs that were added up.
+pub fn origins(runs: &[Origin]) -> Vec<Row> {
+    let mut rows = Rows::default();
+    let texts = runs.iter().map(|run| {
+        let outcome = match (&run.failure, run.requests_per_second.filter(|rate| *rate > 0.0)) {
+            (Some(why), _) => format!("failed: {why}"),
+            (None, Some(rate)) => format!("{} requests/s", count(rate)),
+            (None, None) => "done".to_owned(),
+        };
+        let host = run.host.as_ref().map_or(String::new(), |host| format!(" on {host}"));
+        format!("{}{host}: {outcome}", run.file)
+    });
+    rows.block("runs", texts);
+    rows.0
 }
 
-fn percentiles(times: &Value) -> String {
-    let at = |name| time(number(times, name));
-    format!("p50 {}, p99 {}, p99.9 {}, max {}", at("p50"), at("p99"), at("p999"), at("max"))
+/// Those of `counts` that are known and not zero, each with its words.
+fn nonzero<'a, C: Into<Option<u64>>>(counts: impl IntoIterator<Item = (C, &'a str)>) -> String {
+    let phrases = counts.into_iter().filter_map(|(count, words)| {
+        Some(format!("{} {words}", exact(count.into().filter(|count| *count > 0)?)))
+    });
+    Vec::from_iter(phrases).join(", ")
 }
 
-impl Rows<'_> {
-    fn get(&self, name: &str) -> f64 {
-        number(self.results, name)
-    }
+/// `first`, and `rest` after a comma if there is any.
+fn joined(first: String, rest: String) -> String {
+    if rest.is_empty() { first } else { format!("{first}, {rest}") }
+}
 
-    fn exact(&self, name: &str) -> String {
-        exact(self.get(name))
-    }
+fn quantiles(times: [f64; 4]) -> String {
+    let [p50, p99, p999, max] = times.map(time);
+    format!("p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")
+}
 
+fn percentiles(Percentiles { p50, p99, p999, max, .. }: Percentiles) -> String {
+    quantiles([p50, p99, p999, max])
+}
+
+impl Rows {
     fn row(&mut self, label: &str, text: String) {
         if !text.is_empty() {
-            self.rows.push((label.to_owned(), printable(&text)));
+            self.0.push((label.to_owned(), printable(&text)));
         }
     }
 
-    fn counters(&mut self, label: &str, name: &str) {
-        self.row(label, nonzero(field(self.results, name)));
+    /// Several rows under one label.
+    fn block(&mut self, mut label: &str, texts: impl IntoIterator<Item = String>) {
+        texts.into_iter().for_each(|text| self.row(std::mem::take(&mut label), text));
     }
 
-    fn traffic(&mut self) {
-        let cut = if self.results["interrupted"] == true { ", ended by a signal" } else { "" };
-        self.row("duration", format!("{:.2} s{cut}", self.get("duration_s")));
-        if self.get("requests.completed") + self.get("requests.failed") > 0.0 {
-            let rate = count(self.get("requests.per_second"));
-            let [done, failed] =
-                ["requests.completed", "requests.failed"].map(|name| self.exact(name));
-            self.row("requests", format!("{rate} requests/s, {done} completed, {failed} failed"));
+    fn causes(&mut self, label: &str, causes: &Causes) {
+        let text = nonzero(causes.seen().map(|(cause, count)| (count, cause)));
+        self.row(label, text.replace('_', " "));
+    }
+
+    fn requests(&mut self, Work { requests, http, .. }: &Work) {
+        if requests.due() > 0 {
+            let [done, failed] = [requests.completed, requests.failed].map(exact);
+            let rate = count(requests.per_second);
+            let rest = nonzero([(requests.cut_off, "cut off"), (requests.unsent, "unsent")]);
+            let text = format!("{rate} requests/s, {done} completed, {failed} failed");
+            self.row("requests", joined(text, rest));
         }
-        self.counters("  failures", "requests.errors");
-        self.counters("  http status", "http.status");
-        let [tx, rx] = ["goodput_bps.tx", "goodput_bps.rx"].map(|name| bits(self.get(name)));
+        self.causes("  failures", &requests.errors);
+        let stalled = "of those cut off or unsent were waiting for a stalled target";
+        self.row("  unanswered", nonzero([(requests.unanswered, stalled)]));
+        self.row(
+            "  delayed",
+            nonzero([
+                (requests.late, "left late"),
+                (requests.waited, "waited for a connection"),
+                (requests.retried, "were sent twice"),
+            ]),
+        );
+        let status = &http.status;
+        self.row(
+            "  http status",
+            nonzero([
+                (status.interim, "1xx"),
+                (status.successful, "2xx"),
+                (status.redirections, "3xx"),
+                (status.client_errors, "4xx"),
+                (status.server_errors, "5xx"),
+            ]),
+        );
+    }
+
+    fn traffic(
+        &mut self,
+        Measurements { work, connections, packets_per_second, .. }: &Measurements,
+    ) {
+        let [tx, rx] = [work.goodput_bps.tx, work.goodput_bps.rx].map(bits);
         self.row("goodput", format!("{tx} sent, {rx} received"));
-        let [tx, rx] =
-            ["tx", "rx"].map(|way| count(self.get(&format!("packets_per_second.{way}"))));
+        let [tx, rx] = [packets_per_second.tx, packets_per_second.rx].map(count);
         self.row("packets", format!("{tx}/s sent, {rx}/s received"));
         let [opened, closed, failed] =
-            ["opened", "closed", "failed"].map(|what| self.exact(&format!("connections.{what}")));
-        let rate = count(self.get("connections.per_second"));
+            [connections.opened, connections.closed, connections.failed].map(exact);
+        let rate = count(connections.per_second);
+        let Breaks { interrupted, broken_idle, stalled } = connections.breaks;
+        let breaks = nonzero([
+            (Some(interrupted), "interrupted"),
+            (broken_idle, "broken between requests"),
+            (stalled, "stalled"),
+        ]);
+        let text = format!("{opened} opened ({rate}/s), {closed} closed, {failed} failed");
+        self.row("connections", joined(text, breaks));
+        self.causes("  failures", &work.connects.errors);
         self.row(
-            "connections",
-            format!("{opened} opened ({rate}/s), {closed} closed, {failed} failed"),
+            "  handshakes",
+            nonzero([
+                (work.connects.cut_off, "cut off by the end"),
+                (work.connects.unanswered, "of them unanswered for long"),
+            ]),
         );
-        self.counters("  failures", "connects.errors");
-        if self.get("payload.verified") + self.get("integrity_errors") > 0.0 {
-            let [bytes, errors] =
-                ["payload.verified", "integrity_errors"].map(|name| self.exact(name));
+        if work.payload.verified > 0 || work.integrity_errors > 0 {
+            let [bytes, errors] = [work.payload.verified, work.integrity_errors].map(exact);
             self.row("integrity", format!("{bytes} bytes verified, {errors} errors"));
         }
     }
 
-    fn latencies(&mut self) {
-        for &which in Latency::ALL {
-            let times = &self.results[field_name(which)];
-            if number(times, "count") > 0.0 {
-                let label = format!("  {}", which.name().replace('_', " "));
-                let is_first = !self.rows.iter().any(|(label, _)| label == "latency");
-                match (which, is_first) {
-                    (Latency::Response, _) => self.row("latency", percentiles(times)),
-                    (_, true) => self.row(label.trim(), percentiles(times)),
-                    (_, false) => self.row(&label, percentiles(times)),
-                }
-            }
+    fn latencies(&mut self, Work { latencies, .. }: &Work) {
+        let indent = if latencies.latency_us.count > 0 { "  " } else { "" };
+        for (label, times) in [
+            ("latency".to_owned(), Some(latencies.latency_us)),
+            (format!("{indent}unfinished"), latencies.unfinished_us),
+            (format!("{indent}first byte"), Some(latencies.first_byte_us)),
+            (format!("{indent}connect"), Some(latencies.connect_us)),
+            (format!("{indent}rtt"), Some(latencies.rtt_us)),
+        ] {
+            self.row(
+                &label,
+                times.and_then(Percentiles::measured).map(percentiles).unwrap_or_default(),
+            );
         }
     }
 
     /// The workloads of a mix, or the flows of a scenario.
-    fn parts(&mut self) {
-        for (list, label) in [("workloads", "mix"), ("flows", "flow")] {
-            let parts = items(self.results, list);
-            for (index, part) in parts.iter().enumerate().filter(|_| parts.len() > 1) {
-                let name = |key| part[key].as_str().unwrap_or_default();
-                let goodput = bits(number(part, "goodput_bps.tx") + number(part, "goodput_bps.rx"));
-                let mut text =
-                    format!("{} with {}: {goodput}", name("workload"), name("congestion"));
-                if number(part, "requests.completed") > 0.0 {
-                    let (rate, p99) =
-                        (number(part, "requests.per_second"), number(part, "latency_us.p99"));
-                    text += &format!(", {} requests/s, p99 {}", count(rate), time(p99));
-                }
-                self.row(&format!("{label} {index}"), text);
+    fn parts(&mut self, results: &Document) {
+        for (index, part) in results.workloads.iter().enumerate() {
+            if results.workloads.len() > 1 {
+                self.part(&format!("mix {index}"), &part.label, &part.work);
             }
         }
-        if items(self.results, "flows").len() > 1 {
-            self.row("fairness", format!("Jain's index {:.3}", self.get("jain_index")));
+        if let Some(fairness) = results.jain_index.filter(|_| results.flows.len() > 1) {
+            for (index, flow) in results.flows.iter().enumerate() {
+                self.part(&format!("flow {index}"), &flow.label, &flow.measurements.work);
+            }
+            self.row("fairness", format!("Jain's index {fairness:.3}"));
         }
     }
 
-    fn tcp(&mut self) {
-        let [again, rto, tlp] =
-            ["tcp.retransmits", "tcp.rto", "tcp.tlp"].map(|name| self.exact(name));
+    fn part(&mut self, name: &str, Label { workload, congestion }: &Label, work: &Work) {
+        let requests = &work.requests;
+        let mut text =
+            format!("{workload} with {congestion}: {}", bits(work.goodput_bps.both_ways()));
+        if requests.completed > 0 {
+            let (rate, p99) = (count(requests.per_second), time(work.latencies.latency_us.p99));
+            text += &format!(", {rate} requests/s, p99 {p99}");
+        }
+        let rest = nonzero([
+            (requests.failed, "failed"),
+            (requests.cut_off, "cut off"),
+            (requests.unsent, "unsent"),
+        ]);
+        self.row(name, joined(text, rest));
+    }
+
+    fn recovery(&mut self, Measurements { tcp, drops, .. }: &Measurements) {
+        let [again, rto, tlp] = [tcp.retransmits, tcp.rto, tcp.tlp].map(exact);
         self.row("recovery", format!("{again} retransmissions, {rto} timeouts, {tlp} loss probes"));
-        self.counters("drops", "drops");
+        self.causes("drops", drops);
     }
 
-    fn ports(&mut self) {
-        let ports = items(self.results, "ports");
-        let total = |name| ports.iter().map(|port| number(port, name)).sum::<f64>();
-        let used = [
-            (self.get("packets.aggregates"), "aggregates sent with TSO"),
-            (total("lro_aggregates"), "aggregates received with LRO"),
-            (total("link_losses"), "losses of link"),
-            (total("rss_hashes_wrong"), "RSS hashes unlike ours, so frames cross between workers"),
-        ];
-        let used = used.iter().filter(|(times, _)| *times > 0.0);
-        let texts: Vec<_> = used.map(|(times, what)| format!("{} {what}", exact(*times))).collect();
-        self.row("port", texts.join(", "));
+    fn ports(&mut self, results: &Document) {
+        let sum = |count: fn(&Port) -> u64| total(results.ports.iter().map(count));
+        let wrong = "RSS hashes unlike ours, so frames cross between workers";
+        self.row(
+            "port",
+            nonzero([
+                (results.measurements.packets.aggregates, "aggregates sent with TSO"),
+                (sum(|port| port.lro_aggregates), "aggregates received with LRO"),
+                (sum(|port| port.link_losses), "losses of link"),
+                (sum(|port| port.rss_hashes_wrong), wrong),
+            ]),
+        );
     }
 
-    fn ecn(&mut self) {
-        let [accurate, classic, off] =
-            ["accecn", "classic", "off"].map(|mode| self.get(&format!("ecn.connections.{mode}")));
-        if accurate + classic + off == 0.0 {
+    fn ecn(&mut self, Measurements { ecn, .. }: &Measurements) {
+        let modes = [ecn.connections.accecn, ecn.connections.classic, ecn.connections.off];
+        if modes == [0; 3] {
             return;
         }
-        self.row(
-            "ecn",
-            format!(
-                "{} AccECN, {} classic, {} without",
-                exact(accurate),
-                exact(classic),
-                exact(off)
-            ),
-        );
-        let [received, reported] =
-            ["ecn.ce_received", "ecn.ce_fed_back"].map(|name| self.get(name));
-        if received + reported > 0.0 {
-            let (received, reported) = (exact(received), exact(reported));
+        let [accurate, classic, off] = modes.map(exact);
+        self.row("ecn", format!("{accurate} AccECN, {classic} classic, {off} without"));
+        if ecn.ce_received > 0 || ecn.ce_fed_back > 0 {
+            let [received, reported] = [ecn.ce_received, ecn.ce_fed_back].map(exact);
             self.row(
                 "",
                 format!("{received} packets arrived marked, and peers reported {reported} marks"),
             );
-        } else if accurate + classic > 0.0 {
+        } else if modes[..2] != [0; 2] {
             self.row("", "no packet was seen marked".to_owned());
         }
-        if self.get("ecn.faults.option_absent") > 0.0 {
-            let connections = self.exact("ecn.faults.option_absent");
+        if let Some(connections) = ecn.faults.of(Count::OptionAbsent.name()).map(exact) {
             let causes = "stripped, not sent, or left off a retransmission";
             self.row("", format!("{connections} handshakes brought no AccECN option: {causes}"));
         }
         for (fault, effect) in FAULTS {
-            let connections = self.get(&format!("ecn.faults.{fault}"));
-            if connections > 0.0 {
-                self.row(
-                    "",
-                    format!("the path {effect} on {} of the connections", exact(connections)),
-                );
+            if let Some(connections) = ecn.faults.of(fault.name()).map(exact) {
+                self.row("", format!("the path {effect} on {connections} of the connections"));
             }
         }
     }
 
     /// What a simulated path knows that it did.
-    fn path(&mut self) {
-        for way in ["forward", "reverse"] {
-            let link = &self.results["path"][way];
-            self.row(&format!("path {way}"), nonzero(&link["tally"]));
-            if let Some(used) = link["utilisation"].as_f64() {
-                let delays = percentiles(&link["queue_delay_us"]);
+    fn path(&mut self, results: &Document) {
+        let Some(path) = &results.path else { return };
+        for (label, link) in [("path forward", &path.forward), ("path reverse", &path.reverse)] {
+            self.causes(label, &link.tally);
+            if let Some((used, delay)) = link.utilisation.zip(link.queue_delay_us.as_ref()) {
+                let delays = quantiles([delay.p50, delay.p99, delay.p999, delay.max]);
                 self.row("", format!("{} used; queue delay {delays}", percent(used)));
             }
         }
     }
 
-    fn generator(&mut self) {
-        let workers = items(self.results, "workers").iter();
-        let busy: Vec<_> = workers.map(|worker| percent(number(worker, "busy"))).collect();
+    fn generator(&mut self, results: &Document) {
+        let busy: Vec<_> = results.workers.iter().map(|worker| percent(worker.busy)).collect();
         self.row("workers busy", busy.join(", "));
-        let search = &self.results["find_max"];
-        if let Some(rate) = search["rate"].as_f64() {
-            let so_far = if search["converged"] == true { "" } else { " so far" };
-            let text = format!("{} requests/s held the thresholds{so_far}", exact(rate));
-            self.row("highest rate", text);
-            self.row("  latency", percentiles(&search["latency_us"]));
-        }
-    }
-
-    /// The runs that were added up.
-    fn origins(&mut self) {
-        for (index, run) in items(self.results, "runs").iter().enumerate() {
-            let text = |name: &str| run[name].as_str().unwrap_or_default();
-            let outcome = match (text("failure"), number(run, "requests_per_second")) {
-                ("", 0.0) => "done".to_owned(),
-                ("", rate) => format!("{} requests/s", count(rate)),
-                (why, _) => format!("failed: {why}"),
-            };
-            let label = if index == 0 { "runs" } else { "" };
-            self.row(label, format!("{} on {}: {outcome}", text("file"), text("host")));
+        if let Some(search) = &results.find_max
+            && let Some(rate) = search.rate
+        {
+            let so_far = if search.converged { "" } else { " so far" };
+            let rate = exact(rate.round() as u64);
+            self.row("highest rate", format!("{rate} requests/s held the thresholds{so_far}"));
+            self.row("  latency", search.latency_us.map(percentiles).unwrap_or_default());
         }
     }
 }

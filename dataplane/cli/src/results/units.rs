@@ -23,8 +23,8 @@ pub fn count(value: f64) -> String {
 }
 
 /// `1,250,000`.
-pub fn exact(value: f64) -> String {
-    let mut text = format!("{value:.0}");
+pub fn exact(value: u64) -> String {
+    let mut text = value.to_string();
     for end in (1..text.len()).rev().skip(2).step_by(3) {
         text.insert(end, ',');
     }
@@ -67,9 +67,6 @@ mod tests {
             ["0", "7", "100", "1.00k", "1.25M"]
         );
         assert_eq!([0.5, 12_500.0, 3.6e9].map(time), ["0.50 us", "12.5 ms", "3600 s"]);
-        assert_eq!(
-            [0.0, 999.0, 1000.0, 123_456_789.0].map(exact),
-            ["0", "999", "1,000", "123,456,789"]
-        );
+        assert_eq!([0, 999, 1000, 123_456_789].map(exact), ["0", "999", "1,000", "123,456,789"]);
     }
 }

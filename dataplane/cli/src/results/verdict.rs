@@ -1,9 +1,75 @@
 //! Whether a run failed, and why.
 
-use serde_json::Value;
-use tidemark_apps::{Counter, LoadSpec};
+use serde::{Deserialize, Serialize};
+use tidemark_apps::{Counter, Workload};
 
-use super::{number, units};
+use super::document::Document;
+use super::units;
+use super::work::{Connects, Work};
+
+/// How a run fared against one threshold.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// Its key in `[thresholds]`.
+    pub name: String,
+    pub limit: f64,
+    /// `None` if there was nothing to measure, which is a miss.
+    pub measured: Option<f64>,
+    pub held: bool,
+}
+
+impl Verdict {
+    /// For a figure that must not be above `limit`.
+    pub fn ceiling(name: &str, limit: f64, measured: Option<f64>) -> Verdict {
+        let held = measured.is_some_and(|measured| measured <= limit);
+        Verdict { name: name.to_owned(), limit, measured, held }
+    }
+
+    /// For a figure that must not be below `limit`.
+    pub fn floor(name: &str, limit: f64, measured: Option<f64>) -> Verdict {
+        let held = measured.is_some_and(|measured| measured >= limit);
+        Verdict { name: name.to_owned(), limit, measured, held }
+    }
+
+    /// The figure and its limit, as a phrase.
+    pub fn phrase(&self) -> String {
+        let (name, limit) = (self.name.as_str(), self.limit);
+        let Some(measured) = self.measured else {
+            return format!("{name} was not measured, as no request completed");
+        };
+        let (above, below) = if self.held { ("within", "at least") } else { ("over", "under") };
+        let both = |format: fn(f64) -> String| (format(measured), format(limit));
+        match name {
+            "errors" => {
+                let (measured, limit) = both(units::percent);
+                format!("errors at {measured} are {above} {limit}")
+            }
+            "rate" => {
+                let (measured, limit) = both(units::count);
+                format!("{measured} requests/s is {below} {limit}")
+            }
+            "goodput" => {
+                let (measured, limit) = both(units::bits);
+                format!("goodput {measured} is {below} {limit}")
+            }
+            _ => {
+                let (measured, limit) = both(units::time);
+                format!("{name} latency {measured} is {above} {limit}")
+            }
+        }
+    }
+}
+
+/// A phrase for each of `verdicts` that is a miss.
+pub fn misses(verdicts: &[Verdict]) -> Vec<String> {
+    verdicts.iter().filter(|verdict| !verdict.held).map(Verdict::phrase).collect()
+}
+
+/// A sentence that names each of `verdicts` that is a miss, if any is.
+pub fn missed_thresholds(verdicts: &[Verdict]) -> Option<String> {
+    let missed = misses(verdicts);
+    (!missed.is_empty()).then(|| format!("a threshold was missed: {}", missed.join("; ")))
+}
 
 const CONNECT_CAUSES: &[(Counter, &str)] = &[
     (
@@ -22,23 +88,46 @@ const CONNECT_CAUSES: &[(Counter, &str)] = &[
     (Counter::ConnectTableFull, "the connection table is full; raise limits.connections"),
 ];
 
-/// Why the run in `results` failed, if it did. A server has no `load`.
-pub fn failure(results: &Value, load: Option<&LoadSpec>) -> Option<String> {
-    let count = |name: &str| number(results, name);
-    if count("integrity_errors") > 0.0 {
-        let connections = units::exact(count("integrity_errors"));
+fn nothing_connected(connects: &Connects) -> String {
+    let counted =
+        |(counter, cause): &(Counter, _)| Some((connects.errors.of(counter.name())?, *cause));
+    let commonest = CONNECT_CAUSES.iter().filter_map(counted).max_by_key(|(count, _)| *count);
+    let unanswered = "no handshake was answered, though none had yet timed out; look for a \
+                      firewall, or a missing route back";
+    format!("nothing connected: {}", commonest.map_or(unanswered, |(_, cause)| cause))
+}
+
+/// Why a workload achieved nothing, if it did not.
+fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<String> {
+    let Work { requests, connects, payload, .. } = work;
+    let tried_to_connect = connects.errors.total() > 0 || connects.cut_off > Some(0);
+    let why = match workload {
+        Workload::Idle => return None,
+        _ if requests.completed > 0 || results.measurements.duration_s == 0.0 => return None,
+        _ if connects.completed + payload.queued + payload.received == 0 && tried_to_connect => {
+            return Some(nothing_connected(connects));
+        }
+        Workload::Recv { .. } if payload.received == 0 => "nothing was received",
+        Workload::Send { .. } if results.measurements.bytes.tx == 0 => "nothing was acknowledged",
+        _ if workload.makes_requests() && requests.due() > 0 => "no request was answered",
+        _ => return None,
+    };
+    Some(format!("{why}; check that the target's service fits the workload"))
+}
+
+/// Why the run in `results` failed, whatever its thresholds say. `load` has each workload with what
+/// it counted, and is empty for a server.
+pub fn failure(results: &Document, load: &[(&Workload, &Work)]) -> Option<String> {
+    let work = results.work();
+    if work.integrity_errors > 0 {
+        let connections = units::exact(work.integrity_errors);
         return Some(format!("corrupt data arrived on {connections} of the connections"));
     }
-    let load = load?;
-    if count("connections.opened") == 0.0 {
-        let seen = CONNECT_CAUSES.iter().filter(|(counter, _)| count(counter.name()) > 0.0);
-        let commonest = seen.max_by_key(|(counter, _)| count(counter.name()) as u64);
-        let cause = commonest.map_or("the run ended before any answer came", |(_, cause)| cause);
-        return Some(format!("nothing connected: {cause}"));
+    if !load.is_empty() && results.measurements.connections.opened == 0 {
+        return Some(nothing_connected(&work.connects));
     }
-    let asked = count("requests.failed") + count("requests.cut_off") > 0.0;
-    let is_answerable = load.mix.iter().all(|entry| entry.workload.makes_requests());
-    (is_answerable && asked && count("requests.completed") == 0.0).then(|| {
-        "no request was answered; check that the target's service fits the workload".into()
+    load.iter().enumerate().find_map(|(index, (workload, work))| {
+        let why = fruitless(workload, work, results)?;
+        Some(if load.len() > 1 { format!("mix {index} ({}): {why}", workload.name()) } else { why })
     })
 }

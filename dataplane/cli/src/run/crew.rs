@@ -6,12 +6,14 @@ use std::thread::Scope;
 use std::time::Duration;
 
 use tidemark_dpdk::{Clock, Mbuf, Pause, Queue};
-use tidemark_stack::{Activity, Device, Instant, Seat, Settings, Span, Worker};
+use tidemark_stack::{Activity, Device, Instant, Seat, Settings, Worker};
 
-use super::station::{Post, Role, Station};
-use super::watch::nap;
+use super::post::Post;
+use super::role::Role;
+use super::station::Station;
 use crate::config::Timing;
 use crate::error::{Error, Result};
+use crate::signals::nap;
 
 /// What all worker threads have in common.
 #[derive(Clone)]
@@ -103,12 +105,11 @@ fn run_alone<D: Device, A: Role>(station: &mut Station<D, A>, clock: Clock, mut 
         let began = now;
         if activity == Activity::Idle {
             pause.idle(began);
-            now = clock.now();
         } else {
             pause.busy();
-            now = clock.now();
-            station.charge(now - began);
         }
+        now = clock.now();
+        station.charge(activity, now - began);
     }
 }
 
@@ -126,6 +127,5 @@ fn run_pair<D: Device, A: Role, E: Device, B: Role>(
 fn turn<D: Device, A: Role>(station: &mut Station<D, A>, clock: Clock, now: &mut Instant) -> bool {
     let activity = station.pass(*now);
     let began = std::mem::replace(now, clock.now());
-    station.charge(if activity == Some(Activity::Busy) { *now - began } else { Span::ZERO });
-    activity.is_some()
+    activity.inspect(|activity| station.charge(*activity, *now - began)).is_some()
 }

@@ -11,7 +11,7 @@ use tidemark_stack::{Device, Seat, Settings, Span, Steering};
 use super::crew::{Crew, Plan};
 use super::ledger::Ledger;
 use super::ports;
-use super::station::{Orders, Post};
+use super::post::{Orders, Post};
 use super::watch::Watch;
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};

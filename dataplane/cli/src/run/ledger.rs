@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::mpsc::TryRecvError;
 
-use serde_json::{Value, json};
-use tidemark_apps::Counter;
-use tidemark_tcp::{Count, Span};
+use tidemark_apps::{Availability, Counter, Counters};
+use tidemark_tcp::{Count, Instant, Span};
 
-use super::station::{Inbox, Phase, Snapshot};
-use crate::results::{self, Point, Series, Tally, Window, seconds};
+use super::post::{Inbox, Phase, Snapshot};
+use crate::results::document::Worker;
+use crate::results::transport::Totals;
+use crate::results::{Gauges, Measurements, Point, Series, Tally, Window, seconds};
 
 /// Dropped frames, by reason.
 pub type Drops = BTreeMap<&'static str, u64>;
@@ -20,6 +21,7 @@ struct Source {
     /// Its oldest snapshot that is not yet in an interval.
     head: Option<Snapshot>,
     busy: Span,
+    paused: Span,
     opened: u64,
     packets: [u64; 2],
 }
@@ -29,6 +31,8 @@ pub struct Interval<'a> {
     pub point: Point,
     pub length: Span,
     pub tally: &'a Tally,
+    /// What the applications have counted in the whole run.
+    pub so_far: Counters,
     /// Those in `tally`, and those below the stack.
     pub drops: Drops,
     /// The share of the interval for which each worker had work.
@@ -49,11 +53,13 @@ pub enum Step<'a> {
 pub struct Ledger {
     sources: Vec<Source>,
     current: Tally,
+    pub start: Instant,
     /// The end of the last interval, from the start of the run.
     pub elapsed: Span,
     pub total: Tally,
     pub window: Window,
-    series: Series,
+    pub series: Series,
+    pub availability: Availability,
     /// The drops below the stack, up to the last interval.
     below: Drops,
 }
@@ -66,6 +72,7 @@ impl Ledger {
             inbox,
             head: None,
             busy: Span::ZERO,
+            paused: Span::ZERO,
             opened: 0,
             packets: [0; 2],
         });
@@ -85,12 +92,14 @@ impl Ledger {
         let heads = self.sources.iter().filter_map(|source| source.head.as_ref());
         let Some(phase) = heads.map(|head| head.phase).min() else { return Step::Ended };
         self.current.clear();
-        let (mut end, mut open, mut busy) = (self.elapsed, 0, Vec::new());
+        let (mut end, mut gauges, mut busy) = (self.elapsed, Gauges::default(), Vec::new());
         for source in &mut self.sources {
             let snapshot = source.head.take_if(|head| head.phase == phase);
             busy.push(snapshot.as_ref().map_or(Span::ZERO, |snapshot| snapshot.busy));
             if let Some(snapshot) = snapshot {
-                (end, open) = (end.max(snapshot.end), open + snapshot.open);
+                end = end.max(snapshot.end);
+                gauges.add(snapshot.gauges);
+                self.availability += &snapshot.availability;
                 self.current.add(&snapshot.tally);
                 source.settle(snapshot);
             }
@@ -102,13 +111,14 @@ impl Ledger {
         }
         let drops = self.drops(below());
         let point = Point {
-            drops: drops.values().sum(),
-            is_warmup: phase == Phase::WarmUp,
-            ..Point::new(end, length, open, &self.current)
+            dropped: drops.values().sum(),
+            warmup: phase == Phase::WarmUp,
+            ..Point::new(end, length, gauges, &self.current)
         };
         self.series.push(point.clone());
         let busy = busy.into_iter().map(|busy| share(busy, length)).collect();
-        Step::Interval(Box::new(Interval { point, length, tally: &self.current, drops, busy }))
+        let (tally, so_far) = (&self.current, self.total.apps.counters());
+        Step::Interval(Box::new(Interval { point, length, tally, so_far, drops, busy }))
     }
 
     fn drops(&mut self, below: Drops) -> Drops {
@@ -139,23 +149,21 @@ impl Ledger {
         self.total.apps.counters()[Counter::IntegrityErrors]
     }
 
-    /// Adds the totals, the rates and each worker's part.
-    pub fn put_totals(&self, document: &mut Value) {
-        results::put_measurements(document, &self.total, &self.window);
-        let worker = |source: &Source| {
-            json!({
-                "core": source.core,
-                "busy": share(source.busy, self.window.length),
-                "connections": source.opened,
-                "packets": {"tx": source.packets[0], "rx": source.packets[1]},
-            })
-        };
-        document["workers"] = self.sources.iter().map(worker).collect();
+    /// The totals and the rates.
+    pub fn measurements(&self) -> Measurements {
+        Measurements::new(&self.total, &self.window)
     }
 
-    /// Adds the intervals.
-    pub fn put_series(&self, document: &mut Value) {
-        self.series.put(document);
+    /// Each worker's part.
+    pub fn workers(&self) -> Vec<Worker> {
+        let worker = |source: &Source| Worker {
+            core: source.core,
+            busy: share(source.busy, self.window.length),
+            paused_s: Some(seconds(source.paused)),
+            connections: source.opened,
+            packets: Totals::new(source.packets[0], source.packets[1]),
+        };
+        self.sources.iter().map(worker).collect()
     }
 }
 
@@ -164,13 +172,16 @@ impl Source {
         let Tally { stats, mut apps } = snapshot.tally;
         if snapshot.phase == Phase::Window {
             self.busy = self.busy + snapshot.busy;
+            self.paused = self.paused + snapshot.paused;
         }
         self.opened += stats[Count::Opened];
         self.packets[0] += stats[Count::PacketsTx];
         self.packets[1] += stats[Count::PacketsRx];
-        apps.clear();
-        // A worker that has spares enough, or has ended, does not need this one.
-        let _ = self.inbox.spares.try_send(apps);
+        if !apps.workloads.is_empty() {
+            apps.clear();
+            // A worker that has spares enough, or has ended, does not need this one.
+            let _ = self.inbox.spares.try_send(apps);
+        }
     }
 }
 

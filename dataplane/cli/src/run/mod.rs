@@ -7,10 +7,16 @@ mod impair;
 mod launch;
 mod ledger;
 mod ports;
+mod post;
+mod role;
 mod search;
 mod station;
+#[cfg(test)]
+mod tests;
+mod timesheet;
 mod watch;
 
+use std::collections::HashSet;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use capture::{Capture, Tape};
@@ -19,9 +25,8 @@ use launch::Launch;
 use ledger::Ledger;
 pub use ledger::{Drops, Interval};
 use search::Search;
-use serde_json::{Value, json};
+use serde_json::Value;
 use watch::Watch;
-pub use watch::{Signals, nap};
 
 use crate::config::{Config, Mode};
 use crate::error::{Error, Result};
@@ -29,7 +34,10 @@ use crate::live::Live;
 use crate::output::{Output, note};
 use crate::pcap::Pcap;
 use crate::reader::Setting;
-use crate::results::{self, put, verdict};
+use crate::results::document::{Mbufs, Server};
+use crate::results::work::{Label, Workload};
+use crate::results::{self, Document, outages, verdict};
+use crate::signals::Signals;
 
 /// Runs `config`, and reports the results.
 pub fn run(config: &Config) -> Result<()> {
@@ -40,13 +48,13 @@ pub fn run(config: &Config) -> Result<()> {
     let launch = Launch::new(config)?;
     let live = Live::new(config)?;
     let (eal, mut ports) = ports::open(config, &claim.cores)?;
-    let signals = Signals::catch()?;
     eal.notices().iter().for_each(|notice| note(notice));
 
     let clock = eal.clock();
     let epoch = unix_nanos(SystemTime::now()).saturating_sub(clock.now().nanos());
-    let tape =
-        config.pcap.as_ref().map(Pcap::create).transpose()?.map(|pcap| Tape::new(pcap, epoch));
+    let tape = config.pcap.as_ref().map(Pcap::live).transpose()?.map(|pcap| Tape::new(pcap, epoch));
+    // Until here a signal ends the process, as it must while a pipe waits for its reader.
+    let signals = Signals::catch()?;
     let search = config.load.rate.filter(|_| config.find_max);
     let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
     let (harm, ledger) = (Harm::new(config.impair), Ledger::default());
@@ -57,31 +65,30 @@ pub fn run(config: &Config) -> Result<()> {
         false => launch.run(&mut ports, clock, &mut watch, wrap),
     }?;
     let Watch { live, ledger, search, .. } = watch;
-    drop(live);
+    live.finish(&ledger.total.apps.counters());
 
-    let mut document = results::heading(&config.mode.text());
-    document["host"] = host_name().into();
-    document["started"] = began.show();
-    document["started_unix_s"] = (unix_nanos(began) as f64 / 1e9).into();
-    document["interrupted"] = signals.arrived().into();
-    document["failure"] = Value::Null;
-    put_sides(&mut document, config, &ledger, &far);
-    ports::put_results(&mut document, config, &ports, &harm);
-    let shutdown = eal.shutdown(ports);
-    put(&mut document, "mbufs.leaked", shutdown.as_ref().err().map_or(0, |error| error.leaked()));
-    let captured = tape.map(|tape| tape.lock().finish()).transpose();
-    document["pcap"] = captured.as_ref().ok().cloned().flatten().into();
-    document["find_max"] = search.as_ref().map(Search::to_json).into();
-    document["config"] = config.resolved.clone();
+    let mut document = Document {
+        host: Some(host_name()),
+        started: Some(began.text()),
+        started_unix_s: Some(unix_nanos(began) as f64 / 1e9),
+        interrupted: signals.arrived(),
+        find_max: search.as_ref().map(Search::results),
+        config: config.resolved.clone(),
+        ..measured(config, ledger, &far)
+    };
     if config.ports().count() == 1 {
-        document["config"]["cores"] = claim.cores.clone().into();
+        document.config["cores"] = claim.cores.clone().into();
     }
-    ledger.put_series(&mut document);
-
-    let failure = judge(config, &document, search.as_ref())
-        .or(shutdown.err().map(|error| error.to_string()))
+    ports::put_results(&mut document, config, &ports, &harm);
+    let shutdown = eal.shutdown(ports).err();
+    document.mbufs = Some(Mbufs { leaked: shutdown.as_ref().map_or(0, |it| it.leaked()) });
+    let captured = tape.map(|tape| tape.lock().finish()).transpose();
+    document.pcap = captured.as_ref().ok().cloned().flatten();
+    judge(config, &mut document, search.as_ref());
+    document.failure = (document.failure.take())
+        .or(shutdown.map(|error| error.to_string()))
         .or(captured.err().map(|error| error.to_string()));
-    results::publish(document, failure, output)
+    results::publish(&document, output)
 }
 
 /// Validates `config` against this machine too, and returns it resolved.
@@ -91,31 +98,51 @@ pub fn check(config: &Config) -> Result<&Value> {
     Ok(&config.resolved)
 }
 
-fn judge(config: &Config, document: &Value, search: Option<&Search>) -> Option<String> {
-    let load = (config.mode != Mode::Serve).then_some(&config.load);
-    verdict::failure(document, load).or_else(|| match search {
-        Some(search) => search.failure(),
-        None => load.and_then(|_| config.thresholds.failure(document)),
-    })
+/// Fills in the verdicts, and why the run failed if it did.
+fn judge(config: &Config, document: &mut Document, search: Option<&Search>) {
+    document.thresholds = match search {
+        Some(search) => search.verdicts(),
+        None if config.mode == Mode::Serve => Vec::new(),
+        None => config.thresholds.judge(document),
+    };
+    let mix = config.load.mix.iter().zip(&document.workloads);
+    let load: Vec<_> = mix.map(|(entry, part)| (&entry.workload, &part.work)).collect();
+    document.failure = verdict::failure(document, &load)
+        .or_else(|| search?.failure())
+        .or_else(|| verdict::missed_thresholds(&document.thresholds));
 }
 
-fn put_sides(document: &mut Value, config: &Config, near: &Ledger, far: &Ledger) {
-    near.put_totals(document);
-    if config.mode != Mode::Serve {
-        let parts = config.load.mix.iter().zip(&near.total.apps.workloads).enumerate();
-        let parts = parts.map(|(index, (entry, total))| {
-            let tcp = config.profile(entry.profile);
-            let mut part =
-                json!({"workload": entry.workload.name(), "congestion": tcp.congestion.show()});
-            results::put_workload(&mut part, total, &near.window, index);
-            part
-        });
-        document["workloads"] = parts.collect();
+/// What the run's own workers counted, and in a demo the `far` side's.
+fn measured(config: &Config, mut near: Ledger, far: &Ledger) -> Document {
+    let series = std::mem::take(&mut near.series);
+    let mut document = Document::new(&config.mode.text(), near.measurements(), series);
+    document.workers = near.workers();
+    if config.mode == Mode::Serve {
+        return document;
     }
+    let parts = config.load.mix.iter().zip(&near.total.apps.workloads).enumerate();
+    let parts = parts.map(|(index, (entry, total))| {
+        let label = Label::new(&entry.workload, config.profile(entry.profile));
+        Workload::new(label, total, &near.window, index)
+    });
+    document.workloads = parts.collect();
+    let warm = near.start + config.timing.warmup;
+    let window = warm..warm + near.window.length;
+    document.outages = outages::list(&near.availability, near.start);
+    document.downtime = Some(outages::downtime(&near.availability, window, count_targets(config)));
     if config.mode == Mode::Demo {
-        far.put_totals(&mut document["server"]);
-        document["integrity_errors"] = (near.integrity_errors() + far.integrity_errors()).into();
+        document.server = Some(Server { measurements: far.measurements(), workers: far.workers() });
+        document.measurements.work.integrity_errors += far.integrity_errors();
     }
+    document
+}
+
+fn count_targets(config: &Config) -> usize {
+    let mut targets = HashSet::<std::net::SocketAddr>::new();
+    for load in config.ports().map(|port| config.load_on(port)) {
+        load.mix.iter().for_each(|entry| targets.extend(load.targets_of(entry)));
+    }
+    targets.len()
 }
 
 fn unix_nanos(moment: SystemTime) -> u64 {

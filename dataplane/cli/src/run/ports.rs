@@ -3,7 +3,6 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use serde_json::{Value, json};
 use tidemark_apps::Workload;
 use tidemark_dpdk::{Choice, Eal, Monitor, Port};
 use tidemark_tcp::EcnMode;
@@ -13,6 +12,7 @@ use super::ledger::Drops;
 use crate::config::{Config, Mode};
 use crate::error::Result;
 use crate::output::note;
+use crate::results::{Document, Merge, document};
 
 const LINK_POLL: Duration = Duration::from_millis(200);
 
@@ -100,33 +100,30 @@ pub fn follow_links(links: Vec<Monitor>, run: Receiver<()>) {
     }
 }
 
-fn describe(port: &Port) -> Value {
+fn describe(port: &Port) -> document::Port {
     let (capabilities, usage) = (port.capabilities(), port.usage());
-    json!({
-        "name": port.monitor().name(),
-        "driver": port.driver(),
-        "mac": capabilities.mac.to_string(),
-        "mtu": capabilities.mtu,
-        "rss": port.rss().is_some(),
-        "rss_hashes_checked": usage.hashes_checked,
-        "rss_hashes_wrong": usage.hashes_wrong,
-        "checksum_offload": capabilities.tcp_checksum,
-        "tso": capabilities.aggregation.is_some(),
-        "tso_keeps_cwr": capabilities.aggregation.is_some_and(|tso| tso.keeps_cwr),
-        "lro": usage.lro,
-        "lro_aggregates": usage.merged,
-        "link_losses": usage.link_losses,
-    })
+    document::Port {
+        name: port.monitor().name().to_owned(),
+        driver: port.driver().to_owned(),
+        mac: capabilities.mac.to_string(),
+        mtu: capabilities.mtu,
+        rss: port.rss().is_some(),
+        rss_hashes_checked: usage.hashes_checked,
+        rss_hashes_wrong: usage.hashes_wrong,
+        checksum_offload: capabilities.tcp_checksum,
+        tso: capabilities.aggregation.is_some(),
+        tso_keeps_cwr: capabilities.aggregation.is_some_and(|tso| tso.keeps_cwr),
+        lro: usage.lro,
+        lro_aggregates: usage.merged,
+        link_losses: usage.link_losses,
+    }
 }
 
 /// Adds what each of the run's own ports is and did, and their drops.
-pub fn put_results(document: &mut Value, config: &Config, ports: &[Port], harm: &Harm) {
-    for (reason, count) in drops_below(config, ports, harm) {
-        document["drops"][reason] = count.into();
-    }
-    let ports = &ports[..config.ports().count()];
-    document["port"] = describe(&ports[0]);
-    document["ports"] = ports.iter().map(describe).collect();
+pub fn put_results(document: &mut Document, config: &Config, ports: &[Port], harm: &Harm) {
+    document.measurements.drops.merge(&drops_below(config, ports, harm).into_iter().collect());
+    document.ports = ports[..config.ports().count()].iter().map(describe).collect();
+    document.port = document.ports.first().cloned();
 }
 
 /// The frames that the run's own ports have lost so far, unseen by the stack.

@@ -2,11 +2,11 @@
 //! the gap. Each rate gets one interval to settle and one to be judged, and if it misses, one
 //! more: a single hiccup would otherwise cap the whole search.
 
-use serde_json::{Value, json};
-
 use super::ledger::Interval;
 use crate::config::Thresholds;
-use crate::results::{self, Window, units};
+use crate::results::search::{FindMax, Trial};
+use crate::results::verdict::{Verdict, misses};
+use crate::results::{Measurements, Window, units};
 
 /// The search ends when the lowest rate that failed is this close to the highest that held.
 const PRECISION: f64 = 0.02;
@@ -24,7 +24,15 @@ pub struct Search {
     age: u8,
     held: Option<f64>,
     failed: Option<f64>,
-    trials: Vec<Value>,
+    trials: Vec<Judged>,
+}
+
+/// A trial, with the figures that the results give only for the best.
+struct Judged {
+    trial: Trial,
+    verdicts: Vec<Verdict>,
+    goodput_bps: f64,
+    error_share: f64,
 }
 
 impl Search {
@@ -43,33 +51,36 @@ impl Search {
     /// Takes the next interval. Returns a line for the user when it ends a trial.
     pub fn observe(&mut self, interval: &Interval) -> Option<String> {
         let (point, rate) = (&interval.point, self.rate?);
-        self.age += u8::from(!point.is_warmup);
+        self.age += u8::from(!point.warmup);
         if self.age < FIRST_JUDGED {
             return None;
         }
-        let (mut measured, mut window) = (json!({}), Window::default());
+        let mut window = Window::default();
         window.extend(interval.length, interval.tally);
-        results::put_measurements(&mut measured, interval.tally, &window);
-        let mut missed = self.thresholds.exceeded(&measured);
-        let (made, asked) = ((point.completed + point.failed) as f64, rate * point.length);
+        let measured = Measurements::new(interval.tally, &window);
+        let (requests, error_share) = (&measured.work.requests, measured.error_share());
+        let verdicts = self.thresholds.judge_ceilings(&measured, error_share);
+        let mut missed = misses(&verdicts);
+        let (made, asked) =
+            ((requests.completed + requests.failed) as f64, rate * point.duration_s);
         // Random arrivals stray from the rate by its square root.
-        if point.completed == 0 || made < asked * LEAST_ACHIEVED - 3.0 * asked.sqrt() {
+        if requests.completed == 0 || made < asked * LEAST_ACHIEVED - 3.0 * asked.sqrt() {
             missed.push(format!(
                 "only {} requests/s were answered",
-                units::count(point.rate(point.completed))
+                units::count(requests.per_second)
             ));
         }
         if !missed.is_empty() && self.age == FIRST_JUDGED {
             return None;
         }
         self.age = 0;
-        let mut trial = json!({"rate": rate, "held": missed.is_empty(), "missed": missed});
-        for name in ["latency_us", "limited_by"] {
-            trial[name] = measured[name].take();
-        }
-        self.trials.push(trial);
-        self.rate = self.narrow(rate, missed.is_empty()).filter(|next| next * point.length >= 1.0);
-        let outcome = if missed.is_empty() { "held".to_owned() } else { missed.join("; ") };
+        let held = missed.is_empty();
+        let outcome = if held { "held".to_owned() } else { missed.join("; ") };
+        let (latency_us, limited_by) = (measured.work.latencies.latency_us, measured.limited_by);
+        let trial = Trial { rate, held, missed, latency_us, limited_by };
+        let goodput_bps = measured.work.goodput_bps.both_ways();
+        self.trials.push(Judged { trial, verdicts, goodput_bps, error_share });
+        self.rate = self.narrow(rate, held).filter(|next| next * point.duration_s >= 1.0);
         Some(format!("trial at {} requests/s: {outcome}", units::count(rate)))
     }
 
@@ -83,10 +94,10 @@ impl Search {
         }
     }
 
-    /// Why the search failed, if it did.
+    /// Why the search found no rate, if it did not.
     pub fn failure(&self) -> Option<String> {
         match (self.held, self.failed) {
-            (Some(held), _) => self.thresholds.failure_of_search(held),
+            (Some(_), _) => None,
             (None, Some(lowest)) => Some(format!(
                 "no rate held the thresholds, down to {} requests/s",
                 units::count(lowest)
@@ -95,18 +106,30 @@ impl Search {
         }
     }
 
+    fn trial_at(&self, rate: Option<f64>) -> Option<&Judged> {
+        self.trials.iter().rfind(|judged| Some(judged.trial.rate) == rate)
+    }
+
+    /// The verdicts on the highest rate that held or, if none did, on the last trial.
+    pub fn verdicts(&self) -> Vec<Verdict> {
+        let best = self.trial_at(self.held);
+        let ceilings = best.or(self.trials.last()).into_iter().flat_map(|it| it.verdicts.clone());
+        let floors = self.thresholds.judge_floors(self.held, best.map(|it| it.goodput_bps));
+        ceilings.chain(floors).collect()
+    }
+
     /// The `find_max` field of the results.
-    pub fn to_json(&self) -> Value {
-        let of_trial = |rate: Option<f64>, name: &str| {
-            self.trials.iter().rfind(|trial| trial["rate"].as_f64() == rate).map(|it| &it[name])
-        };
-        json!({
-            "rate": self.held,
-            "latency_us": of_trial(self.held, "latency_us"),
-            "limited_by": of_trial(self.failed, "limited_by"),
-            "converged": self.rate.is_none(),
-            "trials": self.trials,
-        })
+    pub fn results(&self) -> FindMax {
+        let best = self.trial_at(self.held);
+        FindMax {
+            rate: self.held,
+            latency_us: best.map(|best| best.trial.latency_us),
+            goodput_bps: best.map(|best| best.goodput_bps),
+            error_share: best.map(|best| best.error_share),
+            limited_by: self.trial_at(self.failed).and_then(|judged| judged.trial.limited_by),
+            converged: self.rate.is_none(),
+            trials: self.trials.iter().map(|judged| judged.trial.clone()).collect(),
+        }
     }
 }
 
@@ -117,7 +140,7 @@ mod tests {
 
     use super::*;
     use crate::reader::{Node, resolve};
-    use crate::results::{Point, Tally};
+    use crate::results::{Gauges, Point, Tally};
 
     /// Searches a server that answers at most `limit` requests a second, and none in one interval.
     fn search(start: f64, limit: f64, hiccup: usize) -> f64 {
@@ -128,8 +151,9 @@ mod tests {
             let mut tally = Tally { apps: LoadResults::new(1), ..Tally::default() };
             let answered = if index == hiccup { 0.0 } else { rate.min(limit) };
             tally.apps.workloads[0].counters[Counter::Completed] = answered as u64;
-            let (point, drops) = (Point::new(length, length, 1, &tally), Default::default());
-            search.observe(&Interval { point, length, tally: &tally, drops, busy: vec![] });
+            let point = Point::new(length, length, Gauges::default(), &tally);
+            let (so_far, drops, busy) = Default::default();
+            search.observe(&Interval { point, length, tally: &tally, so_far, drops, busy });
         }
         panic!("the search does not end");
     }

@@ -7,18 +7,18 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 pub use scenario::Scenario;
-use serde_json::{Value, json};
 use tidemark_apps::{Counter, Load, LoadResults, Server};
-use tidemark_sim::{Delays, Direction, Report, Sample, Simulation, jain_index};
+use tidemark_sim::{Simulation, jain_index};
 use tidemark_tcp::{Count, Instant, Span, Stats};
 
 use crate::config::services_for;
 use crate::error::{Error, Result};
 use crate::output::Output;
 use crate::pcap::Pcap;
-use crate::reader::Setting;
-use crate::results::{self, Point, Series, Tally, Window, seconds, verdict};
-use crate::run::Signals;
+use crate::results::simulated::{Flow, Path, Samples};
+use crate::results::work::Label;
+use crate::results::{self, Document, Gauges, Measurements, Point, Series, Tally, Window, verdict};
+use crate::signals::Signals;
 
 /// Runs `scenario`, and reports the results.
 pub fn run(scenario: &Scenario) -> Result<()> {
@@ -32,17 +32,18 @@ pub fn run(scenario: &Scenario) -> Result<()> {
     let signals = Signals::catch()?;
     trial.run(&signals);
 
-    let mut document = results::heading("sim");
-    document["interrupted"] = signals.arrived().into();
-    document["failure"] = Value::Null;
-    trial.put(&mut document);
+    let mut document = trial.into_document();
+    document.interrupted = signals.arrived();
     let captured = pcap.map(|pcap| pcap.borrow_mut().finish()).transpose();
-    document["pcap"] = captured.as_ref().ok().cloned().flatten().into();
-    document["config"] = scenario.resolved.clone();
-    let failure = verdict::failure(&document, scenario.flows.first().map(|(_, load)| load))
-        .or_else(|| scenario.thresholds.failure(&document))
+    document.pcap = captured.as_ref().ok().cloned().flatten();
+    document.config = scenario.resolved.clone();
+    document.thresholds = scenario.thresholds.judge(&document);
+    // A flow that others starve, or that starts late, is a finding and no failure.
+    let first = scenario.flows.first().map(|(_, load)| (&load.mix[0].workload, document.work()));
+    document.failure = verdict::failure(&document, first.as_slice())
+        .or_else(|| verdict::missed_thresholds(&document.thresholds))
         .or(captured.err().map(|error| error.to_string()));
-    results::publish(document, failure, output)
+    results::publish(&document, output)
 }
 
 /// What some flows have counted.
@@ -53,6 +54,12 @@ struct Account {
 }
 
 impl Account {
+    /// An account for one flow, of which there may be thousands.
+    fn sparse() -> Account {
+        let total = Tally { apps: LoadResults::sparse(1), ..Tally::default() };
+        Account { total, window: Window::default() }
+    }
+
     fn book(&mut self, interval: &Tally, length: Span, is_warmup: bool) {
         self.total.add(interval);
         if is_warmup { self.total.forget_requests() } else { self.window.extend(length, interval) }
@@ -65,7 +72,7 @@ struct Trial<'a> {
     simulation: Simulation<Load, Server>,
     all: Account,
     series: Series,
-    flows: Vec<(Account, Vec<Sample>)>,
+    flows: Vec<(Account, Samples)>,
 }
 
 impl<'a> Trial<'a> {
@@ -73,12 +80,14 @@ impl<'a> Trial<'a> {
         let mut simulation =
             Simulation::new(&scenario.path, scenario.seed).map_err(Error::usage)?;
         for (index, (flow, load)) in scenario.flows.iter().enumerate() {
-            let client = Load::new(load, 0, 1).map_err(Error::usage)?;
+            let mut client = Load::new(load, 0, 1).map_err(Error::usage)?;
+            client.swap_results(&mut LoadResults::sparse(1));
             let server = Server::new(&services_for(load)).map_err(Error::usage)?;
             let added = simulation.add_flow(flow, client, server);
             added.map_err(|why| Error::usage(format!("flow {index}: {why}")))?;
         }
-        let flows = scenario.flows.iter().map(|_| Default::default()).collect();
+        let flows =
+            scenario.flows.iter().map(|_| (Account::sparse(), Samples::default())).collect();
         Ok(Trial {
             scenario,
             simulation,
@@ -94,8 +103,8 @@ impl<'a> Trial<'a> {
         let (mut last_cut, mut sample_at) = (Instant::ZERO, Instant::ZERO + sample);
         loop {
             let cut_at = (last_cut + interval).min(if last_cut < warm { warm } else { end });
-            let now = cut_at.min(sample_at);
-            self.simulation.run_until(now);
+            self.simulation.run_until(cut_at.min(sample_at));
+            let now = self.simulation.now();
             if now == sample_at {
                 sample_at += sample;
                 for (index, (_, samples)) in self.flows.iter_mut().enumerate() {
@@ -105,6 +114,11 @@ impl<'a> Trial<'a> {
             let is_done =
                 (0..self.flows.len()).all(|flow| self.simulation.client(flow).app().is_done());
             let is_over = now == end || is_done || signals.arrived();
+            if is_over {
+                for flow in 0..self.flows.len() {
+                    self.simulation.client_mut(flow).with_host(Load::write_off);
+                }
+            }
             if now == cut_at || is_over {
                 self.cut(now, now - last_cut, now <= warm);
                 last_cut = now;
@@ -119,13 +133,16 @@ impl<'a> Trial<'a> {
     }
 
     fn cut(&mut self, now: Instant, length: Span, is_warmup: bool) {
-        let (mut sum, mut open) = (Tally::default(), 0);
+        let (mut sum, mut gauges) = (Tally::default(), Gauges::default());
         for (index, (account, _)) in self.flows.iter_mut().enumerate() {
             let stats = stats(&self.simulation, index).since(&account.total.stats);
-            let mut interval = Tally { stats, apps: LoadResults::new(1) };
-            let load = self.simulation.client_mut(index).app_mut();
+            let mut interval = Tally { stats, apps: LoadResults::sparse(1) };
+            let client = self.simulation.client_mut(index);
+            let held = Gauges::new(client.stats(), client.occupancy().connections, 0);
+            let load = client.app_mut();
             load.swap_results(&mut interval.apps);
-            open += u64::from(load.established());
+            let (open, overdue) = (load.established().into(), load.overdue(now));
+            gauges.add(Gauges { open, overdue, ..held });
             let served = self.simulation.server(index).app().counters();
             let (counters, known) =
                 (&mut interval.apps.workloads[0].counters, account.total.apps.counters());
@@ -140,28 +157,26 @@ impl<'a> Trial<'a> {
             sum.add(&interval);
         }
         self.all.book(&sum, length, is_warmup);
-        self.series
-            .push(Point { is_warmup, ..Point::new(now - Instant::ZERO, length, open, &sum) });
+        let point = Point::new(now - Instant::ZERO, length, gauges, &sum);
+        self.series.push(Point { warmup: is_warmup, ..point });
     }
 
-    fn put(&self, document: &mut Value) {
-        results::put_measurements(document, &self.all.total, &self.all.window);
-        let rates: Vec<f64> =
-            (0..self.flows.len()).map(|flow| self.simulation.goodput(flow)).collect();
-        document["jain_index"] = jain_index(&rates).into();
-        document["path"] = both_ways(|way| self.simulation.report(way));
-        let flows = self.flows.iter().zip(&self.scenario.flows).enumerate();
-        let flows = flows.map(|(index, ((account, samples), (flow, load)))| {
-            let workload = load.mix[0].workload.name();
-            let mut part =
-                json!({"workload": workload, "congestion": flow.client.congestion.show()});
-            results::put_measurements(&mut part, &account.total, &account.window);
-            part["path"] = both_ways(|way| self.simulation.flow_report(index, way));
-            part["series"] = columns(samples);
-            part
+    fn into_document(self) -> Document {
+        let Trial { scenario, simulation, all, series, flows } = self;
+        let rates: Vec<f64> = (0..flows.len()).map(|flow| simulation.goodput(flow)).collect();
+        let flows = flows.into_iter().zip(&scenario.flows).enumerate();
+        let flows = flows.map(|(index, ((account, series), (flow, load)))| Flow {
+            label: Label::new(&load.mix[0].workload, &flow.client),
+            measurements: Measurements::new(&account.total, &account.window),
+            path: Path::new(|way| simulation.flow_report(index, way)),
+            series,
         });
-        document["flows"] = flows.collect();
-        self.series.put(document);
+        Document {
+            jain_index: Some(jain_index(&rates)),
+            path: Some(Path::new(|way| simulation.report(way))),
+            flows: flows.collect(),
+            ..Document::new("sim", Measurements::new(&all.total, &all.window), series)
+        }
     }
 }
 
@@ -182,35 +197,4 @@ fn stats(simulation: &Simulation<Load, Server>, flow: usize) -> Stats {
     let mut both = server.since(&mirrored);
     both += client;
     both
-}
-
-fn micros(span: Span) -> f64 {
-    span.nanos() as f64 / 1e3
-}
-
-fn both_ways(report: impl Fn(Direction) -> Report) -> Value {
-    let delays = |delays: &Delays| {
-        let at = |share| micros(delays.quantile(share));
-        json!({"mean": micros(delays.mean()), "p50": at(0.5), "p99": at(0.99), "p999": at(0.999), "max": micros(delays.max())})
-    };
-    let link = |report: Report| {
-        let tally: Value = report.tally.iter().collect();
-        json!({"tally": tally, "utilisation": report.utilisation, "queue_delay_us": delays(&report.queue_delay)})
-    };
-    json!({"forward": link(report(Direction::Forward)), "reverse": link(report(Direction::Reverse))})
-}
-
-/// One list for each quantity, which is far smaller than an object for each sample.
-fn columns(samples: &[Sample]) -> Value {
-    let column = |value: fn(&Sample) -> Value| samples.iter().map(value).collect::<Value>();
-    json!({
-        "time_s": column(|sample| seconds(sample.time - Instant::ZERO).into()),
-        "cwnd": column(|sample| sample.cwnd.into()),
-        "ssthresh": column(|sample| sample.ssthresh.into()),
-        "flight": column(|sample| sample.flight.into()),
-        "srtt_us": column(|sample| sample.srtt.map(micros).into()),
-        "delivered": column(|sample| sample.delivered.into()),
-        "queue_bytes": column(|sample| sample.queue_bytes.into()),
-        "queue_delay_us": column(|sample| micros(sample.queue_delay).into()),
-    })
 }

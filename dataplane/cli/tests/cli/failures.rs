@@ -1,9 +1,9 @@
-//! Runs that fail or are cut short.
+//! Runs that fail whatever their thresholds say.
 
 use std::io::{Read, Write};
 use std::time::{Duration, Instant};
 
-use crate::bed::{V4, V6, filter, isolated, load_on_tap, make_tap, turn};
+use crate::bed::{V4, V6, filter, isolated, load_on_tap, make_tap};
 use crate::linux::listen;
 use crate::process::Tidemark;
 
@@ -61,18 +61,4 @@ fn corrupt_data_fails_the_run() {
             "corrupt",
         );
     });
-}
-
-#[test]
-fn a_signal_ends_a_run_in_order_with_its_results() {
-    let _turn = turn();
-    for signal in ["INT", "TERM"] {
-        let mut demo = Tidemark::start("demo --duration 1h");
-        demo.await_line("req/s");
-        demo.child.signal(signal);
-        let results = demo.succeed();
-        results.answered();
-        assert!((1.0..30.0).contains(&results.number("duration_s")));
-        assert_eq!(results.field("interrupted"), true);
-    }
 }

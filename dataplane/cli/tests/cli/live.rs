@@ -49,7 +49,9 @@ fn terminal(columns: u16, flags: &str) -> String {
 fn a_terminal_shows_one_dashboard_and_then_the_summary() {
     isolated(&["tmux"], || {
         let screen = terminal(80, "--duration 1s --rate 1k");
-        for row in ["0 s left", "failed/s", "latency p50", "RTO/s", "CE marks", "worker 0"] {
+        for row in
+            ["0 s left", "failed/s", "latency p50", "RTO/s", "CE marks", "worker 0", "in all"]
+        {
             assert_eq!(screen.matches(row).count(), 1, "{row} in {screen}");
         }
     });

@@ -7,6 +7,7 @@ mod linux;
 mod process;
 
 mod accept;
+mod compare;
 mod demo;
 mod ecn;
 mod examples;
@@ -27,6 +28,8 @@ mod offloads;
 mod ports;
 mod report;
 mod serve;
+mod signals;
 mod sim;
 mod soak;
 mod usage;
+mod verdicts;

@@ -1,14 +1,17 @@
 //! Writes frames in the pcap format with nanosecond timestamps.
 
+mod spool;
+
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use serde_json::{Value, json};
+use spool::Spool;
 
 use crate::error::{Error, Result};
 use crate::output::{Output, cannot_write};
 use crate::reader::{Bytes, Reader};
+use crate::results::document::Captured;
 
 const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
 const VERSION_2_4: u32 = 2 | 4 << 16;
@@ -46,33 +49,57 @@ impl Plan {
     }
 }
 
+enum Sink {
+    /// Takes every frame, however long that takes.
+    File(BufWriter<File>),
+    /// Never waits, and drops what its reader is too slow for.
+    Spool(Spool),
+}
+
+impl Sink {
+    fn buffered(file: File) -> Sink {
+        Sink::File(BufWriter::with_capacity(1 << 20, file))
+    }
+}
+
 /// A capture file. A failure to write ends the capture, not the run.
 pub struct Pcap {
     plan: Plan,
-    file: BufWriter<File>,
+    sink: Sink,
     room: u64,
-    written: u64,
+    recorded: u64,
     omitted: u64,
     failure: Option<io::Error>,
 }
 
 impl Pcap {
-    /// Creates the file.
+    /// Creates the file, for a run in virtual time.
     pub fn create(plan: &Plan) -> Result<Pcap> {
+        Pcap::open(plan, |file| Ok(Sink::buffered(file)))
+    }
+
+    /// Creates the file, for workers that must never wait for the reader of a pipe.
+    pub fn live(plan: &Plan) -> Result<Pcap> {
+        Pcap::open(plan, |file| match file.metadata()?.is_file() {
+            true => Ok(Sink::buffered(file)),
+            false => Spool::start(file).map(Sink::Spool),
+        })
+    }
+
+    fn open(plan: &Plan, sink: impl FnOnce(File) -> io::Result<Sink>) -> Result<Pcap> {
         let header = [NANOSECOND_MAGIC, VERSION_2_4, 0, 0, plan.snap_len as u32, LINK_ETHERNET];
         let header = header.map(u32::to_le_bytes);
-        let file = File::create(&plan.path)
-            .and_then(|mut file| file.write_all(header.as_flattened()).map(|()| file))
+        let sink = File::create(&plan.path)
+            .and_then(|mut file| file.write_all(header.as_flattened()).and_then(|()| sink(file)))
             .map_err(|why| Error::usage(cannot_write(&plan.path, &why)))?;
-        let file = BufWriter::with_capacity(1 << 20, file);
         let room = plan.limit.saturating_sub(size_of_val(&header) as u64);
-        Ok(Pcap { plan: plan.clone(), file, room, written: 0, omitted: 0, failure: None })
+        Ok(Pcap { plan: plan.clone(), sink, room, recorded: 0, omitted: 0, failure: None })
     }
 
     /// Appends a frame seen `nanos` after the Unix epoch.
     pub fn record(&mut self, nanos: u64, frame: &[u8]) {
         let kept = &frame[..frame.len().min(self.plan.snap_len)];
-        // Once one frame is left out all later ones are, so the file never has a hole.
+        // Once one frame is left out all later ones are, so the limit makes no hole in the file.
         let room = self.room.checked_sub(RECORD_HEADER + kept.len() as u64);
         self.room = room.unwrap_or(0);
         if room.is_none() || self.failure.is_some() {
@@ -81,16 +108,25 @@ impl Pcap {
         }
         let (seconds, nanos) = (nanos / 1_000_000_000, nanos % 1_000_000_000);
         let header = [seconds as u32, nanos as u32, kept.len() as u32, frame.len() as u32];
-        let result = self.file.write_all(header.map(u32::to_le_bytes).as_flattened());
-        self.failure = result.and_then(|()| self.file.write_all(kept)).err();
-        self.written += 1;
+        let header = header.map(u32::to_le_bytes);
+        let parts = [header.as_flattened(), kept];
+        match &mut self.sink {
+            Sink::File(file) => {
+                self.failure = parts.iter().try_for_each(|it| file.write_all(it)).err()
+            }
+            Sink::Spool(spool) => spool.push(parts),
+        }
+        self.recorded += 1;
     }
 
     /// Writes out what is buffered, and returns the `pcap` field of the results.
-    pub fn finish(&mut self) -> Result<Value> {
-        match self.failure.take().or_else(|| self.file.flush().err()) {
-            Some(why) => Err(Error::failed(cannot_write(&self.plan.path, &why))),
-            None => Ok(json!({"written": self.written, "omitted": self.omitted})),
-        }
+    pub fn finish(&mut self) -> Result<Captured> {
+        let written = match (self.failure.take(), &mut self.sink) {
+            (Some(why), _) => Err(why),
+            (None, Sink::File(file)) => file.flush().map(|()| self.recorded),
+            (None, Sink::Spool(spool)) => spool.finish(),
+        };
+        let written = written.map_err(|why| Error::failed(cannot_write(&self.plan.path, &why)))?;
+        Ok(Captured { written, omitted: self.omitted, dropped: Some(self.recorded - written) })
     }
 }

@@ -1,0 +1,141 @@
+//! What passes between a worker and the control thread, without a lock.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+
+use tidemark_apps::{Availability, LoadResults};
+use tidemark_stack::Span;
+
+use crate::results::{Gauges, Tally};
+
+/// The most snapshots that wait for the control thread.
+const BACKLOG: usize = 1024;
+
+/// The parts of a run, in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    WarmUp,
+    Window,
+    Drain,
+}
+
+/// What one worker counted in one interval.
+pub struct Snapshot {
+    pub phase: Phase,
+    /// The interval's end, from the start of the run.
+    pub end: Span,
+    /// The time spent in loop passes that had work.
+    pub busy: Span,
+    /// The time for which the worker was stopped or off its core.
+    pub paused: Span,
+    pub gauges: Gauges,
+    pub tally: Tally,
+    /// Empty in all but the last snapshot.
+    pub availability: Availability,
+}
+
+/// What the workers of one side share with the control thread.
+#[derive(Default)]
+pub struct Orders {
+    /// Ends the window now.
+    pub stop: AtomicBool,
+    /// The bits of the rate that the load should keep, or zero for its own.
+    pub rate: AtomicU64,
+    /// Workers whose application still has work.
+    working: AtomicUsize,
+    /// Workers that still hold connections. The others stay to pass them their frames.
+    holding: AtomicUsize,
+}
+
+impl Orders {
+    /// Orders for this many workers.
+    pub fn new(workers: usize) -> Orders {
+        Orders { working: workers.into(), holding: workers.into(), ..Orders::default() }
+    }
+}
+
+/// A place in one of the counts of [`Orders`], given up on drop, and so even on a panic.
+struct Presence<'a>(&'a AtomicUsize);
+
+impl Drop for Presence<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Release);
+    }
+}
+
+/// The control thread's end of a worker's queues.
+pub struct Inbox {
+    pub snapshots: Receiver<Snapshot>,
+    /// Cleared results go back, so that the worker need not allocate.
+    pub spares: SyncSender<LoadResults>,
+}
+
+/// What a worker needs to take part in a run.
+pub struct Post<'a> {
+    orders: &'a Orders,
+    /// The side that this one only answers, and so outlasts.
+    pub leader: Option<&'a Orders>,
+    working: Option<Presence<'a>>,
+    holding: Option<Presence<'a>>,
+    snapshots: SyncSender<Snapshot>,
+    spares: Receiver<LoadResults>,
+    workloads: usize,
+}
+
+impl<'a> Post<'a> {
+    /// The two ends, for a worker with this many workloads.
+    pub fn new(orders: &'a Orders, workloads: usize) -> (Post<'a>, Inbox) {
+        let (outgoing, snapshots) = sync_channel(BACKLOG);
+        let (spares, returned) = sync_channel(2);
+        while spares.try_send(LoadResults::new(workloads)).is_ok() {}
+        let post = Post {
+            orders,
+            leader: None,
+            working: Some(Presence(&orders.working)),
+            holding: Some(Presence(&orders.holding)),
+            snapshots: outgoing,
+            spares: returned,
+            workloads,
+        };
+        (post, Inbox { snapshots, spares })
+    }
+
+    /// The rate that the control thread has ordered, as in [`Orders::rate`].
+    pub fn rate(&self) -> u64 {
+        self.orders.rate.load(Relaxed)
+    }
+
+    /// Says that this worker's application has no more work.
+    pub fn stop_working(&mut self) {
+        self.working = None;
+    }
+
+    /// Says that this worker holds no more connections.
+    pub fn stop_holding(&mut self) {
+        self.holding = None;
+    }
+
+    /// Whether any worker of this side still holds connections.
+    pub fn is_anyone_holding(&self) -> bool {
+        self.orders.holding.load(Acquire) > 0
+    }
+
+    /// Whether the window stays open.
+    pub fn goes_on(&self) -> bool {
+        let is_needed = self.leader.is_none_or(|leader| leader.holding.load(Acquire) > 0);
+        is_needed && !self.orders.stop.load(Relaxed) && self.orders.working.load(Acquire) > 0
+    }
+
+    /// Empty results to record the next interval in.
+    pub fn spare(&self) -> LoadResults {
+        self.spares.try_recv().unwrap_or_else(|_| LoadResults::new(self.workloads))
+    }
+
+    /// Hands an interval over. If nobody is left to take it, the run ends.
+    pub fn send(&self, snapshot: Snapshot) {
+        if self.snapshots.send(snapshot).is_err() {
+            self.orders.stop.store(true, Relaxed);
+        }
+    }
+}
