@@ -103,22 +103,23 @@ impl<T> Host<T> {
         settings.validate()?;
         let (limits, secret) = (&settings.limits, Secret::new(settings.secret));
         let (connections, time_wait) = (limits.connections as usize, limits.time_wait as usize);
-        let no_memory = || {
-            SettingsError(format!(
-                "there is not enough memory for {connections} connections; lower the limit"
-            ))
+        let reserved = |limit: usize| if settings.reserve_tables { limit } else { 0 };
+        let no_memory = |count: usize, what: &str| {
+            SettingsError(format!("there is not enough memory for {count} {what}; lower the limit"))
         };
         Ok(Host {
             now,
             interface: Interface::new(settings, port)?,
             share,
-            slots: Slots::new(connections).ok_or_else(no_memory)?,
+            slots: Slots::new(connections, reserved(connections))
+                .ok_or_else(|| no_memory(connections, "connections"))?,
+            time_waits: TimeWaits::new(time_wait, reserved(time_wait))
+                .ok_or_else(|| no_memory(time_wait, "connections in TIME-WAIT"))?,
             table: Table::new(
-                connections + time_wait,
+                reserved(connections + time_wait),
                 [0, 1, 2, 3].map(|purpose| secret.derive(purpose)),
             ),
-            wheel: Wheel::new(connections),
-            time_waits: TimeWaits::new(time_wait),
+            wheel: Wheel::new(reserved(connections)),
             neighbours: Neighbours::new(limits.neighbours as usize),
             hosts: Hosts::new(limits.hosts as usize),
             ready: Ready::default(),

@@ -75,6 +75,9 @@ pub struct Settings {
     pub coalescing: bool,
     /// The bounds of each worker.
     pub limits: Limits,
+    /// Whether a worker reserves its tables at their limits from the start, as by default, so that no
+    /// pass waits for one to grow. Turn it off to run many small workers in one process.
+    pub reserve_tables: bool,
     /// The key for sequence numbers, timestamps, ports and the table's hash. Fix it only to repeat a run.
     pub secret: u128,
 }
@@ -92,6 +95,7 @@ impl Settings {
             source_ports: 1024..=65535,
             coalescing: true,
             limits: Limits::default(),
+            reserve_tables: true,
             secret: random(0) << 64 | random(1),
         }
     }

@@ -81,7 +81,7 @@ impl<T> Slot<T> {
 }
 
 pub(crate) struct Slots<T> {
-    /// Its whole capacity is reserved at the start, and costs memory only as it is first used.
+    /// The capacity that is reserved at the start costs memory only as it is first used.
     pub all: Vec<Slot<T>>,
     /// The slot freed last is used first, while it is still in the cache.
     free: Vec<u32>,
@@ -89,11 +89,11 @@ pub(crate) struct Slots<T> {
 }
 
 impl<T> Slots<T> {
-    /// `None` if there is not that much memory.
-    pub fn new(limit: usize) -> Option<Slots<T>> {
+    /// `None` if there is no memory for `reserved` slots.
+    pub fn new(limit: usize, reserved: usize) -> Option<Slots<T>> {
         let (mut all, mut free) = (Vec::new(), Vec::new());
-        all.try_reserve_exact(limit).ok()?;
-        free.try_reserve_exact(limit).ok()?;
+        all.try_reserve_exact(reserved).ok()?;
+        free.try_reserve_exact(reserved).ok()?;
         Some(Slots { all, free, limit })
     }
 

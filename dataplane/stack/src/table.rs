@@ -79,17 +79,22 @@ pub(crate) struct Table {
     full: Vec<u64>,
     outgrown: Vec<u64>,
     len: usize,
+    /// The table grows when `len` passes this.
+    grows_past: usize,
     keys: [u64; 4],
 }
 
 impl Table {
-    /// A table that `capacity` entries fill to three quarters. Without `keys`, nobody can choose ports that
-    /// collide.
+    /// A table that `capacity` entries fill to three quarters. Past that, it allocates as it grows.
+    /// The hash is keyed by `keys`, so a peer cannot choose ports that collide.
     pub fn new(capacity: usize, keys: [u64; 4]) -> Table {
         let mut full = vec![EMPTY; capacity + capacity / 3 + 8];
-        let entries =
-            if full.len() > SMALL { vec![EMPTY; SMALL] } else { std::mem::take(&mut full) };
-        Table { entries, full, outgrown: Vec::new(), len: 0, keys }
+        let (entries, grows_past) = if full.len() > SMALL {
+            (vec![EMPTY; SMALL], SMALL / 4)
+        } else {
+            (std::mem::take(&mut full), capacity)
+        };
+        Table { entries, full, outgrown: Vec::new(), len: 0, grows_past, keys }
     }
 
     #[inline(always)]
@@ -143,7 +148,7 @@ impl Table {
     #[inline]
     pub fn insert(&mut self, hash: Hash, place: Place) {
         self.len += 1;
-        if !self.full.is_empty() && self.len > SMALL / 4 {
+        if self.len > self.grows_past {
             self.grow();
         }
         self.put(entry(hash, place));
@@ -157,6 +162,10 @@ impl Table {
 
     #[cold]
     fn grow(&mut self) {
+        if self.full.is_empty() {
+            self.full = vec![EMPTY; 2 * self.entries.len()];
+        }
+        self.grows_past = self.full.len() - self.full.len() / 4;
         let small = std::mem::replace(&mut self.entries, std::mem::take(&mut self.full));
         small.iter().filter(|entry| **entry != EMPTY).for_each(|entry| self.put(*entry));
         // Freeing it could make a system call.
@@ -226,6 +235,15 @@ mod tests {
         }
         assert_eq!(table.entries.len(), SMALL);
         all().for_each(|(hash, place)| table.insert(hash, place));
+        assert!(all().all(|(hash, place)| table.find(hash, |found| found == place) == Some(place)));
+    }
+
+    #[test]
+    fn a_table_with_nothing_reserved_grows_as_it_fills() {
+        let all = || (0..5_000u32).map(|i| (Hash(i.wrapping_mul(0x9e37_79b9)), Place::Slot(i)));
+        let mut table = Table::new(0, [0; 4]);
+        all().for_each(|(hash, place)| table.insert(hash, place));
+        assert_eq!(table.entries.len(), 8192);
         assert!(all().all(|(hash, place)| table.find(hash, |found| found == place) == Some(place)));
     }
 

@@ -31,8 +31,11 @@ pub(crate) struct TimeWaits {
 }
 
 impl TimeWaits {
-    pub fn new(limit: usize) -> TimeWaits {
-        TimeWaits { queue: VecDeque::with_capacity(limit), first_ticket: 0, live: 0, limit }
+    /// `None` if there is no memory for `reserved` entries.
+    pub fn new(limit: usize, reserved: usize) -> Option<TimeWaits> {
+        let mut queue = VecDeque::new();
+        queue.try_reserve_exact(reserved).ok()?;
+        Some(TimeWaits { queue, first_ticket: 0, live: 0, limit })
     }
 
     pub fn len(&self) -> usize {
