@@ -75,9 +75,13 @@ pub(super) struct Kernel {
     bind_port: u16,
     connect_port: u16,
     last_ephemeral: u16,
+    steps: usize,
 }
 
 const FIRST_EPHEMERAL: u16 = 40_000;
+/// The bound on the work of a script's calls. A step is one try at a call, or one socket or socket
+/// option that a call or a sysctl looks at. A blocked call is tried again after every event.
+const MOST_STEPS: usize = 5_000_000;
 
 impl Kernel {
     pub fn new(machine: Machine, system: Tuning, header: &Header) -> Kernel {
@@ -90,12 +94,32 @@ impl Kernel {
             bind_port: header.bind_port,
             connect_port: header.connect_port,
             last_ephemeral: FIRST_EPHEMERAL,
+            steps: 0,
         }
+    }
+
+    fn spend(&mut self, steps: usize) -> Result<(), Halt> {
+        self.steps += steps;
+        if self.steps <= MOST_STEPS {
+            return Ok(());
+        }
+        let why = format!(
+            "the calls pass the limit of {MOST_STEPS} steps; \
+             use fewer blocked calls, sockets or socket options"
+        );
+        Err(Halt::Stop(Fault::Invalid, why))
+    }
+
+    fn socket(&mut self, fd: Fd) -> Result<Socket, Halt> {
+        let socket = self.sockets.get(&fd).ok_or(Halt::Errno("EBADF"))?.clone();
+        self.spend(1 + socket.options.len())?;
+        Ok(socket)
     }
 
     /// Sets a sysctl, for the connections that begin from now on.
     pub fn tune(&mut self, turn: Turn) -> Result<(), Halt> {
         turn.apply(&mut self.system);
+        self.spend(self.sockets.values().map(|socket| 1 + socket.options.len()).sum())?;
         let listeners = self.sockets.values().filter(|it| matches!(it.role, Role::Listener(_)));
         listeners.cloned().collect::<Vec<_>>().iter().try_for_each(|socket| self.retune(socket))
     }
@@ -113,6 +137,7 @@ impl Kernel {
     }
 
     pub fn attempt(&mut self, call: &Call, progress: &mut Progress) -> Result<i64, Halt> {
+        self.spend(1)?;
         // The script chooses the number of a new descriptor.
         let new_fd = *call.result.as_ref().unwrap_or(&0);
         let outcome = match &call.request {
@@ -125,7 +150,7 @@ impl Kernel {
                 self.poll(interests, progress.timeout)
             }
             Request::On(fd, operation) => {
-                let mut socket = self.sockets.get(fd).ok_or(Halt::Errno("EBADF"))?.clone();
+                let mut socket = self.socket(*fd)?;
                 let outcome = self.operate(&mut socket, operation, new_fd, progress);
                 match operation {
                     Operation::Close => self.sockets.remove(fd),
@@ -278,6 +303,7 @@ impl Kernel {
 
     fn listen(&mut self, socket: &mut Socket) -> Result<(), Halt> {
         let port = socket.port.unwrap_or(self.bind_port);
+        self.spend(self.sockets.len())?;
         if self.sockets.values().any(|other| other.role == Role::Listener(port)) {
             return Err(Halt::Stop(Fault::Unsupported, "two listeners on one port".into()));
         }
@@ -390,7 +416,7 @@ impl Kernel {
     fn poll(&mut self, interests: &[Interest], timeout: Instant) -> Result<i64, Halt> {
         let mut ready = Vec::new();
         for interest in interests {
-            let socket = self.sockets.get(&interest.fd).ok_or(Halt::Errno("EBADF"))?.clone();
+            let socket = self.socket(interest.fd)?;
             ready.push(self.readiness(&socket) & (interest.events | POLLERR | POLLHUP));
         }
         let count = ready.iter().filter(|events| **events != 0).count();

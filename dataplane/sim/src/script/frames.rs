@@ -196,6 +196,7 @@ fn packet(header: &ip::Header, envelope: &Envelope, payload: &[u8]) -> Option<Ve
     for (kind, body) in envelope.oddities.extensions.iter().rev() {
         extra = [&[protocol, (body.len() / 8) as u8], &body[..], &extra].concat();
         protocol = *kind;
+        u16::try_from(extra.len()).ok()?;
     }
     let (mut bytes, len) = (vec![0; ip::header_len(header.source)], extra.len() + payload.len());
     u16::try_from(bytes.len() + len).ok()?;

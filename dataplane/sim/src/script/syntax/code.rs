@@ -1,6 +1,8 @@
 //! `%{ ... }%` blocks. packetdrill hands them to Python. Here the part of Python that they nearly
 //! always keep to is interpreted: `assert`, `print` and assignment, over whole numbers.
 
+use std::collections::BTreeSet;
+
 use super::cursor::{Cursor, Dialect, is_word};
 use crate::script::report::{Fault, Problem, Result};
 use crate::script::variables;
@@ -86,7 +88,7 @@ impl Formula {
 }
 
 /// `assigned` holds the variables that earlier blocks have set, and gains those of this one.
-pub fn parse(code: &str, line: usize, assigned: &mut Vec<String>) -> Result<Vec<Statement>> {
+pub fn parse(code: &str, line: usize, assigned: &mut BTreeSet<String>) -> Result<Vec<Statement>> {
     let text = &mut Cursor::new(code, line, Dialect::Python);
     let mut statements = Vec::new();
     while !text.rest().is_empty() {
@@ -107,7 +109,7 @@ pub fn parse(code: &str, line: usize, assigned: &mut Vec<String>) -> Result<Vec<
     Ok(statements)
 }
 
-fn statement(text: &mut Cursor, assigned: &mut Vec<String>) -> Result<Option<Statement>> {
+fn statement(text: &mut Cursor, assigned: &mut BTreeSet<String>) -> Result<Option<Statement>> {
     let start = text.clone();
     let (effect, formula) = match text.word("a statement")? {
         "print" => return skip(text).map(|()| None),
@@ -124,7 +126,7 @@ fn statement(text: &mut Cursor, assigned: &mut Vec<String>) -> Result<Option<Sta
                 value =
                     Formula::Chain(Box::new(Formula::Variable(name.into())), vec![(update, value)]);
             }
-            assigned.push(name.to_owned());
+            assigned.insert(name.to_owned());
             (Effect::Assign(name.to_owned()), value)
         }
     };
@@ -152,7 +154,7 @@ fn skip(text: &mut Cursor) -> Result<()> {
     Ok(())
 }
 
-fn formula(text: &mut Cursor, level: usize, assigned: &[String]) -> Result<Formula> {
+fn formula(text: &mut Cursor, level: usize, assigned: &BTreeSet<String>) -> Result<Formula> {
     let Some(operators) = LEVELS.get(level) else { return operand(text, assigned) };
     let is_negated = level == COMPARISON && text.eat("not");
     let (first, mut rest) = (formula(text, level + 1, assigned)?, Vec::new());
@@ -167,7 +169,7 @@ fn formula(text: &mut Cursor, level: usize, assigned: &[String]) -> Result<Formu
     Ok(if is_negated { Formula::Not(Box::new(whole)) } else { whole })
 }
 
-fn operand(text: &mut Cursor, assigned: &[String]) -> Result<Formula> {
+fn operand(text: &mut Cursor, assigned: &BTreeSet<String>) -> Result<Formula> {
     if text.sees(|c| c == '(') {
         return text.bracketed(("(", ")"), |text| formula(text, 0, assigned));
     }
@@ -176,7 +178,7 @@ fn operand(text: &mut Cursor, assigned: &[String]) -> Result<Formula> {
     }
     let start = text.clone();
     let name = text.take_while(|c| is_word(c) || c == '.');
-    if variables::exists(name) || assigned.iter().any(|it| it == name) {
+    if variables::exists(name) || assigned.contains(name) {
         Ok(Formula::Variable(name.to_owned()))
     } else {
         start.unsupported(format!("the name {name}"))

@@ -23,6 +23,9 @@ pub struct Cursor<'a> {
     line: usize,
     dialect: Dialect,
     depth: u8,
+    /// The length of the text after its last `*/`. No comment that starts there has an end, and
+    /// searching again from each `/*` would take quadratic time.
+    unclosed_len: usize,
 }
 
 pub fn is_word(c: char) -> bool {
@@ -39,7 +42,8 @@ pub fn integer(text: &str) -> Option<i64> {
 
 impl<'a> Cursor<'a> {
     pub fn new(text: &'a str, line: usize, dialect: Dialect) -> Cursor<'a> {
-        let mut cursor = Cursor { rest: text, line, dialect, depth: 0 };
+        let unclosed_len = text.rsplit_once("*/").map_or(text, |(_, after)| after).len();
+        let mut cursor = Cursor { rest: text, line, dialect, depth: 0, unclosed_len };
         cursor.advance(0);
         cursor
     }
@@ -66,8 +70,8 @@ impl<'a> Cursor<'a> {
                 rest.trim_start_matches(|c: char| c.is_whitespace() && (spans_lines || c != '\n'));
             rest = if rest.starts_with(line_comment) {
                 rest.trim_start_matches(|c| c != '\n')
-            } else if let Some((_, after)) =
-                rest.strip_prefix("/*").and_then(|it| it.split_once("*/"))
+            } else if rest.len() > self.unclosed_len
+                && let Some((_, after)) = rest.strip_prefix("/*").and_then(|it| it.split_once("*/"))
             {
                 after
             } else if let Some(after) = rest.strip_prefix("\\\n") {

@@ -22,6 +22,12 @@ const IRRELEVANT: [&str; 10] = [
     "tcp_ts_ecr_scaled",
 ];
 
+/// The most text that definitions may expand a script to.
+const LONGEST_EXPANSION: usize = 4 << 20;
+/// Finding the `--set` at fault applies each prefix of them, so their number and length are bounded.
+const MOST_ASSIGNMENTS: usize = 256;
+const LONGEST_ASSIGNMENT: usize = 256;
+
 /// The IP version on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -95,6 +101,15 @@ impl Header {
                 self.timestamp_tick = Some(Span::from_micros(parsed(option)?))
             }
             ("strict_segments", _) => self.strict_segments = true,
+            ("set", _) if self.assignments.len() == MOST_ASSIGNMENTS => {
+                let why = format!("the limit is {MOST_ASSIGNMENTS} of --set; give each key once");
+                return Fault::Invalid.at(line, why);
+            }
+            ("set", _) if value.len() > LONGEST_ASSIGNMENT => {
+                let why =
+                    format!("the limit for one --set is {LONGEST_ASSIGNMENT} bytes; shorten it");
+                return Fault::Invalid.at(line, why);
+            }
             ("set", _) => self.assignments.push((line, value.to_owned())),
             ("define", _) => match value.split_once('=') {
                 Some((_, value)) if value.contains('`') => {
@@ -115,32 +130,55 @@ impl Header {
     /// `text`, which starts at `first_line`, with each defined word replaced, and with the lines that
     /// `#ifdef` and `#ifndef` rule out left blank.
     pub fn preprocess(&self, text: &str, first_line: usize) -> Result<String> {
-        let (mut output, mut conditions) = (String::new(), Vec::<(usize, bool)>::new());
+        let (mut output, mut conditions) = (String::new(), Vec::<Condition>::new());
+        let longest = LONGEST_EXPANSION.max(text.len());
         for (number, line) in (first_line..).zip(text.lines()) {
-            let is_kept = conditions.iter().all(|(_, holds)| *holds);
+            let is_kept = conditions.last().is_none_or(|it| it.is_reached && it.holds);
             let mut words = line.split_whitespace();
             match (words.next(), words.next(), conditions.last_mut()) {
                 (Some(test @ ("#ifdef" | "#ifndef")), Some(name), _) => {
-                    conditions.push((number, self.defines.contains_key(name) == (test == "#ifdef")))
+                    let holds = self.defines.contains_key(name) == (test == "#ifdef");
+                    conditions.push(Condition { line: number, is_reached: is_kept, holds })
                 }
-                (Some("#else"), _, Some((_, holds))) => *holds = !*holds,
+                (Some("#else"), _, Some(condition)) => condition.holds = !condition.holds,
                 (Some("#endif"), _, Some(_)) => drop(conditions.pop()),
-                _ if is_kept => self.substitute(line, &mut output),
+                _ if is_kept => {
+                    for piece in self.substitute(line) {
+                        if output.len() + piece.len() > longest {
+                            let why = format!(
+                                "--define makes the script longer than the limit of {} MiB; \
+                                 use shorter values",
+                                LONGEST_EXPANSION >> 20
+                            );
+                            return Fault::Invalid.at(number, why);
+                        }
+                        output.push_str(piece);
+                    }
+                }
                 _ => {}
             }
             output.push('\n');
         }
         match conditions.pop() {
-            Some((line, _)) => Fault::Invalid.at(line, "this condition has no #endif"),
+            Some(open) => Fault::Invalid.at(open.line, "this condition has no #endif"),
             None => Ok(output),
         }
     }
 
-    fn substitute(&self, line: &str, output: &mut String) {
-        for piece in line.split_inclusive(|c| !is_word(c)) {
+    /// The pieces of `line`, with each defined word replaced.
+    fn substitute<'a>(&'a self, line: &'a str) -> impl Iterator<Item = &'a str> {
+        line.split_inclusive(|c| !is_word(c)).flat_map(|piece| {
             let (word, after) = piece.split_at(piece.trim_end_matches(|c| !is_word(c)).len());
             let value = self.defines.get(word).filter(|_| !word.is_empty());
-            output.extend([value.map_or(word, String::as_str), after]);
-        }
+            [value.map_or(word, String::as_str), after]
+        })
     }
+}
+
+/// An `#ifdef` or `#ifndef` that awaits its `#endif`.
+struct Condition {
+    line: usize,
+    /// Whether the conditions around it all hold.
+    is_reached: bool,
+    holds: bool,
 }

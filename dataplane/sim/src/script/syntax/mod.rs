@@ -7,6 +7,8 @@ mod expression;
 mod header;
 pub mod packet;
 
+use std::collections::BTreeSet;
+
 use call::Call;
 use code::Statement;
 pub use cursor::integer;
@@ -54,7 +56,7 @@ pub fn parse(text: &str, options: &[(&str, &str)]) -> Result<Script> {
     let header = Header::read(&mut text, options)?;
     let body = header.preprocess(text.rest(), text.line())?;
     let text = &mut Cursor::new(&body, text.line(), Dialect::Script);
-    let (mut preamble, mut events, mut assigned) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut preamble, mut events, mut assigned) = (Vec::new(), Vec::new(), BTreeSet::new());
     while !text.rest().is_empty() {
         let line = text.line();
         match text.quoted("`", "`")? {
@@ -72,7 +74,7 @@ pub fn parse(text: &str, options: &[(&str, &str)]) -> Result<Script> {
     Ok(Script { header, preamble, events })
 }
 
-fn event(text: &mut Cursor, family: Family, assigned: &mut Vec<String>) -> Result<Event> {
+fn event(text: &mut Cursor, family: Family, assigned: &mut BTreeSet<String>) -> Result<Event> {
     let start = text.clone();
     let timing = timing(text)?;
     let inner_line = text.line();
