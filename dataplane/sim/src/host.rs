@@ -7,6 +7,7 @@ use tidemark_stack::{
     tcp,
 };
 
+use crate::intake::Intake;
 use crate::link::Pipe;
 use crate::{Nic, Port};
 
@@ -35,6 +36,7 @@ pub(crate) struct Host<A: App> {
     wake_at: Instant,
     /// How many passes in a row have left work to do at once.
     restless: u32,
+    intake: Intake,
 }
 
 impl<A: App> Host<A> {
@@ -46,23 +48,27 @@ impl<A: App> Host<A> {
         let mut settings = Settings::new(range);
         settings.profiles = vec![tcp.clone()];
         settings.limits.clone_from(limits);
+        settings.reserve_tables = false;
         settings.secret = secret;
         let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
         let nic = Nic { lro: nic.lro.filter(|_| !tcp.extends_header()), ..nic };
         let port = Port::new(Mac([2, 1, a, b, c, d]), mtu, nic, tcp.ecn != tcp::EcnMode::Off);
         let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
-        Ok(Host { worker, flow, start, wake_at: start, restless: 0 })
+        Ok(Host { worker, flow, start, wake_at: start, restless: 0, intake: Intake::default() })
     }
 
     /// When the next pass is due, for a timer or for a frame from `inbound`.
     pub fn due(&self, inbound: &Pipe) -> Instant {
-        self.wake_at.min(inbound.next_delivery(self.flow))
+        self.wake_at.min(self.next_delivery(inbound))
     }
 
-    /// The worker, for a caller who may give it work.
-    pub fn disturb(&mut self, now: Instant) -> &mut Worker<Port, A> {
+    fn next_delivery(&self, inbound: &Pipe) -> Instant {
+        inbound.next_delivery(self.flow).max(self.intake.opens_at())
+    }
+
+    /// Has a pass follow, for a caller who may give the worker something to do.
+    pub fn disturb(&mut self, now: Instant) {
         self.wake_at = now.max(self.start);
-        &mut self.worker
     }
 
     /// Makes one pass.
@@ -74,8 +80,9 @@ impl<A: App> Host<A> {
         mut sink: Option<&mut Sink>,
     ) {
         let mut capture = |frame: &[u8]| sink.as_mut().map(|sink| sink(now, frame));
-        if inbound.next_delivery(self.flow) <= now {
-            while let Some(frame) = inbound.take_arrived(now, self.flow) {
+        if self.next_delivery(inbound) <= now {
+            let arrived = std::iter::from_fn(|| inbound.take_arrived(now, self.flow));
+            for frame in arrived.take(self.intake.admit(now)) {
                 capture(&frame);
                 self.worker.device_mut().received.push_back(frame);
             }

@@ -6,9 +6,11 @@
 
 #![forbid(unsafe_code)]
 
+mod agenda;
 mod aqm;
 mod flow;
 mod host;
+mod intake;
 mod link;
 mod packet;
 mod port;

@@ -7,8 +7,9 @@ use tidemark_stack::{Aggregation, BURST, Capabilities, Device, Frame, Instant, M
 
 use crate::packet::{Cwr, Likeness, Packet};
 
-/// The most buffers that a port keeps for reuse.
-const SPARES: usize = 1024;
+/// The most buffers that a port keeps for reuse. A receiver of bulk data always has this many, so
+/// they count towards the memory of every flow.
+const SPARES: usize = 16;
 /// The most payload in an aggregate, either way.
 const LONGEST: u16 = 64_000;
 

@@ -81,14 +81,10 @@ impl Default for Delays {
 }
 
 impl Delays {
-    pub(crate) fn record(&mut self, delay: Span) {
-        if self.0.record(delay.nanos()).is_err() {
-            self.0.saturating_record(delay.nanos());
+    pub(crate) fn record(&mut self, delay: Span, packets: u64) {
+        if self.0.record_n(delay.nanos(), packets).is_err() {
+            self.0.saturating_record_n(delay.nanos(), packets);
         }
-    }
-
-    pub(crate) fn merge(&mut self, other: &Delays) {
-        self.0.add(&other.0).expect("the histogram grows to fit");
     }
 
     /// The delay that this share of packets, from 0 to 1, did not exceed.

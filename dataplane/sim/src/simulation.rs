@@ -5,9 +5,13 @@ use std::ops::Range;
 use fastrand::Rng;
 use tidemark_stack::{App, Instant, Span, Worker, tcp};
 
+use crate::agenda::Agenda;
 use crate::host::{Blueprint, Host, Sink};
 use crate::link::Pipe;
 use crate::{Direction, Flow, FlowError, Path, PathError, Port, Report};
+
+/// How many events [`Simulation::run_while`] runs before it asks again whether to go on.
+const EVENTS_PER_QUESTION: usize = 256;
 
 /// A flow at one moment, seen from the end that has sent more. The window and the RTT are those of
 /// its first connection, and are zero while it has none.
@@ -57,6 +61,8 @@ pub struct Simulation<C: App, S: App> {
     forward: Pipe,
     reverse: Pipe,
     pairs: Vec<Pair<C, S>>,
+    /// When either host of each pair next needs a pass.
+    agenda: Agenda,
     sink: Option<Sink>,
 }
 
@@ -79,6 +85,7 @@ impl<C: App, S: App> Simulation<C, S> {
             reverse: Pipe::new(&path.reverse, rng.fork()),
             rng,
             pairs: Vec::new(),
+            agenda: Agenda::default(),
             sink: None,
         })
     }
@@ -98,6 +105,7 @@ impl<C: App, S: App> Simulation<C, S> {
         self.pairs.push(Pair { client, server, baseline: (start, 0) });
         self.forward.add_flow(flow.extra_delay / 2);
         self.reverse.add_flow(flow.extra_delay - flow.extra_delay / 2);
+        self.reschedule(index);
         Ok(index)
     }
 
@@ -113,38 +121,73 @@ impl<C: App, S: App> Simulation<C, S> {
 
     /// The time of the next event, or [`Instant::NEVER`] if nothing is left to happen.
     pub fn next_event(&self) -> Instant {
-        let links = self.forward.wake_at().min(self.reverse.wake_at());
-        self.pairs.iter().fold(links, |next, pair| {
-            next.min(pair.client.due(&self.reverse)).min(pair.server.due(&self.forward))
-        })
+        self.forward.wake_at().min(self.reverse.wake_at()).min(self.agenda.earliest())
     }
 
     /// Runs every event up to and including `end`, and moves the time there. With
     /// [`Instant::NEVER`] it runs until nothing is left to happen, and the time stays at the last event.
     pub fn run_until(&mut self, end: Instant) {
+        self.run_while(end, || true);
+    }
+
+    /// As [`Simulation::run_until`], but asks `go_on` every few hundred events. If that returns
+    /// `false`, the time stays at the last event. Stopping and going on does not change the run.
+    pub fn run_while(&mut self, end: Instant, mut go_on: impl FnMut() -> bool) {
+        let mut events = 0;
         loop {
             let now = self.next_event();
             if now > end || now == Instant::NEVER {
                 break;
             }
-            self.now = now;
-            let (forward, reverse) = (&mut self.forward, &mut self.reverse);
-            for pipe in [&mut *forward, &mut *reverse] {
-                if pipe.wake_at() <= now {
-                    pipe.advance(now);
+            if events >= EVENTS_PER_QUESTION {
+                if !go_on() {
+                    return;
                 }
+                events = 0;
             }
-            for Pair { client, server, .. } in &mut self.pairs {
-                if client.due(reverse) <= now {
-                    client.poll(now, reverse, forward, self.sink.as_mut());
-                }
-                if server.due(forward) <= now {
-                    server.poll(now, forward, reverse, None);
-                }
-            }
+            events += self.step(now);
         }
         if end != Instant::NEVER {
             self.now = self.now.max(end);
+        }
+    }
+
+    /// Gives a turn to the links, and then to each flow that is due. Returns the number of turns.
+    fn step(&mut self, now: Instant) -> usize {
+        self.now = now;
+        for pipe in [&mut self.forward, &mut self.reverse] {
+            if pipe.wake_at() <= now {
+                pipe.advance(now);
+            }
+        }
+        self.reschedule_receivers();
+        let (mut turns, mut from) = (1, 0);
+        while let Some(flow) = self.agenda.first_due(from, now) {
+            let (forward, reverse) = (&mut self.forward, &mut self.reverse);
+            let Pair { client, server, .. } = &mut self.pairs[flow];
+            if client.due(reverse) <= now {
+                client.poll(now, reverse, forward, self.sink.as_mut());
+            }
+            if server.due(forward) <= now {
+                server.poll(now, forward, reverse, None);
+            }
+            self.reschedule(flow);
+            self.reschedule_receivers();
+            (turns, from) = (turns + 1, flow + 1);
+        }
+        turns
+    }
+
+    fn reschedule(&mut self, flow: usize) {
+        let Pair { client, server, .. } = &self.pairs[flow];
+        self.agenda.set(flow, client.due(&self.reverse).min(server.due(&self.forward)));
+    }
+
+    /// Reschedules the flows whose next frame now arrives earlier.
+    fn reschedule_receivers(&mut self) {
+        while let Some(flow) = self.forward.take_hastened().or_else(|| self.reverse.take_hastened())
+        {
+            self.reschedule(flow);
         }
     }
 
@@ -160,12 +203,16 @@ impl<C: App, S: App> Simulation<C, S> {
 
     /// A flow's client, to act on. It gets a pass when the run goes on.
     pub fn client_mut(&mut self, flow: usize) -> &mut Worker<Port, C> {
-        self.pairs[flow].client.disturb(self.now)
+        self.pairs[flow].client.disturb(self.now);
+        self.reschedule(flow);
+        &mut self.pairs[flow].client.worker
     }
 
     /// A flow's server, to act on. It gets a pass when the run goes on.
     pub fn server_mut(&mut self, flow: usize) -> &mut Worker<Port, S> {
-        self.pairs[flow].server.disturb(self.now)
+        self.pairs[flow].server.disturb(self.now);
+        self.reschedule(flow);
+        &mut self.pairs[flow].server.worker
     }
 
     /// The state of a flow's first connection, at the end that sends in `direction`. Reading it does

@@ -65,7 +65,14 @@ impl DualPi2 {
             self.last_delay = delay;
             let is_at_rest = self.base == 0.0 && classic.bytes + self.l4s.bytes == 0;
             let skipped = (now - self.next_update).nanos() / self.period.nanos();
-            self.next_update += self.period * if is_at_rest { skipped + 1 } else { 1 };
+            // A wait above the target only grows, so p' stays at 1 and only the last update counts.
+            let is_saturated = self.base == 1.0 && delay >= self.target;
+            let periods = match (is_at_rest, is_saturated) {
+                (true, _) => skipped + 1,
+                (_, true) => skipped.max(1),
+                _ => 1,
+            };
+            self.next_update += self.period * periods;
         }
     }
 

@@ -6,6 +6,7 @@ mod rewriting;
 #[cfg(test)]
 mod tests;
 mod thinning;
+mod waits;
 
 use std::collections::VecDeque;
 
@@ -16,11 +17,21 @@ use tidemark_stack::{Instant, Span};
 use self::loss::Loser;
 use self::rewriting::Merger;
 use self::thinning::Thinner;
+use self::waits::Waits;
+use crate::agenda::Agenda;
 use crate::aqm::{Departure, Queue, Verdict};
 use crate::packet::{Cwr, Packet};
-use crate::{Delays, Link, Report, Tally};
+use crate::{Link, Report, Tally};
 
 const MIN_DEFAULT_QUEUE: u64 = 64 << 10;
+/// The most memory that one direction's frames may take, queued and in flight together. Otherwise
+/// only the hosts' windows would bound it.
+const MOST_HELD: u64 = 2 << 30;
+
+/// The memory that a frame takes, with its place in a list.
+fn footprint(frame: &Vec<u8>) -> u64 {
+    frame.capacity() as u64 + 64
+}
 
 fn happens(probability: f64, rng: &mut Rng) -> bool {
     probability > 0.0 && rng.f64() < probability
@@ -39,19 +50,8 @@ struct Lane {
     numbered: u64,
     merger: Merger,
     tally: Tally,
-    queue_delay: Delays,
+    queue_delay: Waits,
     bits_sent: u64,
-}
-
-impl Lane {
-    fn schedule(&mut self, arrival: Instant, frame: Vec<u8>) {
-        if self.flight.back().is_none_or(|(last, _)| *last <= arrival) {
-            self.flight.push_back((arrival, frame));
-        } else {
-            let place = self.flight.partition_point(|(other, _)| *other <= arrival);
-            self.flight.insert(place, (arrival, frame));
-        }
-    }
 }
 
 pub(crate) struct Pipe {
@@ -65,6 +65,12 @@ pub(crate) struct Pipe {
     /// What rounding `free_at` down left over, in nanoseconds times the rate.
     remainder: u64,
     lanes: Vec<Lane>,
+    /// When each lane's merger lets go of its segment.
+    mergers: Agenda,
+    /// The flows whose next delivery has become earlier.
+    hastened: Vec<usize>,
+    /// The footprint of the frames in the queue and in flight.
+    held: u64,
 }
 
 impl Pipe {
@@ -82,6 +88,9 @@ impl Pipe {
             free_at: Instant::ZERO,
             remainder: 0,
             lanes: Vec::new(),
+            mergers: Agenda::default(),
+            hastened: Vec::new(),
+            held: 0,
         }
     }
 
@@ -95,7 +104,7 @@ impl Pipe {
         let mut packet = match Packet::new(frame, flow) {
             Ok(packet) => packet,
             // ARP and NDP stand for an exchange with the first hop, which the path lies beyond.
-            Err(frame) => return lane.schedule(now, frame),
+            Err(frame) => return self.schedule(flow, now, frame),
         };
         let payload = packet.payload_len() as u64;
         lane.tally.packets += 1;
@@ -130,7 +139,7 @@ impl Pipe {
             lane.tally.too_big += 1;
             if let Some(error) = packet.too_big(mtu).filter(|_| !self.link.black_hole) {
                 // The router stands half way along.
-                opposite.lanes[flow].schedule(now + self.link.delay, error);
+                opposite.schedule(flow, now + self.link.delay, error);
             }
             return;
         }
@@ -151,6 +160,7 @@ impl Pipe {
         match self.link.merge.filter(|_| now >= Instant::ZERO + self.link.middlebox_start) {
             Some(rule) => {
                 let passed = lane.merger.offer(now, rule, packet, &mut lane.tally);
+                self.mergers.set(flow, lane.merger.wake_at());
                 passed.into_iter().flatten().for_each(|packet| self.enqueue(now, packet));
             }
             None => self.enqueue(now, packet),
@@ -162,29 +172,32 @@ impl Pipe {
         let has_data = packet.payload_len() > 0;
         *numbered += u64::from(has_data);
         let number = has_data.then_some(*numbered);
+        let footprint = footprint(&packet.frame);
         if self.loser.takes(number, &mut self.rng) {
             tally.lost += 1;
+        } else if self.held + footprint > MOST_HELD {
+            tally.overflowed += 1;
         } else if self.link.rate.is_none() {
             self.propagate(now, packet);
         } else if self.queue.push(now, packet).is_err() {
             tally.overflowed += 1;
         } else {
+            self.held += footprint;
             self.serve(now);
         }
     }
 
     /// When [`Pipe::advance`] next has work.
     pub fn wake_at(&self) -> Instant {
-        let mut next = if self.queue.bytes() > 0 { self.free_at } else { Instant::NEVER };
-        if self.link.merge.is_some() {
-            next = self.lanes.iter().fold(next, |next, lane| next.min(lane.merger.wake_at()));
-        }
+        let departure = if self.queue.bytes() > 0 { self.free_at } else { Instant::NEVER };
+        let next = departure.min(self.mergers.earliest());
         self.thinner.as_ref().map_or(next, |thinner| next.min(thinner.wake_at()))
     }
 
     pub fn advance(&mut self, now: Instant) {
         self.serve(now);
-        for flow in 0..self.link.merge.map_or(0, |_| self.lanes.len()) {
+        while let Some(flow) = self.mergers.first_due(0, now) {
+            self.mergers.set(flow, Instant::NEVER);
             if let Some(packet) = self.lanes[flow].merger.release(now) {
                 self.enqueue(now, packet);
             }
@@ -201,6 +214,7 @@ impl Pipe {
             && let Some(Departure { mut packet, waited, verdict }) = self.queue.pop(now)
         {
             let lane = &mut self.lanes[packet.flow as usize];
+            self.held -= footprint(&packet.frame);
             match verdict {
                 Verdict::Drop => {
                     lane.tally.aqm_dropped += 1;
@@ -219,7 +233,8 @@ impl Pipe {
 
     fn propagate(&mut self, sent: Instant, mut packet: Packet) {
         let (link, rng) = (&self.link, &mut self.rng);
-        let lane = &mut self.lanes[packet.flow as usize];
+        let flow = packet.flow as usize;
+        let lane = &mut self.lanes[flow];
         if link
             .marking
             .is_some_and(|m| sent >= Instant::ZERO + m.start && happens(m.probability, rng))
@@ -243,16 +258,37 @@ impl Pipe {
             lane.tally.reordered += 1;
             arrival += reorder.delay;
         }
-        if happens(link.duplicate, rng) {
-            lane.tally.duplicated += 1;
-            lane.schedule(arrival, packet.frame.clone());
-        }
+        let copy = happens(link.duplicate, rng).then(|| packet.frame.clone());
+        lane.tally.duplicated += u64::from(copy.is_some());
         if happens(link.corrupt, rng) {
             lane.tally.corrupted += 1;
             let (range, bit) = (packet.tcp_range(), rng.u8(..8));
             packet.frame[rng.u32(range.start as u32..range.end as u32) as usize] ^= 1 << bit;
         }
-        lane.schedule(arrival, packet.frame);
+        if let Some(copy) = copy {
+            self.schedule(flow, arrival, copy);
+        }
+        self.schedule(flow, arrival, packet.frame);
+    }
+
+    /// Puts a frame in flight.
+    fn schedule(&mut self, flow: usize, arrival: Instant, frame: Vec<u8>) {
+        self.held += footprint(&frame);
+        let flight = &mut self.lanes[flow].flight;
+        if flight.front().is_none_or(|(first, _)| arrival < *first) {
+            self.hastened.push(flow);
+        }
+        if flight.back().is_none_or(|(last, _)| *last <= arrival) {
+            flight.push_back((arrival, frame));
+        } else {
+            let place = flight.partition_point(|(other, _)| *other <= arrival);
+            flight.insert(place, (arrival, frame));
+        }
+    }
+
+    /// A flow whose [`Pipe::next_delivery`] has become earlier since it was last returned.
+    pub fn take_hastened(&mut self) -> Option<usize> {
+        self.hastened.pop()
     }
 
     /// When the flow's receiver next sees a frame.
@@ -264,7 +300,12 @@ impl Pipe {
     /// The flow's next frame, if it has arrived.
     pub fn take_arrived(&mut self, now: Instant, flow: usize) -> Option<Vec<u8>> {
         let flight = &mut self.lanes[flow].flight;
-        if flight.front()?.0 > now { None } else { flight.pop_front().map(|(_, frame)| frame) }
+        if flight.front()?.0 > now {
+            return None;
+        }
+        let (_, frame) = flight.pop_front()?;
+        self.held -= footprint(&frame);
+        Some(frame)
     }
 
     /// The bytes in the queue, and how long they take to send.
@@ -276,7 +317,7 @@ impl Pipe {
 
     pub fn begin_measurement(&mut self) {
         for lane in &mut self.lanes {
-            (lane.queue_delay, lane.bits_sent) = (Delays::default(), 0);
+            (lane.queue_delay, lane.bits_sent) = (Waits::default(), 0);
         }
     }
 
@@ -285,7 +326,7 @@ impl Pipe {
         let (mut report, mut bits) = (Report::default(), 0);
         for lane in flows.map(|flow| &self.lanes[flow]) {
             report.tally += lane.tally;
-            report.queue_delay.merge(&lane.queue_delay);
+            lane.queue_delay.add_to(&mut report.queue_delay);
             bits += lane.bits_sent;
         }
         // A packet counts when it starts, so the last one can reach past the end.

@@ -114,3 +114,22 @@ fn coalescing_delivers_what_arrived_meanwhile_in_one_burst() {
     let link = Link { coalesce: Span::from_micros(2500), ..Link::default() };
     assert_eq!(run(link, Ecn::Ect0, 5, MS).times(), [2500, 2500, 2500, 5500, 5500]);
 }
+
+#[test]
+fn frames_past_the_memory_of_a_direction_overflow_until_others_have_arrived() {
+    for rate in [None, Some(10_000_000)] {
+        let link = Link { rate, delay: MS, ..Link::default() };
+        let [mut pipe, mut opposite] = [1, 2].map(|seed| Pipe::new(&link, Rng::with_seed(seed)));
+        pipe.add_flow(Span::ZERO);
+        opposite.add_flow(Span::ZERO);
+        let frame = || data(Ecn::Ect0, 0).frame;
+        pipe.held = MOST_HELD - 2 * footprint(&frame());
+        for round in 1..=2 {
+            let now = Instant::ZERO + MS * 100 * round;
+            (0..3).for_each(|_| pipe.send(now, 0, frame(), &mut opposite));
+            pipe.advance(now + MS * 10);
+            assert_eq!(std::iter::from_fn(|| pipe.take_arrived(now + MS * 50, 0)).count(), 2);
+            assert_eq!(pipe.report(0..1, MS).tally.overflowed, round);
+        }
+    }
+}

@@ -110,3 +110,26 @@ fn an_ipv6_flow_is_refused_on_a_path_below_its_minimum_mtu() {
     let error = Simulation::new(&path, 1).unwrap().add_flow(&flow, server(), server()).unwrap_err();
     assert!(error.to_string().ends_with("use at least 1280"));
 }
+
+#[test]
+fn a_run_that_is_told_to_stop_stays_at_its_last_event_and_goes_on_unchanged() {
+    let interrupted = frames(7, |sim| {
+        let mut stops = 0;
+        while sim.now() < at(2000) {
+            sim.run_while(at(2000), || false);
+            assert!(sim.now() <= sim.next_event());
+            stops += 1;
+        }
+        assert!(stops > 3);
+    });
+    assert!(interrupted == frames(7, |_| {}));
+}
+
+#[test]
+fn time_passes_on_a_path_with_no_delay_and_no_rate() {
+    let mut sim = bulk(&Path::default(), &[flow(Congestion::Cubic, |_| {})], None);
+    let mut questions = 0..10_000;
+    sim.run_while(at(1), || questions.next().is_some());
+    assert_eq!(sim.now(), at(1));
+    assert!(sim.sample(0).delivered > 0);
+}
