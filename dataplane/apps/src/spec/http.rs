@@ -88,10 +88,7 @@ impl HttpRequest {
                 "{name} follows from the body; remove it"
             );
         }
-        let headers: usize =
-            self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-        let each = self.paths.iter().map(|(path, _)| path.len() + headers + self.body.len() + 128);
-        let total = each.sum::<usize>().saturating_mul(targets);
+        let total = self.prebuilt_len(targets);
         require!(
             total <= MAX_PREBUILT,
             "body",
@@ -99,6 +96,14 @@ impl HttpRequest {
              {MAX_PREBUILT}; use a smaller body, or fewer paths or targets"
         );
         Ok(())
+    }
+
+    /// About how many bytes a request for each path and each of `targets` takes.
+    pub(super) fn prebuilt_len(&self, targets: usize) -> usize {
+        let headers = self.headers.iter().map(|(name, value)| name.len() + value.len() + 4);
+        let common = self.method.len() + headers.sum::<usize>() + self.body.len() + 128;
+        let each = self.paths.iter().map(|(path, _)| path.len() + common);
+        each.fold(0, usize::saturating_add).saturating_mul(targets)
     }
 }
 

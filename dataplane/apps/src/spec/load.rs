@@ -10,6 +10,11 @@ use super::{HttpRequest, SpecError, require};
 const MAX_BYTES: u64 = 1_000_000_000_000_000;
 /// The highest rate: one request in each nanosecond.
 const MAX_RATE: f64 = 1e9;
+/// Each workload keeps its own copy of its targets and of the stages. This is the most of either,
+/// over the whole mix.
+const MAX_COPIES: usize = 1_000_000;
+/// The most bytes that the prebuilt HTTP requests of all workloads may take.
+const MAX_ALL_PREBUILT: usize = 1 << 30;
 
 /// What each connection does.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -211,6 +216,21 @@ impl LoadSpec {
             "{connections} is too few; use at least {entries}, one for each workload"
         );
         self.mix.iter().try_for_each(|entry| self.validate_entry(entry))?;
+        let targets: usize = self.mix.iter().map(|entry| self.targets_of(entry).len()).sum();
+        require!(
+            targets <= MAX_COPIES,
+            "target",
+            "the workloads have {targets} targets together, over the limit of {MAX_COPIES}; \
+             give fewer"
+        );
+        let stages = self.stages.len();
+        require!(
+            stages * entries <= MAX_COPIES,
+            "stages",
+            "{stages} for each of {entries} workloads is over the limit of {MAX_COPIES} in all; \
+             give fewer"
+        );
+        LoadSpec::validate_together([self])?;
         require!(self.handshakes > 0, "handshakes", "0 opens nothing; use 1 or more");
         require!(
             self.requests_per_connection != Some(0),
@@ -223,6 +243,27 @@ impl LoadSpec {
             "0 fails everything; use a longer one"
         );
         if self.is_open_loop() { self.validate_rates() } else { Ok(()) }
+    }
+
+    /// Checks the limits that `loads` share when they run in one process, as a simulation's flows do.
+    pub fn validate_together<'a>(
+        loads: impl IntoIterator<Item = &'a LoadSpec>,
+    ) -> Result<(), SpecError> {
+        let prebuilt = loads.into_iter().flat_map(|load| {
+            load.mix.iter().map(|entry| match &entry.workload {
+                Workload::Http(request) => request.prebuilt_len(load.targets_of(entry).len()),
+                _ => 0,
+            })
+        });
+        let total = prebuilt.fold(0, usize::saturating_add);
+        require!(
+            total <= MAX_ALL_PREBUILT,
+            "mix",
+            "the requests of all workloads take {total} bytes, over the limit of {} GiB; \
+             use smaller bodies, or fewer paths or targets",
+            MAX_ALL_PREBUILT >> 30
+        );
+        Ok(())
     }
 
     fn validate_entry(&self, entry: &MixEntry) -> Result<(), SpecError> {

@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 use tidemark_apps::{Arrivals, HttpRequest, LoadSpec, MixEntry, Service, Stage, Workload};
 use tidemark_tcp::Config as Tcp;
 
+use super::body::Bodies;
 use crate::reader::{Bytes, Reader, Seconds, Setting, named};
 
-/// The longest request body, which every worker holds in memory.
-const LONGEST_BODY: u64 = 256 << 20;
+/// Each entry of a mix has its own TCP settings, and the stack holds 256 with the top level's.
+const MOST_WORKLOADS: usize = 255;
 
 /// A workload's name, before its other keys are known.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,19 +46,17 @@ pub fn service_port(workload: &Workload) -> u16 {
 /// Reads the keys of `[load]`. Each entry of a mix adds its TCP settings to `profiles`.
 pub fn read(keys: &mut Reader, profiles: &mut Vec<Tcp>) -> LoadSpec {
     let targets = keys.list("target");
-    let mut spec = read_shape(keys, Kind::Rr, 256);
+    let bodies = &mut Bodies::default();
+    let mut spec = read_shape(keys, Kind::Rr, 256, bodies);
     spec.targets = targets;
-    let mix = keys.tables("mix", |keys| {
-        let mut entry = MixEntry::new(read_workload(keys, Kind::Rr));
+    let mix = keys.tables("mix", MOST_WORKLOADS, |keys| {
+        let mut entry = MixEntry::new(read_workload(keys, Kind::Rr, bodies));
         entry.weight = keys.at_least("weight", 1, 1);
         entry.targets = keys.list("target");
         entry.profile = profiles.len() as u8;
         profiles.push(super::tcp::read(keys, "tcp", &profiles[0]));
         entry
     });
-    if mix.len() > usize::from(u8::MAX) {
-        keys.refuse("mix", "the most is 255 workloads");
-    }
     if !mix.is_empty() {
         for key in ["workload"].iter().chain(WORKLOAD_KEYS) {
             keys.forbid(key, "with a mix, it belongs in each [[load.mix]]");
@@ -68,8 +67,13 @@ pub fn read(keys: &mut Reader, profiles: &mut Vec<Tcp>) -> LoadSpec {
 }
 
 /// Reads the keys that a load and a scenario's flow share. The result has no targets.
-pub fn read_shape(keys: &mut Reader, workload: Kind, connections: u32) -> LoadSpec {
-    let workload = read_workload(keys, workload);
+pub fn read_shape(
+    keys: &mut Reader,
+    workload: Kind,
+    connections: u32,
+    bodies: &mut Bodies,
+) -> LoadSpec {
+    let workload = read_workload(keys, workload, bodies);
     let connections = keys.at_least("connections", 1, connections);
     let mut spec = LoadSpec::new(SocketAddr::from(([0; 4], 0)), workload, connections);
     spec.targets.clear();
@@ -99,14 +103,14 @@ pub fn validate(keys: &mut Reader, spec: &LoadSpec) {
 const WORKLOAD_KEYS: &[&str] = &["bytes", "size", "path", "method", "header", "body", "body_file"];
 const HTTP_KEYS: &[&str] = WORKLOAD_KEYS.split_at(2).1;
 
-fn read_workload(keys: &mut Reader, default: Kind) -> Workload {
+fn read_workload(keys: &mut Reader, default: Kind, bodies: &mut Bodies) -> Workload {
     let is_http = HTTP_KEYS.iter().any(|key| keys.has(key));
     let kind = keys.get("workload", if is_http { Kind::Http } else { default });
     let Bytes(size) = keys.at_least("size", Bytes(1), Bytes(64));
     let bytes = keys.get("bytes", None).map(|Bytes(bytes)| bytes);
     // With no path, the request is for `size` bytes from tidemark's own server.
     let sized = keys.has("size").then(|| format!("/bytes/{size}"));
-    let request = read_request(keys, sized.as_deref().unwrap_or("/"));
+    let request = read_request(keys, sized.as_deref().unwrap_or("/"), bodies);
     let used: &[&str] = match kind {
         Kind::Rr | Kind::Crr => &["size"],
         Kind::Send | Kind::Recv => &["bytes"],
@@ -127,7 +131,7 @@ fn read_workload(keys: &mut Reader, default: Kind) -> Workload {
     }
 }
 
-fn read_request(keys: &mut Reader, default_path: &str) -> HttpRequest {
+fn read_request(keys: &mut Reader, default_path: &str, bodies: &mut Bodies) -> HttpRequest {
     let mut request = HttpRequest::get(default_path);
     let paths: Vec<WeightedPath> = keys.texts("path");
     if !paths.is_empty() {
@@ -140,20 +144,14 @@ fn read_request(keys: &mut Reader, default_path: &str) -> HttpRequest {
     request.body = keys.get("body", String::new()).into_bytes();
     if let Some(file) = keys.get("body_file", None::<PathBuf>) {
         keys.forbid("body", "give either body or body_file");
-        match read_body(&keys.beside("body_file", &file)) {
-            Ok(body) => request.body = body,
-            Err(why) => keys.refuse("body_file", format!("cannot read it: {why}")),
+        if !keys.has_refused() {
+            match bodies.read(&keys.beside("body_file", &file)) {
+                Ok(body) => request.body = body,
+                Err(why) => keys.refuse("body_file", why),
+            }
         }
     }
     request
-}
-
-/// One byte past the limit is enough for validation to refuse it.
-fn read_body(file: &std::path::Path) -> std::io::Result<Vec<u8>> {
-    use std::io::Read;
-    let mut body = Vec::new();
-    std::fs::File::open(file)?.take(LONGEST_BODY + 1).read_to_end(&mut body)?;
-    Ok(body)
 }
 
 /// `/path`, or `WEIGHT:/path`.

@@ -1,5 +1,6 @@
 //! Every configuration key: its name, its default and its bounds.
 
+pub mod body;
 mod demo;
 pub mod load;
 pub mod port;
@@ -7,6 +8,7 @@ pub mod tcp;
 mod thresholds;
 mod timing;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -147,13 +149,20 @@ impl Config {
     }
 
     fn check_reach(&self, port: &PortConfig) -> Result<(), String> {
-        let load = &self.load_on(port);
+        let load = &self.load;
         let weights: u64 = load.mix.iter().map(|entry| u64::from(entry.weight)).sum();
+        let (sharing, aimed): (Vec<_>, Vec<_>) =
+            load.mix.iter().partition(|entry| entry.targets.is_empty());
+        let shared = if port.targets.is_empty() { &load.targets } else { &port.targets };
+        let shared_weight: u128 = sharing.iter().map(|entry| u128::from(entry.weight)).sum();
+        let lists = (!sharing.is_empty()).then_some((shared, shared_weight)).into_iter();
+        let mut lists =
+            lists.chain(aimed.iter().map(|entry| (&entry.targets, entry.weight.into())));
         // Entries with the same targets compete for the same source ports.
-        load.mix.iter().try_for_each(|entry| {
-            let targets = load.targets_of(entry);
-            let rivals = load.mix.iter().filter(|other| load.targets_of(other) == targets);
-            let weight: u128 = rivals.map(|other| u128::from(other.weight)).sum();
+        let mut rivals = HashMap::<_, u128>::new();
+        lists.clone().for_each(|(targets, weight)| *rivals.entry(targets).or_default() += weight);
+        lists.try_for_each(|(targets, _)| {
+            let weight = rivals[targets];
             let share = (u128::from(load.connections) * weight).div_ceil(weights.into());
             let own = (share as u64 * port.workers() as u64).div_ceil(self.workers() as u64);
             port.check_reach(targets, own)

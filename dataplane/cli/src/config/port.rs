@@ -13,6 +13,10 @@ use crate::reader::{Bytes, Reader, Setting, named};
 
 named!(Choice { "auto" => Auto, "on" => On, "off" => Off, "true" => On, "false" => Off });
 
+const MOST_PORTS: usize = 64;
+/// As many as the C library's set of CPUs holds.
+const MOST_CORES: usize = 1024;
+
 /// What [`PortConfig::read`] reads beside `port`.
 const KEYS: [&str; 13] = [
     "addr",
@@ -92,7 +96,7 @@ impl PortConfig {
     /// Reads `[[ports]]`, and returns the ports that come after this one. If the top level names no
     /// port, the first of the list takes its place. The demo takes none of them.
     pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> Vec<PortConfig> {
-        let mut more = keys.tables("ports", |keys| {
+        let mut more = keys.tables("ports", MOST_PORTS, |keys| {
             let port = PortConfig { targets: keys.list("target"), ..PortConfig::read(keys) };
             port.require_place(keys);
             port
@@ -181,7 +185,11 @@ impl PortConfig {
 
 fn read_cores(keys: &mut Reader) -> Vec<usize> {
     let ranges: Vec<RangeInclusive<u16>> = keys.list("cores");
-    let cores: Vec<usize> = ranges.into_iter().flatten().map(usize::from).collect();
+    if ranges.iter().map(ExactSizeIterator::len).sum::<usize>() > MOST_CORES {
+        keys.refuse("cores", format!("the most is {MOST_CORES} cores for a port"));
+    }
+    let cores: Vec<usize> =
+        ranges.into_iter().flatten().take(MOST_CORES).map(usize::from).collect();
     if cores.is_empty() {
         keys.forbid("cores", "it names no core; list one for each worker, such as 0,1 or 2-5");
     }

@@ -124,7 +124,8 @@ mod tests {
     fn utf8_is_not_copied() {
         let bytes = Vec::from("\u{feff}{\"é\": 1}\r\n");
         let buffer = bytes.as_ptr();
-        assert_eq!(decode(bytes).unwrap().as_ptr(), buffer);
+        let text = decode(bytes).unwrap();
+        assert_eq!(text.as_ptr(), buffer);
     }
 
     #[test]

@@ -99,7 +99,7 @@ impl LimitedFile {
     pub fn read_all(mut self) -> io::Result<Vec<u8>> {
         while !self.has_ended {
             // Room for one byte more than the size finds a regular file's end with no reallocation.
-            self.read_up_to((self.size + 1).max(2 * self.bytes.len()))?;
+            self.read_up_to(self.size.max(2 * self.bytes.len()).max(FIRST_BLOCK) + 1)?;
         }
         Ok(self.bytes)
     }

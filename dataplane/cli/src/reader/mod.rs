@@ -5,12 +5,13 @@ mod decode;
 mod file;
 mod quantity;
 mod setting;
+mod tokens;
 mod tree;
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-pub use file::{FileKind, read_text};
+pub use file::{FileKind, LimitedFile, read_text};
 pub use quantity::{BitRate, Bytes, Fraction, Seconds};
 use serde_json::{Map, Value};
 pub(crate) use setting::named;
@@ -20,6 +21,11 @@ pub use tree::{Given, Node};
 
 use crate::error::{Error, Result};
 use crate::output::{note, printable};
+
+/// The most values in all lists together. One text with commas can hold millions.
+const MOST_ITEMS: usize = 500_000;
+/// The most characters of a key, a value or a reason that a message repeats.
+const LONGEST_QUOTE: usize = 400;
 
 /// One table of settings, being read. A bad value is noted and reading goes on with the default,
 /// so that every key is known by the time a misspelt one needs its nearest.
@@ -35,8 +41,10 @@ pub struct Reader {
 #[derive(Default)]
 struct Findings {
     known: Vec<String>,
-    /// Keys that nobody asked for, with their origins.
-    unknown: Vec<(String, String)>,
+    /// The first key that nobody asked for, with its origin.
+    unknown: Option<(String, String)>,
+    /// The values in the lists that have been read.
+    items: usize,
     error: Option<String>,
     /// What is valid, but is unlikely to do what was meant.
     remarks: Vec<String>,
@@ -46,7 +54,7 @@ struct Findings {
 pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T, Value)> {
     let mut findings = Findings::default();
     let resolved = Reader::enter(String::new(), root, &mut findings, read);
-    if let Some((key, origin)) = findings.unknown.first() {
+    if let Some((key, origin)) = &findings.unknown {
         let nearest = nearest(key, &findings.known);
         return Err(Error::usage(format!("{origin}: unknown key {key}; the nearest is {nearest}")));
     }
@@ -55,6 +63,15 @@ pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T,
     }
     findings.remarks.iter().for_each(|remark| note(&format!("note: {}", printable(remark))));
     Ok(resolved)
+}
+
+/// `text`, with its middle left out if it is too long to quote.
+fn abridged(text: &str) -> String {
+    let mut starts = text.char_indices().map(|(at, _)| at);
+    match (starts.nth(LONGEST_QUOTE / 2), starts.nth_back(LONGEST_QUOTE / 2)) {
+        (Some(head), Some(tail)) => format!("{}...{}", &text[..head], &text[tail..]),
+        _ => text.to_owned(),
+    }
 }
 
 /// A key is as likely to sit in the wrong table as to be misspelt, so its last part counts most.
@@ -89,7 +106,7 @@ impl Reader {
         let result = read(&mut reader);
         *findings = reader.findings;
         for (key, mut node) in reader.given {
-            if !reader.resolved.contains_key(&key) {
+            if findings.unknown.is_none() && !reader.resolved.contains_key(&key) {
                 let mut key = format!("{}{key}", reader.prefix);
                 // `--set tpc.ecn=off` is best answered with a whole key.
                 while let Given::Table(table) = &mut node.value
@@ -97,7 +114,7 @@ impl Reader {
                 {
                     (key, node) = (format!("{key}.{inner}"), child);
                 }
-                findings.unknown.push((key, node.origin));
+                findings.unknown = Some((abridged(&key), node.origin));
             }
         }
         (result, Value::Object(reader.resolved))
@@ -106,7 +123,23 @@ impl Reader {
     /// Declares `key`, and returns what was given for it.
     fn declare(&mut self, key: &str) -> Option<Node> {
         self.findings.known.push(format!("{}{key}", self.prefix));
-        self.given.get(key).cloned()
+        self.take(key)
+    }
+
+    /// What was given for `key`. A list or a table may be large, so it is moved out and can be taken
+    /// only once. Its origin stays, for messages.
+    fn take(&mut self, key: &str) -> Option<Node> {
+        let node = self.given.get_mut(key)?;
+        let value = match &node.value {
+            Given::Text(_) => node.value.clone(),
+            _ => std::mem::replace(&mut node.value, Given::List(Vec::new())),
+        };
+        Some(Node { value, origin: node.origin.clone() })
+    }
+
+    /// Whether a value has been refused, so that costly work would be wasted.
+    pub fn has_refused(&self) -> bool {
+        self.findings.error.is_some()
     }
 
     /// Whether the user gave `key`.
@@ -146,8 +179,10 @@ impl Reader {
     }
 
     fn refuse_node(&mut self, key: &str, node: Option<&Node>, why: impl Display) {
-        let subject = self.subject(key, node);
-        self.findings.error.get_or_insert(format!("{subject}: {why}"));
+        if !self.has_refused() {
+            let (subject, why) = (self.subject(key, node), abridged(&why.to_string()));
+            self.findings.error = Some(format!("{subject}: {why}"));
+        }
     }
 
     /// Where and how `key` was given.
@@ -162,7 +197,9 @@ impl Reader {
             (false, _) => format!("{origin}: {}{key}", self.prefix),
         };
         let value = match node.map(|node| &node.value) {
-            Some(Given::Text(text)) => format!("{}{text:?}", if is_flag { " " } else { " = " }),
+            Some(Given::Text(text)) => {
+                format!("{}{:?}", if is_flag { " " } else { " = " }, abridged(text))
+            }
             _ => String::new(),
         };
         subject + &value
@@ -221,20 +258,25 @@ impl Reader {
 
     /// The values of `key`: a list, or one text with commas between them.
     pub fn list<T: Setting>(&mut self, key: &str) -> Vec<T> {
-        let split = |node: Node| match &node.value {
-            Given::Text(text) => (text.split(',').filter(|item| !item.trim().is_empty()))
-                .map(|item| Node { value: Given::Text(item.trim().to_owned()), ..node.clone() })
-                .collect(),
-            _ => vec![node],
-        };
-        let items = self.items(key).into_iter().flat_map(split).collect();
-        self.parse_all(key, items)
+        let given = self.items(key);
+        let count = given.iter().map(|node| node.split().count()).sum();
+        self.parse_all(key, count, given.iter().flat_map(Node::split))
+    }
+
+    /// As [`Reader::list`], with no more than `most` values.
+    pub fn short_list<T: Setting>(&mut self, key: &str, most: usize) -> Vec<T> {
+        let values = self.list(key);
+        if values.len() <= most {
+            return values;
+        }
+        self.refuse(key, format!("it has {} values, and the most is {most}", values.len()));
+        Vec::new()
     }
 
     /// The values of `key`, which may hold commas: a list, or one text.
     pub fn texts<T: Setting>(&mut self, key: &str) -> Vec<T> {
         let items = self.items(key);
-        self.parse_all(key, items)
+        self.parse_all(key, items.len(), items.into_iter())
     }
 
     fn items(&mut self, key: &str) -> Vec<Node> {
@@ -244,16 +286,26 @@ impl Reader {
         }
     }
 
-    fn parse_all<T: Setting>(&mut self, key: &str, items: Vec<Node>) -> Vec<T> {
-        let values: Vec<T> = items.iter().filter_map(|item| self.parse(key, item)).collect();
+    fn parse_all<T: Setting>(
+        &mut self,
+        key: &str,
+        mut count: usize,
+        items: impl Iterator<Item = Node>,
+    ) -> Vec<T> {
+        if self.findings.items + count > MOST_ITEMS {
+            self.refuse(key, format!("the limit is {MOST_ITEMS} values in all lists together"));
+            count = 0;
+        }
+        self.findings.items += count;
+        let values: Vec<T> = items.take(count).filter_map(|item| self.parse(key, &item)).collect();
         self.settle(key, &values);
         values
     }
 
     /// Reads the table `key`, given or not.
     pub fn table<T>(&mut self, key: &str, read: impl FnOnce(&mut Reader) -> T) -> T {
-        let absent = || Node { origin: self.origin.clone(), ..Node::empty() };
-        let node = self.given.get(key).cloned().unwrap_or_else(absent);
+        let given = self.take(key);
+        let node = given.unwrap_or_else(|| Node { origin: self.origin.clone(), ..Node::empty() });
         let prefix = format!("{}{key}.", self.prefix);
         let (result, resolved) = Reader::enter(prefix, node, &mut self.findings, read);
         self.resolved.insert(key.to_owned(), resolved);
@@ -266,15 +318,34 @@ impl Reader {
         key: &str,
         read: impl FnOnce(&mut Reader) -> T,
     ) -> Option<T> {
-        self.declare(key).map(|_| self.table(key, read))
+        self.findings.known.push(format!("{}{key}", self.prefix));
+        self.has(key).then(|| self.table(key, read))
     }
 
-    /// Reads each table of the list `key`.
-    pub fn tables<T>(&mut self, key: &str, mut read: impl FnMut(&mut Reader) -> T) -> Vec<T> {
-        let (results, resolved): (Vec<T>, Vec<Value>) = (self.items(key).into_iter().enumerate())
+    /// Reads each table of the list `key`, or none if there are more than `most`.
+    pub fn tables<T>(
+        &mut self,
+        key: &str,
+        most: usize,
+        mut read: impl FnMut(&mut Reader) -> T,
+    ) -> Vec<T> {
+        let mut given = self.items(key);
+        if given.len() > most {
+            self.refuse(key, format!("it has {} tables, and the most is {most}", given.len()));
+            given.clear();
+        }
+        let (results, resolved): (Vec<T>, Vec<Value>) = (given.into_iter().enumerate())
             .map(|(index, node)| {
-                let prefix = format!("{}{key}.{index}.", self.prefix);
-                Reader::enter(prefix, node, &mut self.findings, &mut read)
+                let (prefix, findings) =
+                    (format!("{}{key}.{index}.", self.prefix), &mut self.findings);
+                let (known, had_unknown) = (findings.known.len(), findings.unknown.is_some());
+                let table = Reader::enter(prefix, node, findings, &mut read);
+                // The tables have the same keys. Those of the first, and of the table that holds
+                // the unknown key, are enough to find the nearest among.
+                if index > 0 && findings.unknown.is_some() == had_unknown {
+                    findings.known.truncate(known);
+                }
+                table
             })
             .unzip();
         self.resolved.insert(key.to_owned(), resolved.into());
@@ -295,7 +366,7 @@ mod tests {
             resolve(root, |keys| {
                 keys.list::<u16>("cores");
                 keys.table("tcp", |keys| keys.get("send_buffer", Bytes(1)));
-                keys.tables("flow", |keys| keys.at_least("count", 1u32, 1));
+                keys.tables("flow", 2, |keys| keys.at_least("count", 1u32, 1));
             })
         };
         run().map(|((), resolved)| resolved).map_err(|error| error.to_string())

@@ -7,7 +7,11 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::file::{FileKind, read_text};
+use super::{abridged, tokens};
 use crate::error::{Error, Result};
+
+/// How deep tables and lists may nest, which bounds every recursion over them.
+const DEEPEST: usize = 32;
 
 /// Keys and their values.
 pub type Table = BTreeMap<String, Node>;
@@ -47,14 +51,26 @@ impl Node {
 
     /// The settings in TOML text from the file `name`.
     pub fn from_toml(text: &str, name: &str) -> Result<Node> {
-        let source = Source { text, name };
+        tokens::check(text).map_err(|why| Error::usage(format!("{name} {why}")))?;
+        let source = Source::new(text, name);
         let table = DeTable::parse(text).map_err(|why| source.syntax_error(&why))?;
-        Ok(Node { value: source.table(table.get_ref())?, origin: name.to_owned() })
+        Ok(Node { value: source.table(table.get_ref(), 0)?, origin: name.to_owned() })
     }
 
     /// Whether it is a table with `key`.
     pub fn has(&self, key: &str) -> bool {
         matches!(&self.value, Given::Table(keys) if keys.contains_key(key))
+    }
+
+    /// Each part of a text between its commas. A list or a table is one part, with nothing in it.
+    pub(super) fn split(&self) -> impl Iterator<Item = Node> {
+        let (text, other) = match &self.value {
+            Given::Text(text) => (text.as_str(), None),
+            _ => ("", Some(Given::List(Vec::new()))),
+        };
+        let parts = text.split(',').map(str::trim).filter(|part| !part.is_empty());
+        let values = parts.map(|part| Given::Text(part.to_owned())).chain(other);
+        values.map(|value| Node { value, origin: self.origin.clone() })
     }
 
     /// Applies `--set KEY=VALUE`. The value is TOML where it is a list or quoted, else plain text.
@@ -67,7 +83,7 @@ impl Node {
         let text = text.trim();
         let value = match DeValue::parse(text) {
             Ok(parsed) if text.starts_with(['[', '{', '"', '\'']) => {
-                Source { text: "", name: "--set" }.node(&parsed)?.value
+                Source::new("", "--set").node(&parsed, 0)?.value
             }
             _ => Given::Text(text.to_owned()),
         };
@@ -77,7 +93,11 @@ impl Node {
     /// Puts `node` at the dotted `key`. A number in the key picks from a list, counting from 0.
     pub fn set(&mut self, key: &str, node: Node) -> Result<()> {
         let origin = &node.origin;
-        let refuse = |why: String| Error::usage(format!("{origin}: cannot set {key}: {why}"));
+        let refuse =
+            |why: String| Error::usage(format!("{origin}: cannot set {}: {why}", abridged(key)));
+        if key.split('.').count() > DEEPEST {
+            return Err(refuse(format!("the limit is {DEEPEST} parts in a key")));
+        }
         let mut place = self;
         for part in key.split('.') {
             place = match &mut place.value {
@@ -99,6 +119,12 @@ impl Node {
     }
 }
 
+fn too_deep(origin: &str) -> Error {
+    Error::usage(format!(
+        "{origin}: tables and lists nest past the limit of {DEEPEST} deep; no key needs that"
+    ))
+}
+
 /// Keys match in any letter case, and with `-` for `_`.
 fn fold(key: &str) -> String {
     key.trim().to_lowercase().replace('-', "_")
@@ -108,11 +134,17 @@ fn fold(key: &str) -> String {
 struct Source<'a> {
     text: &'a str,
     name: &'a str,
+    /// The offset of each line feed.
+    line_ends: Vec<usize>,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    fn new(text: &'a str, name: &'a str) -> Source<'a> {
+        Source { text, name, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() }
+    }
+
     fn line(&self, offset: usize) -> usize {
-        self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
+        self.line_ends.partition_point(|end| *end < offset)
     }
 
     fn origin(&self, offset: usize) -> String {
@@ -124,6 +156,10 @@ impl Source<'_> {
 
     fn syntax_error(&self, error: &toml::de::Error) -> Error {
         let offset = error.span().map_or(0, |span| span.start);
+        // The parser has a limit of its own, which is deeper.
+        if error.message().contains("recursion") {
+            return too_deep(&self.origin(offset));
+        }
         let line = self.text.lines().nth(self.line(offset)).unwrap_or_default().trim();
         let line: String = line.chars().take(80).filter(|c| !c.is_control()).collect();
         let value = line.split_once('=').map_or("", |(_, value)| value.trim_start());
@@ -144,21 +180,24 @@ impl Source<'_> {
         Error::usage(format!("{}: {} in `{line}`{advice}", self.origin(offset), error.message()))
     }
 
-    fn table(&self, table: &DeTable) -> Result<Given> {
+    fn table(&self, table: &DeTable, depth: usize) -> Result<Given> {
         let mut entries = Table::new();
         for (key, value) in table {
             let origin = self.origin(key.span().start);
-            let node = Node { origin: origin.clone(), ..self.node(value)? };
+            let node = Node { origin: origin.clone(), ..self.node(value, depth + 1)? };
             if let Some(other) = entries.insert(fold(key.get_ref()), node) {
-                let (key, other) = (key.get_ref(), other.origin);
+                let (key, other) = (abridged(key.get_ref()), other.origin);
                 return Err(Error::usage(format!("{origin}: {key} is also given at {other}")));
             }
         }
         Ok(Given::Table(entries))
     }
 
-    fn node(&self, value: &Spanned<DeValue>) -> Result<Node> {
+    fn node(&self, value: &Spanned<DeValue>, depth: usize) -> Result<Node> {
         let origin = self.origin(value.span().start);
+        if depth > DEEPEST {
+            return Err(too_deep(&origin));
+        }
         let value = match value.get_ref() {
             DeValue::String(text) if text.contains('\u{fffd}') => {
                 return Err(Error::usage(format!(
@@ -173,10 +212,10 @@ impl Source<'_> {
             DeValue::Float(number) => Given::Text(number.as_str().to_owned()),
             DeValue::Boolean(flag) => Given::Text(flag.to_string()),
             DeValue::Datetime(moment) => Given::Text(moment.to_string()),
-            DeValue::Array(items) => {
-                Given::List(items.iter().map(|item| self.node(item)).collect::<Result<_>>()?)
-            }
-            DeValue::Table(table) => self.table(table)?,
+            DeValue::Array(items) => Given::List(
+                items.iter().map(|item| self.node(item, depth + 1)).collect::<Result<_>>()?,
+            ),
+            DeValue::Table(table) => self.table(table, depth)?,
         };
         Ok(Node { value, origin })
     }

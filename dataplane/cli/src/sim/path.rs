@@ -8,6 +8,10 @@ use tidemark_tcp::Span;
 
 use crate::reader::{BitRate, Bytes, Fraction, Reader, Setting, choose, named};
 
+/// Every packet is put to each middlebox, and every option to each kind, so these lists stay short.
+const MOST_MIDDLEBOXES: usize = 64;
+const MOST_KINDS: usize = 256;
+
 /// Reads the keys for both directions, then each direction's own.
 pub fn read(keys: &mut Reader) -> Path {
     keys.table("path", |keys| {
@@ -43,14 +47,14 @@ fn read_link(keys: &mut Reader, mut link: Link) -> Link {
         start: keys.get("start", Span::ZERO),
     };
     link.marking = keys.table_if_given("marking", marking).or(link.marking);
-    let middleboxes = keys.list("middleboxes");
+    let middleboxes = keys.short_list("middleboxes", MOST_MIDDLEBOXES);
     if keys.has("middleboxes") {
         link.middleboxes = middleboxes;
     }
     keys.settle("middleboxes", &link.middleboxes);
     keys.update("middlebox_start", &mut link.middlebox_start);
     let strip = |keys: &mut Reader| Strip {
-        kinds: keys.list("kinds"),
+        kinds: keys.short_list("kinds", MOST_KINDS),
         unknown: keys.get("unknown", false),
     };
     link.strip = keys.table_if_given("strip", strip).or(link.strip);

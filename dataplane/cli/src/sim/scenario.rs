@@ -1,5 +1,7 @@
 //! A scenario file.
 
+mod traffic;
+
 use std::path::PathBuf;
 
 use serde_json::Value;
@@ -7,6 +9,7 @@ use tidemark_apps::LoadSpec;
 use tidemark_sim::{Flow, Hardware, Path};
 use tidemark_tcp::{Config as Tcp, Span};
 
+use crate::config::body::Bodies;
 use crate::config::load::{self, Kind};
 use crate::config::{Thresholds, aim_at, port, tcp};
 use crate::error::{Error, Result};
@@ -15,6 +18,11 @@ use crate::reader::{Given, Node, Reader, Seconds, named, resolve};
 
 /// The most points in all the flows' series together.
 const MOST_SAMPLES: u64 = 1_000_000;
+const MOST_FLOWS: usize = 10_000;
+/// The most connections of all flows together. Both ends of each are in this one process.
+const MOST_CONNECTIONS: u64 = 10_000_000;
+/// Ten years, which is far from any overflow of virtual time.
+const LONGEST_DAYS: u64 = 3650;
 
 /// A path, and the flows that share it.
 pub struct Scenario {
@@ -46,6 +54,7 @@ impl Scenario {
         let origin = root.origin.clone();
         let (scenario, resolved) = resolve(root, read)?;
         scenario.path.validate().map_err(|why| Error::usage(format!("{origin}: path.{why}")))?;
+        traffic::check(&scenario).map_err(|why| Error::usage(format!("{origin}: {why}")))?;
         Ok(Scenario { resolved, ..scenario })
     }
 }
@@ -55,14 +64,28 @@ fn read(keys: &mut Reader) -> Scenario {
     let seed = keys.get("seed", 1);
     let Seconds(duration) =
         keys.at_least("duration", Seconds(Span::from_micros(1)), millis(10_000));
+    if duration > Span::from_secs(LONGEST_DAYS * 86_400) {
+        keys.refuse("duration", format!("the most is {LONGEST_DAYS}d"));
+    }
     let Seconds(warmup) = keys.get("warmup", millis(0));
     if warmup >= duration {
         keys.refuse("warmup", "it leaves no time to measure; make duration longer");
     }
     let tcp = tcp::read(keys, "tcp", &Tcp::default());
     let path = super::path::read(keys);
-    let mut index = 0..;
-    let flows = keys.tables("flow", |keys| read_flow(keys, &tcp, index.next().unwrap_or(0), seed));
+    let (mut index, mut bodies) = (0.., Bodies::default());
+    let flows = keys.tables("flow", MOST_FLOWS, |keys| {
+        read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut bodies)
+    });
+    if let Err(error) = LoadSpec::validate_together(flows.iter().map(|(_, load)| load)) {
+        keys.refuse("flow", error.problem);
+    }
+    let connections: u64 = flows.iter().map(|(_, load)| u64::from(load.connections)).sum();
+    if connections > MOST_CONNECTIONS {
+        let why =
+            format!("{connections} connections in all is over the limit of {MOST_CONNECTIONS}");
+        keys.refuse("flow", why + "; give fewer");
+    }
     if flows.is_empty() {
         keys.refuse("flow", "there is none; add a [[flow]] table");
     }
@@ -91,8 +114,14 @@ fn read(keys: &mut Reader) -> Scenario {
 
 named!(Hardware { "legacy" => Legacy, "ace-safe" => AceSafe });
 
-fn read_flow(keys: &mut Reader, shared: &Tcp, index: usize, seed: u64) -> (Flow, LoadSpec) {
-    let mut spec = load::read_shape(keys, Kind::Send, 1);
+fn read_flow(
+    keys: &mut Reader,
+    shared: &Tcp,
+    index: usize,
+    seed: u64,
+    bodies: &mut Bodies,
+) -> (Flow, LoadSpec) {
+    let mut spec = load::read_shape(keys, Kind::Send, 1, bodies);
     spec.seed ^= seed.wrapping_add(index as u64);
     let mut flow = Flow::default();
     keys.update("start", &mut flow.start);
