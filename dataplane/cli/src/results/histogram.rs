@@ -41,7 +41,9 @@ impl Encoded {
             header[at..at + len].iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
         };
         let (length, digits, lowest) = (field(4, 4), field(12, 4), field(16, 8));
-        if length != payload.len() as u64 || digits != 3 || lowest != 1 {
+        // It also overflows on the largest numbers, which take nine bytes. No real count does.
+        let has_huge_count = payload.windows(8).any(|bytes| bytes.iter().all(|byte| *byte >= 0x80));
+        if length != payload.len() as u64 || digits != 3 || lowest != 1 || has_huge_count {
             return None;
         }
         let histogram: Histogram<u64> = Deserializer::new().deserialize(&mut &plain[..]).ok()?;
@@ -103,7 +105,11 @@ mod tests {
     fn counts_that_would_overflow_or_lie_beyond_the_range_are_refused() {
         let huge = [[0xfe].as_slice(), &[0xff; 8]].concat();
         assert!(with_payload(&huge.repeat(3)).is_none());
-        assert!(with_payload(&[0xff; 27]).is_none_or(|histogram| histogram.is_empty()));
+        assert!(with_payload(&[0xff; 27]).is_none());
+        for first in [0xfe, 0xff] {
+            let largest = [[first].as_slice(), &[0xff; 6], &[0x7f]].concat();
+            assert!(with_payload(&[largest.repeat(1000), vec![2]].concat()).is_none());
+        }
         assert!(with_payload(&vec![2; 2 << 20]).is_none());
     }
 }
