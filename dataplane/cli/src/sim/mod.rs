@@ -103,7 +103,7 @@ impl<'a> Trial<'a> {
         let (mut last_cut, mut sample_at) = (Instant::ZERO, Instant::ZERO + sample);
         loop {
             let cut_at = (last_cut + interval).min(if last_cut < warm { warm } else { end });
-            self.simulation.run_until(cut_at.min(sample_at));
+            self.simulation.run_while(cut_at.min(sample_at), || !signals.arrived());
             let now = self.simulation.now();
             if now == sample_at {
                 sample_at += sample;
