@@ -20,7 +20,7 @@ pub const DURATION: Span = Span::from_secs(3);
 /// The time between two passes.
 pub const STEP: Span = Span::from_micros(50);
 /// The cable's delay, each way.
-const DELAY: Span = Span::from_millis(2);
+pub const DELAY: Span = Span::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -107,7 +107,8 @@ fn start_server(cable: &RefCell<Cable>, listens: bool, now: Instant) -> Worker<P
 pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Document, Witness) {
     let keys = Node::from_toml(configuration, "case").unwrap();
     let config = Config::read(keys, Some(Mode::Load)).unwrap();
-    let witness = Witness::new(shape, START + DURATION + config.timing.drain);
+    let drained = START + DURATION + config.timing.drain;
+    let witness = Witness::new(shape, drained, config.load.timeout.unwrap());
     let cable = RefCell::new(Cable { towards: Default::default(), delays: [DELAY; 2], witness });
     let (orders, mut ledger) = (Orders::new(1), Ledger::default());
     let (post, inbox) = Post::new(&orders, 1);

@@ -12,7 +12,7 @@ use witness::{Count, Shape};
 
 use crate::results::Document;
 
-/// A workload's keys, the bytes of each response, and whether it takes a rate.
+/// Each workload's keys, and what its requests look like.
 const WORKLOADS: [(&str, Shape); 8] = [
     ("workload = 'rr'\ntarget = '198.18.0.1:7'", Shape::Exchanges),
     ("workload = 'crr'\ntarget = '198.18.0.1:7'", Shape::OneShot),
@@ -79,6 +79,7 @@ fn check_each_workload(cases: u32, trouble: impl Strategy<Value = Option<Trouble
     for (seed, (keys, shape)) in (0..).zip(WORKLOADS) {
         let takes_rate = matches!(shape, Shape::Exchanges | Shape::OneShot);
         for is_paced in [false, true].into_iter().filter(|is_paced| takes_rate || !is_paced) {
+            println!("{keys}, with a rate: {is_paced}");
             let rng_seed = RngSeed::Fixed(2 * seed + u64::from(is_paced));
             let runner = Runner { cases, rng_seed, failure_persistence: None, ..Runner::default() };
             let timeouts = prop_oneof![Just(Span::from_secs(10)), millis(300..1500)];
@@ -92,7 +93,7 @@ fn check_each_workload(cases: u32, trouble: impl Strategy<Value = Option<Trouble
 
 fn check(case: &Case) {
     let (results, witness) = lab::run(&case.configuration(), case.shape, case.trouble);
-    let count = witness.count(case.rate, case.timeout);
+    let count = witness.count(case.rate);
     check_counts(&results, &count);
     check_latencies(&results, &count);
     let errors = results.thresholds.iter().find(|verdict| verdict.name == "errors").unwrap();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use tidemark_tcp::{Instant, Span};
 
-use super::lab::{DURATION, START};
+use super::lab::{DELAY, DURATION, START, STEP};
 
 const FIN: u8 = 1;
 const SYN: u8 = 2;
@@ -82,6 +82,7 @@ pub struct Witness {
     shape: Shape,
     /// When the load resets what is left.
     drained: Instant,
+    timeout: Span,
     by_port: HashMap<u16, Connection>,
     /// In the order in which they were sent.
     requests: Vec<Request>,
@@ -90,8 +91,8 @@ pub struct Witness {
     first_handshake: Option<Instant>,
     /// The connections that the server reset while the load had a use for them.
     resets: u64,
-    /// The longest that a stream had stood still when the load ended it.
-    longest_standstill: Span,
+    /// The longest that a transfer had stood still when the load gave it up.
+    standstill: Span,
     /// The longest time between two signs of progress on a connection.
     slowest: Span,
 }
@@ -114,20 +115,25 @@ impl Count {
 }
 
 impl Witness {
-    pub fn new(shape: Shape, drained: Instant) -> Witness {
+    pub fn new(shape: Shape, drained: Instant, timeout: Span) -> Witness {
         let (by_port, requests, handshakes, first_handshake, resets) = Default::default();
-        let (longest_standstill, slowest) = Default::default();
+        let (standstill, slowest) = Default::default();
         Witness {
             shape,
             drained,
+            timeout,
             by_port,
             requests,
             handshakes,
             first_handshake,
             resets,
-            longest_standstill,
+            standstill,
             slowest,
         }
+    }
+
+    fn is_exchange(&self) -> bool {
+        matches!(self.shape, Shape::Exchanges | Shape::OneShot)
     }
 
     fn begin(&mut self, connection: &mut Connection, sent: Instant) {
@@ -164,6 +170,9 @@ impl Witness {
         let is_finished_upload = flags & FIN != 0 && self.shape == Shape::Upload(connection.sent);
         if flags & (FIN | RST) != 0 && !is_finished_upload && !connection.is_retired {
             connection.is_retired = true;
+            if connection.request.is_some() && !self.is_exchange() {
+                self.standstill = self.standstill.max(now - connection.progress);
+            }
             self.end(&mut connection, End::Abandoned(now));
         }
         connection.is_gone = flags & RST != 0;
@@ -173,7 +182,9 @@ impl Witness {
     fn open(&mut self, now: Instant, initial_seq: u32) -> Connection {
         let (sent, acknowledged, received, peer_seq, request, is_retired, is_gone) =
             Default::default();
-        let (opened, progress) = (now, now);
+        // The first connects are made at the start, and their SYNs wait for the ARP reply.
+        let opened = if now <= START + DELAY * 2 + STEP { START } else { now };
+        let progress = now;
         let mut connection = Connection {
             opened,
             initial_seq,
@@ -187,8 +198,8 @@ impl Witness {
             is_gone,
         };
         match self.shape {
-            Shape::OneShot => self.begin(&mut connection, now),
-            _ => self.handshakes.push((now, None)),
+            Shape::OneShot => self.begin(&mut connection, opened),
+            _ => self.handshakes.push((opened, None)),
         }
         connection
     }
@@ -201,7 +212,9 @@ impl Witness {
         let is_next = connection
             .peer_seq
             .is_some_and(|first| seq.wrapping_sub(first) == connection.received + 1);
-        if flags & RST != 0 && (is_next || connection.peer_seq.is_none()) {
+        if connection.peer_seq.is_none() && now > connection.opened + self.timeout {
+            connection.is_gone = true;
+        } else if flags & RST != 0 && (is_next || connection.peer_seq.is_none()) {
             self.resets += u64::from(!connection.is_retired);
             self.end(&mut connection, End::Reset);
             connection.is_gone = true;
@@ -210,14 +223,17 @@ impl Witness {
             connection.progress = now;
             self.first_handshake.get_or_insert(now);
             self.end_handshake(&connection, now);
-            if matches!(self.shape, Shape::Upload(_) | Shape::Download(_)) && now < START + DURATION
+            if matches!(self.shape, Shape::Upload(_) | Shape::Download(_))
+                && now <= START + DURATION
             {
                 let opened = connection.opened;
                 self.begin(&mut connection, opened);
             }
         } else if flags & ACK != 0 && is_next {
             let acknowledged = ack.wrapping_sub(connection.initial_seq) - 1;
-            if (len > 0 || acknowledged > connection.acknowledged) && now < START + DURATION {
+            if (len > 0 || acknowledged > connection.acknowledged)
+                && (now <= START + DURATION || self.shape != Shape::Endless)
+            {
                 self.slowest =
                     self.slowest.max(now - std::mem::replace(&mut connection.progress, now));
             }
@@ -246,7 +262,8 @@ impl Witness {
         times.take_while(|due| *due < START + DURATION).collect()
     }
 
-    pub fn count(&self, rate: Option<u32>, timeout: Span) -> Count {
+    pub fn count(&self, rate: Option<u32>) -> Count {
+        let timeout = self.timeout;
         let (due_times, end) = (self.due_times(rate), START + DURATION);
         let (mut waits, mut completed, mut slowest) = (Vec::new(), 0, self.slowest);
         let (mut timeouts, mut longest_unanswered) = (0, Span::ZERO);
@@ -260,7 +277,8 @@ impl Witness {
                 End::Reset => {}
                 End::Abandoned(at) => {
                     waits.push(at - due);
-                    timeouts += u64::from(at < self.drained && at - due >= timeout);
+                    timeouts +=
+                        u64::from(self.is_exchange() && at < self.drained && at - due >= timeout);
                     longest_unanswered = longest_unanswered.max(at - *sent);
                 }
             }
@@ -272,7 +290,7 @@ impl Witness {
             due: due_times.len() as u64,
             completed,
             unsent: unsent.len() as u64,
-            has_errors: self.has_errors(timeouts, timeout, longest_unanswered, slowest, unsent),
+            has_errors: self.has_errors(timeouts, longest_unanswered, slowest, unsent),
             waits,
         }
     }
@@ -280,17 +298,16 @@ impl Witness {
     fn has_errors(
         &self,
         timeouts: u64,
-        timeout: Span,
         unanswered: Span,
         slowest: Span,
         unsent: &[Instant],
     ) -> Option<bool> {
-        let end = START + DURATION;
+        let (end, timeout) = (START + DURATION, self.timeout);
         let handshakes = self
             .handshakes
             .iter()
             .map(|(began, ended)| (ended.unwrap_or(self.drained) - *began, ended.is_none()));
-        let (mut has_errors, mut longest) = (self.resets + timeouts > 0, self.longest_standstill);
+        let (mut has_errors, mut longest) = (self.resets + timeouts > 0, self.standstill);
         for (wait, is_unanswered) in handshakes {
             has_errors |= wait > timeout + MARGIN;
             longest = longest.max(if is_unanswered { wait } else { Span::ZERO });
@@ -298,8 +315,7 @@ impl Witness {
         if self.shape == Shape::Endless {
             longest = self.by_port.values().map(|it| end - it.progress).fold(longest, Span::max);
         }
-        let is_exchange = matches!(self.shape, Shape::Exchanges | Shape::OneShot);
-        let certain = longest.max(if is_exchange { unanswered } else { Span::ZERO });
+        let certain = longest.max(if self.is_exchange() { unanswered } else { Span::ZERO });
         let possible =
             certain.max(unanswered).max(unsent.first().map_or(Span::ZERO, |due| end - *due));
         match () {
