@@ -1,6 +1,7 @@
 //! The ACE field of a tidemark's segments, as a capture beyond its port shows it.
 
-use crate::bed::{V4, filter};
+use crate::bed::V4;
+use crate::nftables;
 use crate::process::{Ended, Tidemark, shell};
 
 const MARKS: u64 = 64;
@@ -30,14 +31,13 @@ impl Download {
         shell(
             "set -e
              echo 1 > /proc/sys/net/ipv4/ip_forward
-             nft flush ruleset
              ip link show far || ip tuntap add far mode tap multi_queue
              ip addr replace 198.19.0.1/24 dev far
              ip link set far txqueuelen 4096 up",
         );
         let chosen: Vec<_> = (1..=MARKS).map(|mark| (11 * mark).to_string()).collect();
         let chosen = format!("numgen inc mod 1000000 {{ {} }}", chosen.join(","));
-        filter("forward", &format!("iifname far ip ecn ect0 {chosen} ip ecn set ce"));
+        let rule = nftables::mark("forward", V4, &format!("iifname far {chosen}"));
         // A window of eleven segments makes sure of enough ACKs, and of data between any two marks.
         let results = Tidemark::start(&format!(
             "load --port tap:far --addr 198.19.0.2/24 --gateway 198.19.0.1 --target {} \
@@ -48,6 +48,8 @@ impl Download {
         ))
         .succeed();
         assert_eq!((results.answered(), results.count("ecn.connections.accecn")), (1, 1));
+        assert_eq!(rule.assert_worked(), MARKS);
+        nftables::check_and_remove();
         Download(captured(&results, &format!("ip.src == {} && tcp.flags.reset == 0", V4.ours)))
     }
 

@@ -5,6 +5,8 @@ use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use crate::nftables;
+pub use crate::nftables::{filter, lose};
 use crate::process::{Tidemark, shell};
 
 const INSIDE: &str = "TIDEMARK_TEST_NAMESPACE";
@@ -29,7 +31,8 @@ fn test_name() -> String {
 }
 
 /// Runs the calling test again, in a process with a network namespace of its own, where `body`
-/// runs. The namespace and its interfaces end with that process.
+/// runs. The namespace and its interfaces end with that process. The test fails if one of its
+/// [`nftables`] rules has not done its work.
 pub fn isolated(tools: &[&str], body: impl FnOnce()) {
     isolated_for(Duration::from_secs(600), tools, body);
 }
@@ -43,7 +46,8 @@ pub fn is_inside() -> bool {
 pub fn isolated_for(limit: Duration, tools: &[&str], body: impl FnOnce()) {
     if is_inside() {
         shell("ip link set lo up && echo 0 > /proc/sys/net/ipv6/conf/default/accept_dad");
-        return body();
+        body();
+        return nftables::check_and_remove();
     }
     let works =
         |script: &str| Command::new("sh").args(["-c", script]).output().unwrap().status.success();
@@ -135,30 +139,6 @@ pub fn serve_on_tap(flags: &str) -> Tidemark {
 pub fn load_on_tap(family: Family, port: u16, flags: &str) -> Tidemark {
     let (addr, target) = (family.addr(), family.linux_at(port));
     Tidemark::start(&format!("load --port tap:tm0 {addr} --target {target} {flags}"))
-}
-
-/// Applies an nftables rule to what Linux receives (`input`) or sends (`postrouting`).
-pub fn filter(hook: &str, rule: &str) {
-    shell(&format!(
-        "nft 'add table inet bed; \
-         add chain inet bed {hook} {{ type filter hook {hook} priority 0; }}; \
-         add rule inet bed {hook} {rule}'"
-    ));
-}
-
-/// Drops this share of the TCP segments on `tm0`, each way.
-pub fn lose(percent: u32) {
-    // One segment for each packet, so that a drop takes one segment.
-    shell("ip link set tm0 gso_max_segs 1");
-    let chosen = format!("meta l4proto tcp numgen random mod 100 < {percent}");
-    filter("input", &format!("{chosen} drop"));
-    // Linux tells a socket when its own segment is dropped, and the socket sends it again at once.
-    // One that is turned aside to loopback, which discards it, is truly lost.
-    shell(&format!(
-        "nft 'add table netdev wire; \
-         add chain netdev wire out {{ type filter hook egress device tm0 priority 0; }}; \
-         add rule netdev wire out {chosen} fwd to lo'"
-    ));
 }
 
 /// Up to `count` of the cores that this process may use, for `--cores`.

@@ -9,9 +9,10 @@ use std::os::fd::AsRawFd;
 use serde_json::Value;
 
 use crate::ace;
-use crate::bed::{Family, V4, V6, filter, isolated, make_tap, serve_on_tap};
+use crate::bed::{Family, V4, V6, isolated, make_tap, serve_on_tap};
 use crate::guest::Guest;
 use crate::linux::{MB, connect, noise};
+use crate::nftables::{self, Rule};
 use crate::process::{Ended, Tidemark, shell};
 
 const TEST: &str = "linux7::accecn_agrees_with_linux_7_on_every_mark";
@@ -125,29 +126,29 @@ impl Case {
         if self.family.ours_at(0).is_ipv4() { ("ip", 20) } else { ("ip6", 40) }
     }
 
-    fn mark(&self) {
+    /// Returns the rules for the way to tidemark, and for the way to Linux.
+    fn mark(&self) -> [Rule; 2] {
         let chosen: Vec<_> = match self.spacing {
             Spacing::Apart => (1..=40).map(|mark| (15 * mark).to_string()).collect(),
             Spacing::BackToBack => vec!["300-339".into()],
         };
-        let (ip, chosen) = (self.ip().0, chosen.join(","));
-        shell("nft flush ruleset");
-        for from in ["vm0", "tm0"] {
-            let packets = format!("iifname {from} {ip} ecn != not-ect meta l4proto tcp");
-            filter(
-                "forward",
-                &format!("{packets} numgen inc mod 100000 {{ {chosen} }} {ip} ecn set ce"),
-            );
+        let chosen = format!("meta l4proto tcp numgen inc mod 100000 {{ {} }}", chosen.join(","));
+        let ip = self.ip().0;
+        ["vm0", "tm0"].map(|from| {
+            let rule = nftables::mark("forward", self.family, &format!("iifname {from} {chosen}"));
             // A counter has whole packets, so there is one for each length of header.
-            for words in 5..=15 {
-                filter("forward", &format!("iifname {from} {ip} ecn ce tcp doff {words} counter"));
-            }
-        }
+            let counters = (5..=15).map(|words| {
+                format!("add rule inet bed forward iifname {from} {ip} ecn ce tcp doff {words} counter\n")
+            });
+            shell(&format!("nft '{}'", counters.collect::<String>()));
+            rule
+        })
     }
 
     /// What nftables marked on the way to tidemark, and on the way to Linux.
     fn marked(&self) -> [Marks; 2] {
-        let listing: Value = serde_json::from_str(&shell("nft -j list ruleset")).unwrap();
+        let listing: Value =
+            serde_json::from_str(&shell("nft -j list chain inet bed forward")).unwrap();
         let rules = listing["nftables"].as_array().unwrap().iter();
         let counters =
             rules.filter_map(|item| item["rule"]["expr"].as_array()?.last()?.get("counter"));
@@ -218,9 +219,11 @@ impl Case {
     }
 
     fn run(&self, guest: &mut Guest) {
-        self.mark();
+        let rules = self.mark();
         let (results, [linux_received, linux_fed_back]) = self.exchange(guest);
+        assert_eq!(rules.map(|rule| rule.assert_worked()), [40, 40]);
         let [to_us, to_linux] = self.marked();
+        nftables::check_and_remove();
         let ours = |what: &str| Marks {
             packets: results.count(&format!("ecn.ce_{what}")),
             bytes: results.count(&format!("ecn.ce_bytes_{what}")),

@@ -14,7 +14,7 @@ fn transfers_both_ways(percent: u32) {
     isolated(&["nft"], || {
         let server = serve_on_tap("--verify");
         shell(&format!("ip route add {} dev tm0 congctl cubic", V4.ours));
-        lose(percent);
+        let rules = lose(percent);
         let expected = pattern(LEN);
         std::thread::scope(|scope| {
             scope.spawn(|| {
@@ -37,6 +37,7 @@ fn transfers_both_ways(percent: u32) {
         assert_eq!(results.count("payload.verified"), LEN as u64);
         // The path did lose that much, and timeouts repaired little of it.
         let lost = (LEN / 1448) as u64 * u64::from(percent) / 100;
+        assert!(rules.iter().all(|rule| rule.assert_worked() > lost * 3 / 4));
         assert!(results.count("tcp.retransmits") > lost * 3 / 4);
         assert!(results.count("tcp.out_of_order") > lost / 2);
         assert!(results.count("tcp.rto") < lost / 10);

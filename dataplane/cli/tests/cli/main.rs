@@ -4,6 +4,7 @@ mod ace;
 mod bed;
 mod guest;
 mod linux;
+mod nftables;
 mod process;
 
 mod accept;
