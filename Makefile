@@ -1,8 +1,10 @@
 # ARGS goes to the demo or the benchmark, as in: make bench ARGS="--rows rr,crr --rounds 3"
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+# The commit that `make compat` holds the library crates to.
+RELEASED := 5aad8c9
 
-.PHONY: run build test test-sanitized instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
+.PHONY: run build test compat test-sanitized instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
@@ -21,6 +23,11 @@ test: fuzz/Cargo.lock
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --locked --workspace --no-deps --lib
 	$(CARGO) test --locked --workspace --no-fail-fast
 	$(MAKE) instructions
+
+# Fails if the public API of a library crate has changed in a way that breaks the release's users.
+compat:
+	@scripts/install-packages build
+	CARGO="$(CARGO)" scripts/compat $(RELEASED)
 
 # Fails if a unit of work takes over 5% more instructions than recorded. ARGS=--record records them.
 instructions:
