@@ -19,11 +19,20 @@ pub fn turn() -> MutexGuard<'static, ()> {
 
 /// Gives up on the calling test: a failure in CI, and a loud note elsewhere.
 pub fn skip(why: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "{} cannot run: {why}", test_name());
+    excuse(why);
+}
+
+/// Gives up on the calling test for a lack that any host may have: a loud note, in CI too.
+pub fn excuse(why: &str) {
     use std::io::Write;
-    let test = test_name();
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} cannot run: {why}");
     // Written directly, since the harness swallows what a passing test prints.
-    std::io::stderr().write_all(format!("SKIPPED {test}: {why}\n").as_bytes()).unwrap();
+    std::io::stderr().write_all(format!("SKIPPED {}: {why}\n", test_name()).as_bytes()).unwrap();
+}
+
+/// Whether `script` succeeds.
+pub fn works(script: &str) -> bool {
+    Command::new("sh").args(["-c", script]).output().unwrap().status.success()
 }
 
 fn test_name() -> String {
@@ -49,8 +58,6 @@ pub fn isolated_for(limit: Duration, tools: &[&str], body: impl FnOnce()) {
         body();
         return nftables::check_and_remove();
     }
-    let works =
-        |script: &str| Command::new("sh").args(["-c", script]).output().unwrap().status.success();
     if !works("unshare --net true && test -w /dev/net/tun") {
         return skip("it needs root, for a network namespace and /dev/net/tun");
     }

@@ -1,7 +1,9 @@
-//! A Linux 7 guest in QEMU. It has the host's `/usr`, read-only, and takes shell commands.
+//! A second Linux, which takes shell commands: Linux 7 in QEMU, with the host's `/usr` read-only, or
+//! the host's own kernel in another network namespace.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::{ChildStdout, Command, Stdio};
 
@@ -77,7 +79,8 @@ fn prepare(folder: &Path, kernel: &Path, modules: &str) {
 
 /// A running guest, which ends when it is dropped.
 pub struct Guest {
-    qemu: Background,
+    /// QEMU or `unshare`, with the guest's shell on its standard input and output.
+    process: Background,
     output: BufReader<ChildStdout>,
     folder: TempDir,
 }
@@ -99,18 +102,35 @@ impl Guest {
             share("usr", "/usr"),
             share("host", "host"),
         );
+        Guest::attach(&line, folder)
+    }
+
+    /// Starts it on the host's kernel. Its `eth0` is one end of a veth pair, and `interface` the other.
+    pub fn in_namespace(interface: &str) -> Guest {
+        let folder = TempDir::new().unwrap();
+        symlink(std::env::current_exe().unwrap(), folder.path().join("tests")).unwrap();
+        // In a PID namespace, whatever the shell has started ends with the shell.
+        let line = "PATH=$PWD:$PATH exec unshare --net --pid --kill-child sh 2>&1";
+        let guest = Guest::attach(line, folder);
+        let id = guest.process.0.id();
+        shell(&format!("ip link add {interface} type veth peer name eth0 netns {id}"));
+        guest
+    }
+
+    /// Runs the shell text `line` in `folder`, and waits until the guest that it starts answers.
+    fn attach(line: &str, folder: TempDir) -> Guest {
         let mut command = Command::new("sh");
-        command.args(["-c", &line]).current_dir(&folder);
+        command.args(["-c", line]).current_dir(&folder);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let output = BufReader::new(child.stdout.take().unwrap());
-        let mut guest = Guest { qemu: Background(child), output, folder };
+        let mut guest = Guest { process: Background(child), output, folder };
         eprint!("the guest runs Linux {}", guest.run("uname -r"));
         guest
     }
 
     /// Starts `script`. Its output is for [`Guest::await_line`] and [`Guest::finish`].
     pub fn start(&mut self, script: &str) {
-        let input = self.qemu.0.stdin.as_mut().unwrap();
+        let input = self.process.0.stdin.as_mut().unwrap();
         writeln!(input, "(set -e; {script}\n) </dev/null; echo {DONE}$?").unwrap();
     }
 

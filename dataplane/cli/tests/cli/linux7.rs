@@ -1,6 +1,6 @@
-//! AccECN against Linux 7, which runs in QEMU: `make test-linux7`.
+//! AccECN against Linux 7: the host's kernel if that has AccECN, and with `make test-linux7`, in QEMU.
 //!
-//! The host routes between tidemark's tap and the guest's, and marks and counts with nftables.
+//! The host routes between tidemark's tap and the guest's link, and marks and counts with nftables.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -9,14 +9,14 @@ use std::os::fd::AsRawFd;
 use serde_json::Value;
 
 use crate::ace;
-use crate::bed::{Family, V4, V6, isolated, make_tap, serve_on_tap};
+use crate::bed::{Family, V4, V6, excuse, isolated, make_tap, serve_on_tap, works};
 use crate::guest::Guest;
 use crate::linux::{MB, connect, noise};
 use crate::nftables::{self, Rule};
 use crate::process::{Ended, Tidemark, shell};
 
-const TEST: &str = "linux7::accecn_agrees_with_linux_7_on_every_mark";
-/// In the guest, this test is Linux's end: it listens, or connects to the address given.
+const TEST: &str = "linux7::accecn_agrees_with_the_hosts_kernel_on_every_mark";
+/// With this set, [`TEST`] is Linux's end in the guest: it listens, or connects to the address given.
 const PEER: &str = "TIDEMARK_TEST_PEER";
 /// A segment that is sent twice may be marked twice and accepted once, so no timer may fire early.
 const PATIENT: &str = "--set tcp.rto_min=20s --set tcp.pto_min=20s";
@@ -67,23 +67,41 @@ fn be_the_peer(order: &str) {
     print_counters(&stream);
 }
 
-fn boot() -> Guest {
-    shell(
-        "set -e
-         echo 1 > /proc/sys/net/ipv4/ip_forward
-         echo 1 > /proc/sys/net/ipv6/conf/all/forwarding
-         ip tuntap add vm0 mode tap
-         ip addr add 198.19.0.1/24 dev vm0
-         ip addr add 2001:db8:1::1/64 dev vm0
-         ip link set vm0 txqueuelen 4096 up",
-    );
+fn boot_in_qemu() -> Guest {
+    shell("ip tuntap add vm0 mode tap");
     // With no offloads on the tap, each packet that nftables counts is one segment.
-    let mut guest = Guest::boot(
+    Guest::boot(
         "qemu-system-x86_64 -m 512 -device virtio-net-pci,netdev=wire,romfile= \
          -netdev tap,id=wire,ifname=vm0,script=no,downscript=no,vnet_hdr=off",
         "",
         "virtio_net",
+    )
+}
+
+fn start_on_the_hosts_kernel() -> Guest {
+    // A veth queues each packet on the core that sent it, so two cores could reorder the packets.
+    // The guest and tidemark inherit this thread's one core.
+    let core = *tidemark_dpdk::available_cores().last().unwrap();
+    let thread = std::fs::read_link("/proc/thread-self").unwrap();
+    shell(&format!("taskset -pc {core} {}", thread.file_name().unwrap().display()));
+    let mut guest = Guest::in_namespace("vm0");
+    // With no offloads on the veth, each packet that nftables counts is one segment.
+    guest.run("ethtool -K eth0 tx off");
+    guest
+}
+
+/// Routes between `tm0` and the guest's link `vm0`, and turns the guest's AccECN on.
+fn set_up(guest: &mut Guest) {
+    make_tap();
+    shell(
+        "set -e
+         echo 1 > /proc/sys/net/ipv4/ip_forward
+         echo 1 > /proc/sys/net/ipv6/conf/all/forwarding
+         ip addr add 198.19.0.1/24 dev vm0
+         ip addr add 2001:db8:1::1/64 dev vm0
+         ip link set vm0 txqueuelen 4096 up",
     );
+    // Through `env`, `ip` is iproute2's and not the one built into BusyBox's shell.
     guest.run(
         "cd /proc/sys/net
          echo 0 > ipv6/conf/eth0/accept_dad
@@ -94,10 +112,9 @@ fn boot() -> Guest {
          ethtool -K eth0 gro off
          ip addr add 198.19.0.2/24 dev eth0
          ip addr add 2001:db8:1::2/64 dev eth0
-         /usr/bin/ip route add default via 198.19.0.1 rto_min 20s
-         /usr/bin/ip route add default via 2001:db8:1::1 rto_min 20s",
+         /usr/bin/env ip route add default via 198.19.0.1 rto_min 20s congctl cubic
+         /usr/bin/env ip route add default via 2001:db8:1::1 rto_min 20s congctl cubic",
     );
-    guest
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -175,7 +192,7 @@ impl Case {
             "echo {} > /proc/sys/net/ipv4/tcp_ecn_option",
             2 * u8::from(self.options)
         ));
-        let peer = |order| format!("{PEER}={order} tests --exact {TEST} --ignored --nocapture");
+        let peer = |order| format!("{PEER}={order} tests --exact {TEST} --nocapture");
         let (results, printed) = if self.role == Role::Server {
             let server = serve_on_tap(&flags);
             let printed = guest.run(&peer(self.family.ours_at(7).to_string()));
@@ -262,21 +279,43 @@ impl Case {
     }
 }
 
+fn agrees_on_every_mark(mut guest: Guest) {
+    set_up(&mut guest);
+    for role in [Role::Server, Role::Client] {
+        for options in [true, false] {
+            for (spacing, family) in [(Spacing::Apart, V4), (Spacing::BackToBack, V6)] {
+                Case { role, options, spacing, family }.run(&mut guest);
+            }
+        }
+    }
+}
+
+/// Whether a fresh namespace takes classic ECN and refuses AccECN. Without root it is false, and
+/// [`isolated`] names that lack.
+fn host_lacks_accecn() -> bool {
+    works("unshare --net sh -c 'cd /proc/sys/net/ipv4 && echo 1 > tcp_ecn && ! echo 3 > tcp_ecn'")
+}
+
 #[test]
-#[ignore = "it needs QEMU: make test-linux7"]
-fn accecn_agrees_with_linux_7_on_every_mark() {
+fn accecn_agrees_with_the_hosts_kernel_on_every_mark() {
     if let Ok(order) = std::env::var(PEER) {
         return be_the_peer(&order);
     }
+    if host_lacks_accecn() {
+        return excuse(&format!(
+            "Linux {} has no AccECN (net.ipv4.tcp_ecn refuses 3); make test-linux7 runs this in QEMU",
+            shell("uname -r").trim()
+        ));
+    }
+    isolated(&["ethtool", "nft", "taskset", "tshark"], || {
+        agrees_on_every_mark(start_on_the_hosts_kernel());
+    });
+}
+
+#[test]
+#[ignore = "it needs QEMU: make test-linux7"]
+fn accecn_agrees_with_linux_7_on_every_mark() {
     isolated(&["qemu-system-x86_64", "busybox", "ethtool", "nft", "tshark"], || {
-        make_tap();
-        let mut guest = boot();
-        for role in [Role::Server, Role::Client] {
-            for options in [true, false] {
-                for (spacing, family) in [(Spacing::Apart, V4), (Spacing::BackToBack, V6)] {
-                    Case { role, options, spacing, family }.run(&mut guest);
-                }
-            }
-        }
+        agrees_on_every_mark(boot_in_qemu());
     });
 }
