@@ -27,6 +27,7 @@ mod manual;
 mod network;
 mod offloads;
 mod ports;
+mod released;
 mod report;
 mod serve;
 mod signals;
