@@ -6,8 +6,9 @@ use crate::{Latency, Results};
 
 /// The least time between two samples of the RTT.
 const RTT_INTERVAL: Span = Span::from_micros(100);
+/// No response takes this long, so the next one begins a run.
+const NO_RUN: Span = Span::from_nanos(u64::MAX);
 
-#[derive(Default)]
 pub(super) struct Meter {
     /// The clock is read once in a pass, so requests that left together and came back together
     /// took the same time. Such a run is recorded in one step.
@@ -17,12 +18,17 @@ pub(super) struct Meter {
 }
 
 impl Meter {
+    pub(super) fn new() -> Meter {
+        Meter { run_time: NO_RUN, run_length: 0, next_rtt_sample: Instant::ZERO }
+    }
+
     /// Notes a response whose first and last bytes came together.
     #[inline]
-    pub(super) fn whole_response(&mut self, time: Span, results: &mut Results) {
+    pub(super) fn whole_response<T>(&mut self, conn: &Conn<T>, time: Span, results: &mut Results) {
         if time != self.run_time {
             self.flush(results);
             self.run_time = time;
+            self.sample_rtt(conn, results);
         }
         self.run_length += 1;
     }
@@ -32,7 +38,7 @@ impl Meter {
         if self.run_length > 0 {
             results.record(Latency::Response, self.run_time.nanos(), self.run_length);
             results.record(Latency::FirstByte, self.run_time.nanos(), self.run_length);
-            self.run_length = 0;
+            (self.run_time, self.run_length) = (NO_RUN, 0);
         }
     }
 

@@ -8,13 +8,15 @@ use crate::{Counter, Counters, Latency, Limit, Results};
 
 /// A request that leaves later than this has missed its time.
 const TOLERANCE: Span = Span::from_millis(1);
+/// A worker that has found no free connection for this long would gain nothing from more time.
+const LONG_STARVATION: Span = Span::from_millis(100);
 
 pub(super) struct Pacer {
     schedule: Schedule,
     running: bool,
     sent_this_pass: bool,
-    /// The last pass had a request due and could send none.
-    starved: bool,
+    /// The first and last of the latest passes, if each had a request due and could send none.
+    starved: Option<(Instant, Instant)>,
     /// Whether the worker has no time to spare, if its caller measures that.
     saturated: Option<bool>,
     blame: Blame,
@@ -26,7 +28,7 @@ impl Pacer {
             schedule,
             running: false,
             sent_this_pass: false,
-            starved: false,
+            starved: None,
             saturated: None,
             blame: Blame::default(),
         }
@@ -86,7 +88,8 @@ impl Pacer {
     pub(super) fn begin_pass(&mut self, now: Instant) {
         // Unmeasured, a worker that is itself the limit shows by never starving: each pass finds
         // responses waiting, and so frees connections.
-        let is_generator = self.saturated.unwrap_or(!self.starved);
+        let is_generator = self.saturated.unwrap_or(self.starved.is_none())
+            && self.starved.is_none_or(|(first, last)| last - first < LONG_STARVATION);
         let cause = if is_generator { Limit::Generator } else { Limit::Connections };
         self.blame.rise_to(now - self.schedule.next(), cause);
     }
@@ -114,7 +117,8 @@ impl Pacer {
     #[inline]
     pub(super) fn end_pass(&mut self, now: Instant) -> Instant {
         self.blame.fall_to(now - self.schedule.next());
-        self.starved = !std::mem::take(&mut self.sent_this_pass) && self.due(now).is_some();
-        if self.starved { Instant::NEVER } else { self.schedule.next() }
+        let is_starved = !std::mem::take(&mut self.sent_this_pass) && self.due(now).is_some();
+        self.starved = is_starved.then(|| (self.starved.map_or(now, |(first, _)| first), now));
+        if is_starved { Instant::NEVER } else { self.schedule.next() }
     }
 }

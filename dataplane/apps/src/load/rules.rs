@@ -8,6 +8,8 @@ pub(super) struct Rules {
     pub(super) lane: u8,
     pub(super) profile: Profile,
     pub(super) think: Span,
+    /// A request waits for the schedule or a think time, and does not follow a response at once.
+    pub(super) waits_between_requests: bool,
     pub(super) timeout: Option<Span>,
     pub(super) per_connection: Option<u32>,
     /// Each request has a connection of its own, and begins with the connect.
@@ -25,6 +27,8 @@ impl Rules {
             lane,
             profile: Profile(entry.profile),
             think: if makes_requests { spec.think } else { Span::ZERO },
+            waits_between_requests: makes_requests
+                && (spec.think > Span::ZERO || spec.is_open_loop()),
             timeout: spec.timeout,
             per_connection,
             one_shot: makes_requests && per_connection == Some(1),

@@ -62,6 +62,16 @@ fn a_stalled_generator_blames_itself() {
 }
 
 #[test]
+fn a_generator_that_is_short_of_time_is_not_blamed_for_a_dead_target() {
+    let mut pair = Pair::load(server(), &paced(RR, 20, 1000.0));
+    pair.run(ms(100));
+    pair.server_paused = true;
+    pair.client.app_mut().set_saturated(true);
+    pair.run(ms(3000));
+    assert_eq!(pair.stop().limit(), Some(Limit::Connections));
+}
+
+#[test]
 fn a_new_rate_drops_the_backlog_and_counts_it() {
     let mut pair = Pair::load(server(), &paced(RR, 1, 50_000.0));
     pair.run(ms(1000));

@@ -229,6 +229,14 @@ fn a_long_transfer_with_no_path_ends_with_its_duration_or_is_refused() {
 }
 
 #[test]
+fn a_thousand_flows_are_simulated_in_500_megabytes() {
+    let path = "duration = '1s'\npath.delay = '10ms'\npath.rate = '100Mbps'\n";
+    let ended = on_text(500, "sim", &(path.to_owned() + &"[[flow]]\n".repeat(1000)));
+    assert_eq!(ended.status, Some(0), "{}", ended.stderr);
+    assert!(ended.stdout.contains("flow 999"), "{}", ended.stdout);
+}
+
+#[test]
 fn the_options_of_a_script_are_limited() {
     let script = |options: String| on_text(100, "script", &(options + SOCKET));
     let set = |count| script("--set=tcp.sack=true\n".repeat(count));

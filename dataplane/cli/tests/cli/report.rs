@@ -81,10 +81,9 @@ fn what_cannot_be_merged_is_refused_by_name() {
     }
     let path = path.display();
     run(&format!("report {path} --html {path}")).assert_refused("is one of the runs");
-    assert_eq!(
-        run(&format!("report --compare {path} {path}")).stdout.matches("goodput").count(),
-        2
-    );
+    let compared = run(&format!("report --compare {path} {path}")).stdout;
+    // Each run's summary, and the change between them.
+    assert_eq!(compared.matches("goodput").count(), 3);
 }
 
 #[test]

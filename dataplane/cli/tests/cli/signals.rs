@@ -13,9 +13,9 @@ use tempfile::TempDir;
 use crate::bed::{isolated, turn};
 use crate::process::{Background, Tidemark, binary, file, shell, wait_for};
 
-/// A simulation that would take hours.
+/// A simulation that would take most of an hour.
 const LONG_SCENARIO: &[u8] =
-    b"duration = '10h'\nsample = '1h'\ninterval = '1h'\npath.rate = '10Gbps'\n[[flow]]";
+    b"duration = '10h'\nsample = '1h'\ninterval = '1h'\npath.rate = '1Gbps'\n[[flow]]";
 
 /// Waits until `process` has a handler for SIGINT.
 fn await_handler(process: &Background) {

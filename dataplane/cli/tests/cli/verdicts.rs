@@ -140,7 +140,7 @@ fn handshakes_that_a_full_firewall_holds_back_are_neither_open_nor_timed_out() {
     isolated(&["nft"], || {
         make_tap();
         echo_server();
-        filter("input", "tcp dport 7 ct state new ct count over 50 drop");
+        filter("input", "tcp dport 7 tcp flags & syn == syn numgen inc mod 100000 ge 50 drop");
         let results = load_on_tap(V4, 7, "--workload idle -c 80 -d 1s --interval 500ms").succeed();
         let names =
             ["series.1.connections.open", "series.1.connections.opening", "connects.cut_off"];
@@ -169,8 +169,8 @@ fn the_page_of_a_search_leads_with_the_rate_that_was_found() {
 #[test]
 fn a_goodput_in_bytes_is_not_read_as_bits() {
     run("demo --min-goodput 100MBps").assert_refused("100MBps");
-    let checked = run(&format!("check {}", file(b"thresholds.goodput = '100Mbps'").display()));
-    assert_eq!(checked.status, Some(0));
+    let in_bits = file(b"thresholds.goodput = '100Mbps'");
+    assert_eq!(run(&format!("check {}", in_bits.display())).status, Some(0));
 }
 
 #[test]

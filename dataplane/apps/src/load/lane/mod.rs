@@ -43,6 +43,8 @@ pub(super) struct Lane {
     live: u32,
     established: u32,
     closing: u32,
+    /// A connection closes once it has completed this many requests.
+    request_limit: u64,
     stopping: bool,
 }
 
@@ -50,12 +52,14 @@ impl Lane {
     pub(super) fn new(spec: &LoadSpec, share: &Share) -> Lane {
         let entry = &spec.mix[usize::from(share.entry)];
         let paced = entry.workload.makes_requests() && spec.is_open_loop();
+        let rules = Rules::new(spec, share.entry);
         Lane {
             protocol: Protocol::new(spec, entry, share.seed),
-            rules: Rules::new(spec, share.entry),
+            request_limit: rules.per_connection.map_or(u64::MAX, u64::from),
+            rules,
             opener: Opener::new(spec.targets_of(entry), share, spec.handshakes),
             pacer: paced.then(|| Pacer::new(Schedule::new(spec, share))),
-            meter: Meter::default(),
+            meter: Meter::new(),
             watchdog: Watchdog::new(spec.targets_of(entry)),
             waiting: VecDeque::new(),
             stale: 0,
@@ -116,7 +120,7 @@ impl Lane {
         }
         self.set_rate(0.0, end, results);
         self.drop_retries(host.now(), results);
-        self.stopping = true;
+        (self.stopping, self.request_limit) = (true, 0);
     }
 
     /// Closes a connection of a stopped lane, unless a response or a handshake is on its way.
@@ -347,18 +351,17 @@ impl Lane {
             Outcome::Failed(cause) => return self.give_up(conn, cause, results),
             Outcome::Complete | Outcome::Last => self.count_completed(conn, results),
         }
-        let (now, think) = (conn.now(), self.rules.think);
-        let flow = conn.data();
+        let (now, flow) = (conn.now(), conn.data());
         flow.requests = flow.requests.saturating_add(1);
-        let worn_out = Some(flow.requests) == self.rules.per_connection;
-        let last = outcome == Outcome::Last || worn_out || self.stopping;
-        if think > Span::ZERO || (self.pacer.is_some() && !last) {
-            self.wait(conn, now + think);
-        } else if !last {
-            self.issue(conn, now, results);
-        }
-        if last {
+        if outcome == Outcome::Last || u64::from(flow.requests) >= self.request_limit {
+            if self.rules.think > Span::ZERO {
+                self.wait(conn, now + self.rules.think);
+            }
             self.close(conn);
+        } else if self.rules.waits_between_requests {
+            self.wait(conn, now + self.rules.think);
+        } else {
+            self.issue(conn, now, results);
         }
     }
 
@@ -373,11 +376,11 @@ impl Lane {
         let time = conn.now() - conn.data().started;
         results.counters[Counter::Completed] += 1;
         if conn.data().phase == Phase::Awaiting {
-            self.meter.whole_response(time, results);
+            self.meter.whole_response(conn, time, results);
         } else {
             results.record(Latency::Response, time.nanos(), 1);
+            self.meter.sample_rtt(conn, results);
         }
-        self.meter.sample_rtt(conn, results);
     }
 
     #[cold]
