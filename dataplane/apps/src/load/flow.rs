@@ -33,7 +33,7 @@ pub struct Flow {
     pub(super) started: Instant,
     /// While connecting, when that began. Then the bytes moved or, for HTTP, a slot in a pool.
     pub(super) progress: u64,
-    /// The requests completed.
+    /// The requests completed, modulo 2^32.
     pub(super) requests: u32,
     pub(super) target: u16,
     pub(super) lane: u8,

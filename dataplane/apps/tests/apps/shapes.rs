@@ -68,7 +68,7 @@ fn a_generator_that_is_short_of_time_is_not_blamed_for_a_dead_target() {
     pair.server_paused = true;
     pair.client.app_mut().set_saturated(true);
     pair.run(ms(3000));
-    assert_eq!(pair.stop().limit(), Some(Limit::Connections));
+    assert_eq!(pair.cut_off().limit(), Some(Limit::Connections));
 }
 
 #[test]

@@ -352,7 +352,7 @@ impl Lane {
             Outcome::Complete | Outcome::Last => self.count_completed(conn, results),
         }
         let (now, flow) = (conn.now(), conn.data());
-        flow.requests = flow.requests.saturating_add(1);
+        flow.requests = flow.requests.wrapping_add(1);
         if outcome == Outcome::Last || u64::from(flow.requests) >= self.request_limit {
             if self.rules.think > Span::ZERO {
                 self.wait(conn, now + self.rules.think);

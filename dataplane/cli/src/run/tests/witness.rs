@@ -215,7 +215,9 @@ impl Witness {
         if connection.peer_seq.is_none() && now > connection.opened + self.timeout {
             connection.is_gone = true;
         } else if flags & RST != 0 && (is_next || connection.peer_seq.is_none()) {
-            self.resets += u64::from(!connection.is_retired);
+            // A stream's work ends with the window, though its FIN may still wait behind its data.
+            let is_over = self.shape == Shape::Endless && now > START + DURATION;
+            self.resets += u64::from(!connection.is_retired && !is_over);
             self.end(&mut connection, End::Reset);
             connection.is_gone = true;
         } else if flags & SYN != 0 && connection.peer_seq.is_none() {
