@@ -8,10 +8,10 @@ use tidemark_apps::{Load, LoadSpec, Server};
 use tidemark_dpdk::{Clock, Mbuf, Port, Queue};
 use tidemark_stack::{Device, Seat, Settings, Span, Steering};
 
-use super::crew::{Crew, Plan};
 use super::ledger::Ledger;
+use super::mailbox::{Mailbox, Orders};
 use super::ports;
-use super::post::{Orders, Post};
+use super::threads::{Plan, Threads};
 use super::watch::Watch;
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};
@@ -56,10 +56,11 @@ impl Side {
         for (index, (port, settings)) in ports.iter_mut().zip(&self.settings).enumerate() {
             let queues = port.take_queues();
             for (seat, queue) in self.seats(port, queues.len())?.into_iter().zip(queues) {
-                let (worker, (post, inbox)) = (plans.len(), Post::new(&self.orders, workloads));
+                let (worker, (mailbox, inbox)) =
+                    (plans.len(), Mailbox::new(&self.orders, workloads));
                 ledger.enrol(queue.core(), inbox);
                 let app = Box::new(move || app(index, worker));
-                plans.push((queue, Plan { settings, seat, app, post, timing: self.timing }));
+                plans.push((queue, Plan { settings, seat, app, mailbox, timing: self.timing }));
             }
         }
         Ok(plans)
@@ -106,9 +107,9 @@ impl<'a> Launch<'a> {
         let (start, mut far_ledger) = (OnceLock::new(), Ledger::default());
         let began = thread::scope(|scope| {
             let (built, reports) = mpsc::channel();
-            let crew = Crew { clock, built, start: &start };
+            let threads = Threads { clock, built, start: &start };
             let spawned =
-                self.spawn(scope, crew, ports, [&mut watch.ledger, &mut far_ledger], wrap);
+                self.spawn(scope, threads, ports, [&mut watch.ledger, &mut far_ledger], wrap);
             if let Err(error) = spawned.and_then(|()| reports.iter().collect::<Result<()>>()) {
                 start.get_or_init(|| None);
                 return Err(error);
@@ -131,7 +132,7 @@ impl<'a> Launch<'a> {
     fn spawn<'s, D: Device<Frame = Mbuf>>(
         &'s self,
         scope: &'s Scope<'s, '_>,
-        crew: Crew<'s>,
+        threads: Threads<'s>,
         ports: &mut [Port],
         [ledger, far_ledger]: [&mut Ledger; 2],
         wrap: impl Fn(Queue) -> D + Send + Copy + 's,
@@ -143,24 +144,24 @@ impl<'a> Launch<'a> {
         };
         if config.mode == Mode::Serve {
             let servers = self.near.plans(ports, (ledger, 1), server)?;
-            return servers.into_iter().try_for_each(|server| crew.spawn(scope, server, wrap));
+            return servers.into_iter().try_for_each(|server| threads.spawn(scope, server, wrap));
         }
         let mix = config.load.mix.len();
         let loads = self.near.plans(ports, (ledger, mix), load)?;
         let mut servers = Vec::new();
         if let Some(far) = &self.far {
             servers = far.plans(&mut ports[1..], (far_ledger, 1), server)?;
-            servers.iter_mut().for_each(|(_, plan)| plan.post.leader = Some(&self.near.orders));
+            servers.iter_mut().for_each(|(_, plan)| plan.mailbox.leader = Some(&self.near.orders));
             if config.demo.paired {
                 let mut pairs = loads.into_iter().zip(servers);
                 return pairs
-                    .try_for_each(|(load, server)| crew.spawn_pair(scope, load, server, wrap));
+                    .try_for_each(|(load, server)| threads.spawn_pair(scope, load, server, wrap));
             }
         }
         servers
             .into_iter()
-            .try_for_each(|server| crew.spawn(scope, server, std::convert::identity))?;
-        loads.into_iter().try_for_each(|load| crew.spawn(scope, load, wrap))
+            .try_for_each(|server| threads.spawn(scope, server, std::convert::identity))?;
+        loads.into_iter().try_for_each(|load| threads.spawn(scope, load, wrap))
     }
 }
 

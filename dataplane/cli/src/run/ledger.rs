@@ -6,7 +6,7 @@ use std::sync::mpsc::TryRecvError;
 use tidemark_apps::{Availability, Counter, Counters};
 use tidemark_tcp::{Count, Instant, Span};
 
-use super::post::{Inbox, Phase, Snapshot};
+use super::mailbox::{Inbox, Phase, Snapshot};
 use crate::results::document::Worker;
 use crate::results::transport::Totals;
 use crate::results::{Gauges, Measurements, Point, Series, Tally, Window, seconds};

@@ -1,20 +1,20 @@
 //! `demo`, `serve` and `load`: a run on DPDK, from its configuration to its results.
 
 mod capture;
-mod crew;
 mod host;
 mod impair;
 mod launch;
 mod ledger;
+mod mailbox;
 mod ports;
-mod post;
 mod role;
 mod search;
-mod station;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod timesheet;
 mod watch;
+mod worker_run;
 
 use std::collections::HashSet;
 use std::time::{SystemTime, UNIX_EPOCH};

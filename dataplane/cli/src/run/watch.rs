@@ -8,8 +8,8 @@ use tidemark_stack::{Instant, Span};
 
 use super::impair::Harm;
 use super::ledger::{Ledger, Step};
+use super::mailbox::Orders;
 use super::ports::drops_below;
-use super::post::Orders;
 use super::search::Search;
 use crate::config::Config;
 use crate::live::Live;

@@ -11,8 +11,8 @@ use crate::config::{Config, Mode};
 use crate::reader::Node;
 use crate::results::Document;
 use crate::run::ledger::Ledger;
-use crate::run::post::{Orders, Post};
-use crate::run::station::Station;
+use crate::run::mailbox::{Mailbox, Orders};
+use crate::run::worker_run::WorkerRun;
 use crate::run::{judge, measured};
 
 pub const START: Instant = Instant::from_nanos(1_000_000_000);
@@ -111,18 +111,18 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     let witness = Witness::new(shape, drained, config.load.timeout.unwrap());
     let cable = RefCell::new(Cable { towards: Default::default(), delays: [DELAY; 2], witness });
     let (orders, mut ledger) = (Orders::new(1), Ledger::default());
-    let (post, inbox) = Post::new(&orders, 1);
+    let (mailbox, inbox) = Mailbox::new(&orders, 1);
     ledger.enrol(0, inbox);
     ledger.start = START;
     let mut settings = config.settings(&config.port).unwrap();
     settings.secret = 1;
     let load = Load::new(&config.load, 0, 1).unwrap();
     let load = Worker::new(&settings, Seat::alone(), Plug(LOAD, &cable), load, START).unwrap();
-    let mut station = Station::new(load, post, config.timing, START);
+    let mut run = WorkerRun::new(load, mailbox, config.timing, START);
 
     let (mut server, mut now, mut before) = (start_server(&cable, true, START), START, None);
-    while let Some(activity) = station.pass(now) {
-        station.charge(activity, STEP);
+    while let Some(activity) = run.pass(now) {
+        run.charge(activity, STEP);
         let trouble = trouble.filter(|it| (it.from..it.from + it.length).contains(&(now - START)));
         let fault = trouble.map(|trouble| trouble.fault);
         if fault != before && matches!(fault.or(before), Some(Fault::Kill | Fault::Refuse)) {
@@ -139,7 +139,7 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
         }
         (now, before) = (now + STEP, fault);
     }
-    drop((station, server));
+    drop((run, server));
     ledger.close();
     let mut results = measured(&config, ledger, &Ledger::default());
     judge(&config, &mut results, None);

@@ -1,4 +1,4 @@
-//! A load's station, ledger and verdicts against a server that misbehaves, in virtual time. The
+//! A load's `WorkerRun`, ledger and verdicts against a server that misbehaves, in virtual time. The
 //! results are checked against a count of their own, which is made from the frames alone.
 
 mod lab;
@@ -121,7 +121,7 @@ fn check_latencies(results: &Document, count: &Count) {
             assert!(!verdict.held);
             continue;
         }
-        // The station looks at the clock each millisecond, and a histogram has three digits.
+        // The worker looks at the clock each millisecond, and a histogram has three digits.
         let expected = count.wait(share).nanos() as f64 / 1e3;
         let slack = 2e3 + (STEP.nanos() as f64 / 1e3) + expected / 500.0;
         assert!((verdict.measured.unwrap() - expected).abs() <= slack, "{verdict:?}: {expected}");

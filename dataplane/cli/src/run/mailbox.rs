@@ -72,7 +72,7 @@ pub struct Inbox {
 }
 
 /// What a worker needs to take part in a run.
-pub struct Post<'a> {
+pub struct Mailbox<'a> {
     orders: &'a Orders,
     /// The side that this one only answers, and so outlasts.
     pub leader: Option<&'a Orders>,
@@ -83,13 +83,13 @@ pub struct Post<'a> {
     workloads: usize,
 }
 
-impl<'a> Post<'a> {
+impl<'a> Mailbox<'a> {
     /// The two ends, for a worker with this many workloads.
-    pub fn new(orders: &'a Orders, workloads: usize) -> (Post<'a>, Inbox) {
+    pub fn new(orders: &'a Orders, workloads: usize) -> (Mailbox<'a>, Inbox) {
         let (outgoing, snapshots) = sync_channel(BACKLOG);
         let (spares, returned) = sync_channel(2);
         while spares.try_send(LoadResults::new(workloads)).is_ok() {}
-        let post = Post {
+        let mailbox = Mailbox {
             orders,
             leader: None,
             working: Some(Presence(&orders.working)),
@@ -98,7 +98,7 @@ impl<'a> Post<'a> {
             spares: returned,
             workloads,
         };
-        (post, Inbox { snapshots, spares })
+        (mailbox, Inbox { snapshots, spares })
     }
 
     /// The rate that the control thread has ordered, as in [`Orders::rate`].

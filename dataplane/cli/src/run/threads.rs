@@ -8,16 +8,16 @@ use std::time::Duration;
 use tidemark_dpdk::{Clock, Mbuf, Pause, Queue};
 use tidemark_stack::{Activity, Device, Instant, Seat, Settings, Worker};
 
-use super::post::Post;
+use super::mailbox::Mailbox;
 use super::role::Role;
-use super::station::Station;
+use super::worker_run::WorkerRun;
 use crate::config::Timing;
 use crate::error::{Error, Result};
 use crate::signals::nap;
 
 /// What all worker threads have in common.
 #[derive(Clone)]
-pub struct Crew<'a> {
+pub struct Threads<'a> {
     pub clock: Clock,
     /// Each thread reports here, once, whether its workers are built.
     pub built: Sender<Result<()>>,
@@ -30,24 +30,24 @@ pub struct Plan<'a, A> {
     pub settings: &'a Settings,
     pub seat: Seat<Mbuf>,
     pub app: Box<dyn FnOnce() -> Result<A> + Send + 'a>,
-    pub post: Post<'a>,
+    pub mailbox: Mailbox<'a>,
     pub timing: Timing,
 }
 
 impl<'a, A: Role> Plan<'a, A> {
-    /// Builds the worker. The result makes its station once the start is known.
+    /// Builds the worker. The result makes its [`WorkerRun`] once the start is known.
     fn build<D: Device<Frame = Mbuf>>(
         self,
         device: D,
         now: Instant,
-    ) -> Result<impl FnOnce(Instant) -> Station<'a, D, A>> {
-        let Plan { settings, seat, app, post, timing } = self;
+    ) -> Result<impl FnOnce(Instant) -> WorkerRun<'a, D, A>> {
+        let Plan { settings, seat, app, mailbox, timing } = self;
         let worker = Worker::new(settings, seat, device, app()?, now).map_err(Error::usage)?;
-        Ok(move |start| Station::new(worker, post, timing, start))
+        Ok(move |start| WorkerRun::new(worker, mailbox, timing, start))
     }
 }
 
-impl<'a> Crew<'a> {
+impl<'a> Threads<'a> {
     /// Runs one worker on the core of `queue`, which `wrap` makes its device.
     pub fn spawn<A: Role + 'a, D: Device<Frame = Mbuf>>(
         &self,
@@ -55,11 +55,11 @@ impl<'a> Crew<'a> {
         (queue, plan): (Queue, Plan<'a, A>),
         wrap: impl FnOnce(Queue) -> D + Send + 'a,
     ) -> Result<()> {
-        let crew = self.clone();
+        let threads = self.clone();
         queue.spawn(scope, move |queue, pause| {
-            let clock = crew.clock;
-            if let Some((station, start)) = crew.muster(plan.build(wrap(queue), clock.now())) {
-                run_alone(&mut station(start), clock, pause);
+            let clock = threads.clock;
+            if let Some((run, start)) = threads.await_start(plan.build(wrap(queue), clock.now())) {
+                run_alone(&mut run(start), clock, pause);
             }
         })?;
         Ok(())
@@ -73,12 +73,12 @@ impl<'a> Crew<'a> {
         (other_queue, other_plan): (Queue, Plan<'a, B>),
         wrap: impl FnOnce(Queue) -> D + Send + 'a,
     ) -> Result<()> {
-        let crew = self.clone();
+        let threads = self.clone();
         queue.spawn(scope, move |queue, _| {
-            let (clock, now) = (crew.clock, crew.clock.now());
+            let (clock, now) = (threads.clock, threads.clock.now());
             let first = plan.build(wrap(queue), now);
             let both = first.and_then(|first| Ok((first, other_plan.build(other_queue, now)?)));
-            if let Some(((first, second), start)) = crew.muster(both) {
+            if let Some(((first, second), start)) = threads.await_start(both) {
                 run_pair(&mut first(start), &mut second(start), clock);
             }
         })?;
@@ -86,8 +86,8 @@ impl<'a> Crew<'a> {
     }
 
     /// Reports how building went, and waits for the start.
-    fn muster<T>(self, built: Result<T>) -> Option<(T, Instant)> {
-        let Crew { clock, built: reports, start } = self;
+    fn await_start<T>(self, built: Result<T>) -> Option<(T, Instant)> {
+        let Threads { clock, built: reports, start } = self;
         let built = built.map_err(|error| reports.send(Err(error))).ok()?;
         reports.send(Ok(())).ok()?;
         drop(reports);
@@ -99,9 +99,9 @@ impl<'a> Crew<'a> {
     }
 }
 
-fn run_alone<D: Device, A: Role>(station: &mut Station<D, A>, clock: Clock, mut pause: Pause) {
+fn run_alone<D: Device, A: Role>(run: &mut WorkerRun<D, A>, clock: Clock, mut pause: Pause) {
     let mut now = clock.now();
-    while let Some(activity) = station.pass(now) {
+    while let Some(activity) = run.pass(now) {
         let began = now;
         if activity == Activity::Idle {
             pause.idle(began);
@@ -109,23 +109,23 @@ fn run_alone<D: Device, A: Role>(station: &mut Station<D, A>, clock: Clock, mut 
             pause.busy();
         }
         now = clock.now();
-        station.charge(activity, now - began);
+        run.charge(activity, now - began);
     }
 }
 
 fn run_pair<D: Device, A: Role, E: Device, B: Role>(
-    first: &mut Station<D, A>,
-    second: &mut Station<E, B>,
+    first: &mut WorkerRun<D, A>,
+    second: &mut WorkerRun<E, B>,
     clock: Clock,
 ) {
     let mut now = clock.now();
     while turn(first, clock, &mut now) | turn(second, clock, &mut now) {}
 }
 
-/// One pass of `station`. Returns whether its run goes on.
+/// One pass of `run`. Returns whether the run goes on.
 #[inline]
-fn turn<D: Device, A: Role>(station: &mut Station<D, A>, clock: Clock, now: &mut Instant) -> bool {
-    let activity = station.pass(*now);
+fn turn<D: Device, A: Role>(run: &mut WorkerRun<D, A>, clock: Clock, now: &mut Instant) -> bool {
+    let activity = run.pass(*now);
     let began = std::mem::replace(now, clock.now());
-    activity.inspect(|activity| station.charge(*activity, *now - began)).is_some()
+    activity.inspect(|activity| run.charge(*activity, *now - began)).is_some()
 }

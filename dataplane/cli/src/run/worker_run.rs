@@ -5,7 +5,7 @@ use tidemark_apps::{Availability, Counters, LoadResults};
 use tidemark_stack::{Activity, Device, Instant, Span, Worker};
 use tidemark_tcp::{Count, Stats};
 
-use super::post::{Phase, Post, Snapshot};
+use super::mailbox::{Mailbox, Phase, Snapshot};
 use super::role::Role;
 use super::timesheet::Timesheet;
 use crate::config::Timing;
@@ -28,12 +28,12 @@ enum State {
 }
 
 /// A worker in a run.
-pub struct Station<'a, D: Device, A: Role> {
+pub struct WorkerRun<'a, D: Device, A: Role> {
     worker: Worker<D, A>,
     tend_at: Instant,
     timesheet: Timesheet,
     state: State,
-    post: Post<'a>,
+    mailbox: Mailbox<'a>,
     timing: Timing,
     start: Instant,
     /// Where the current interval began.
@@ -42,13 +42,13 @@ pub struct Station<'a, D: Device, A: Role> {
     seen: (Stats, Counters),
 }
 
-impl<'a, D: Device, A: Role> Station<'a, D, A> {
+impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
     /// `worker` in a run that begins at `start`.
-    pub fn new(worker: Worker<D, A>, post: Post<'a>, timing: Timing, start: Instant) -> Self {
+    pub fn new(worker: Worker<D, A>, mailbox: Mailbox<'a>, timing: Timing, start: Instant) -> Self {
         let phase = if timing.warmup > Span::ZERO { Phase::WarmUp } else { Phase::Window };
-        Station {
+        WorkerRun {
             worker,
-            post,
+            mailbox,
             timing,
             start,
             tend_at: start,
@@ -93,11 +93,11 @@ impl<'a, D: Device, A: Role> Station<'a, D, A> {
             }
             State::Lingering { until } if now >= until => {
                 let availability = self.worker.with_host(A::close_books);
-                let last = self.snapshot(Phase::Drain, now, Some(self.post.spare()));
-                self.post.send(Snapshot { availability, ..last });
+                let last = self.snapshot(Phase::Drain, now, Some(self.mailbox.spare()));
+                self.mailbox.send(Snapshot { availability, ..last });
                 State::Over
             }
-            State::Lingering { until } if !self.post.is_anyone_holding() => {
+            State::Lingering { until } if !self.mailbox.is_anyone_holding() => {
                 State::Lingering { until: until.min(now + LINGER) }
             }
             unchanged => unchanged,
@@ -124,7 +124,7 @@ impl<'a, D: Device, A: Role> Station<'a, D, A> {
                 break;
             }
             // Intervals that passed during a pause hold nothing, and need no memory for it.
-            let spare = (!is_catching_up).then(|| self.post.spare());
+            let spare = (!is_catching_up).then(|| self.mailbox.spare());
             self.cut(phase, due, spare);
             is_catching_up = true;
             if due == end {
@@ -137,21 +137,21 @@ impl<'a, D: Device, A: Role> Station<'a, D, A> {
         if self.obey() {
             return State::Running(phase);
         }
-        self.cut(phase, now, Some(self.post.spare()));
+        self.cut(phase, now, Some(self.mailbox.spare()));
         self.wind_down(now, now)
     }
 
     /// Follows the orders, and returns whether the window stays open.
     fn obey(&mut self) -> bool {
-        let rate = self.post.rate();
+        let rate = self.mailbox.rate();
         if rate != self.rate {
             self.rate = rate;
             self.worker.app_mut().pace(f64::from_bits(rate));
         }
         if self.worker.app().has_ended() {
-            self.post.stop_working();
+            self.mailbox.stop_working();
         }
-        self.post.goes_on()
+        self.mailbox.goes_on()
     }
 
     fn wind_down(&mut self, end: Instant, now: Instant) -> State {
@@ -169,13 +169,13 @@ impl<'a, D: Device, A: Role> Station<'a, D, A> {
     }
 
     fn linger(&mut self) -> State {
-        self.post.stop_holding();
+        self.mailbox.stop_holding();
         State::Lingering { until: Instant::NEVER }
     }
 
     fn cut(&mut self, phase: Phase, at: Instant, spare: Option<LoadResults>) {
         let snapshot = self.snapshot(phase, at, spare);
-        self.post.send(snapshot);
+        self.mailbox.send(snapshot);
     }
 
     /// Ends an interval at `at`. The application's results go with it if there is a `spare` to
