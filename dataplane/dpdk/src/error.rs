@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_int};
 use std::fmt;
 
-use crate::log;
+use crate::eal::log;
 
 /// Why a port could not be opened, used or closed.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -22,39 +22,21 @@
 //! # Ok::<(), tidemark_dpdk::Error>(())
 //! ```
 
-mod allocator;
-mod arguments;
-mod clock;
-mod cores;
-pub mod doctor;
-mod driver;
+mod buffer;
 mod eal;
 mod error;
-mod ethdev;
-mod features;
-mod gate;
 mod host;
-mod intake;
-mod interface;
-mod log;
-mod mbuf;
 mod memif;
-mod open;
-mod pool;
 mod port;
-mod probe;
-mod queue;
-mod ring;
-mod rss;
-mod spec;
 
-pub use allocator::HugeAllocator;
-pub use clock::Clock;
-pub use cores::{Pause, available_cores};
+pub use buffer::mbuf::Mbuf;
 pub use eal::Eal;
+pub use eal::clock::Clock;
+pub use eal::cores::{Pause, available_cores};
 pub use error::Error;
-pub use mbuf::Mbuf;
+pub use host::allocator::HugeAllocator;
+pub use host::doctor;
+pub use port::queue::Queue;
+pub use port::rss::Rss;
+pub use port::spec::{Choice, PortConfig, PortSpec, Role};
 pub use port::{Drops, Link, Monitor, Port, Usage};
-pub use queue::Queue;
-pub use rss::Rss;
-pub use spec::{Choice, PortConfig, PortSpec, Role};

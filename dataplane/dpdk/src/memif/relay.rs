@@ -15,7 +15,7 @@ use super::layout::{Announcement, Layout};
 use super::lookahead::{Board, Lookahead};
 use super::socket::{Message, Socket, first_ready, is_ready_within};
 use crate::error::{Error, Result};
-use crate::gate::Gate;
+use crate::port::gate::Gate;
 use crate::{PortConfig, Role};
 
 // The message types and field offsets of memif 2.0.

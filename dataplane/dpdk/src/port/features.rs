@@ -3,9 +3,10 @@
 use dpdk_sys as sys;
 use tidemark_stack::{Aggregation, Capabilities, Mac};
 
-use crate::driver::{LARGEST_BUFFER, Ways};
+use super::quirks::{LARGEST_BUFFER, Ways};
+use super::rss;
 use crate::error::{Error, Result};
-use crate::{Choice, PortConfig, PortSpec, rss};
+use crate::{Choice, PortConfig, PortSpec};
 
 /// Ethernet's header and checksum.
 const FRAMING: u16 = 18;

@@ -6,7 +6,7 @@ use std::slice;
 use dpdk_sys as sys;
 use tidemark_stack::{Checksums, Frame, Layout, Offload};
 
-use crate::pool::Pool;
+use super::pool::Pool;
 
 const IPV4_HEADER: u8 = 20;
 

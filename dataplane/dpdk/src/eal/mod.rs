@@ -1,5 +1,10 @@
 //! DPDK's process-wide environment: started once, with every port that the process will use.
 
+mod arguments;
+pub(crate) mod clock;
+pub(crate) mod cores;
+pub(crate) mod log;
+
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -9,11 +14,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use dpdk_sys as sys;
 use tidemark_stack::Mac;
 
-use crate::arguments::{self, Arguments, Extra};
-use crate::cores::Cores;
+use self::arguments::{Arguments, Extra};
+use self::cores::Cores;
 use crate::error::{Error, Result, last_cause};
-use crate::open::open;
-use crate::{Clock, Port, PortConfig, PortSpec, Role, log, probe, ring};
+use crate::port::open::open;
+use crate::port::{probe, ring};
+use crate::{Clock, Port, PortConfig, PortSpec, Role};
 
 /// The running environment.
 ///

@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
+use super::ethdev::Ethdev;
+use super::open::Probed;
+use super::spec::device_name;
+use crate::buffer::pool::PoolSize;
 use crate::error::{Error, Result};
-use crate::ethdev::Ethdev;
-use crate::interface::Interface;
+use crate::host::interface::Interface;
+use crate::host::sysfs;
 use crate::memif::{self, Relay};
-use crate::open::Probed;
-use crate::pool::PoolSize;
-use crate::spec::device_name;
-use crate::{PortConfig, PortSpec, host};
+use crate::{PortConfig, PortSpec};
 
 /// Finds what would keep the port from opening, before the EAL starts. It may return a warning.
 pub(crate) fn check(config: &PortConfig) -> Result<Option<String>> {
@@ -18,7 +19,7 @@ pub(crate) fn check(config: &PortConfig) -> Result<Option<String>> {
     match spec {
         PortSpec::Pci(devargs) => {
             let address = device_name(devargs);
-            match host::Nic::at(Path::new("/"), address) {
+            match sysfs::Nic::at(Path::new("/"), address) {
                 None => fault("does not exist; list this host's NICs with: tidemark doctor".into()),
                 Some(nic) => nic.lack(Path::new("/")).map_or(Ok(None), fault),
             }

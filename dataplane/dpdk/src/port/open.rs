@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use tidemark_stack::Mac;
 
-use crate::cores::{Cores, Peer};
+use super::Shared;
+use super::ethdev::Ethdev;
+use super::features::Features;
+use super::gate::Gate;
+use super::ring::Rings;
+use super::rss;
+use super::rx_fixup::Intake;
+use crate::buffer::pool::{Pool, PoolSize};
+use crate::eal::cores::{Cores, Peer};
 use crate::error::Result;
-use crate::ethdev::Ethdev;
-use crate::features::Features;
-use crate::gate::Gate;
-use crate::intake::Intake;
 use crate::memif::Relay;
-use crate::pool::{Pool, PoolSize};
-use crate::port::Shared;
-use crate::ring::Rings;
-use crate::{Port, PortConfig, PortSpec, Queue, rss};
+use crate::{Port, PortConfig, PortSpec, Queue};
 
 /// An AF_XDP socket's fill and tx rings. Its driver closes it without emptying them.
 const XDP_RINGS: u32 = 2 * 2048;

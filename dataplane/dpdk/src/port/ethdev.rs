@@ -5,10 +5,11 @@ use std::ffi::{CStr, CString, c_int};
 use dpdk_sys as sys;
 use tidemark_stack::Mac;
 
+use super::features::Features;
+use super::spec;
+use crate::buffer::pool::Pool;
+use crate::eal::log;
 use crate::error::{Error, Result, cause};
-use crate::features::Features;
-use crate::pool::Pool;
-use crate::{log, spec};
 
 /// The frames that a driver may have sent and not yet freed, where that can be chosen.
 const UNFREED: u16 = 8;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use crate::host::{self, Nic};
+use super::sysfs::{self, Nic};
 
 /// Enough for several workers on each of a few ports.
 const ADVISED_HUGEPAGES: u64 = 256 << 20;
@@ -54,24 +54,24 @@ fn finding(subject: &str, state: Result<String, String>) -> Finding {
 }
 
 fn hugepages(root: &Path, node: Option<u32>) -> Result<String, String> {
-    let free = host::free_hugepage_bytes(root, node);
+    let free = sysfs::free_hugepage_bytes(root, node);
     let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
     let state = format!("{} MB free{place}", free >> 20);
     match ADVISED_HUGEPAGES.saturating_sub(free) {
         0 => Ok(state),
-        short => Err(format!("{state}; run: {}", host::reserve_command(root, node, short))),
+        short => Err(format!("{state}; run: {}", sysfs::reserve_command(root, node, short))),
     }
 }
 
 fn iommu(root: &Path) -> Result<String, String> {
     const WITHOUT: &str = "sys/module/vfio/parameters/enable_unsafe_noiommu_mode";
-    if !host::entries(root.join("sys/class/iommu")).is_empty() {
+    if !sysfs::entries(root.join("sys/class/iommu")).is_empty() {
         return Ok("on".into());
     }
-    if host::read(root.join(WITHOUT)) == "Y" {
+    if sysfs::read(root.join(WITHOUT)) == "Y" {
         return Ok("off, and vfio is allowed to work without it".into());
     }
-    let intel = host::read(root.join("proc/cpuinfo")).contains("GenuineIntel");
+    let intel = sysfs::read(root.join("proc/cpuinfo")).contains("GenuineIntel");
     Err(format!(
         "off; enable it in the firmware and boot with {}iommu=pt, or in a VM without one run: echo 1 | sudo tee /{WITHOUT}",
         if intel { "intel_iommu=on " } else { "" }
@@ -89,7 +89,7 @@ fn vfio(root: &Path) -> Result<String, String> {
 fn memlock(root: &Path) -> Result<String, String> {
     const CAP_IPC_LOCK: u64 = 1 << 14;
     let value = |file: &str, label: &str| {
-        let text = host::read(root.join("proc/self").join(file));
+        let text = sysfs::read(root.join("proc/self").join(file));
         text.lines()
             .find_map(|line| line.strip_prefix(label)?.split_whitespace().next().map(String::from))
     };
@@ -117,7 +117,7 @@ fn nic(root: &Path, nic: &Nic) -> Finding {
 
 /// Examines the host whose `sys`, `proc` and `dev` are under `root`, which is normally `/`.
 pub fn examine(root: &Path) -> Findings {
-    let devices = host::entries(root.join("sys/bus/pci/devices"));
+    let devices = sysfs::entries(root.join("sys/bus/pci/devices"));
     let nics: Vec<Nic> = devices
         .iter()
         .filter_map(|address| Nic::at(root, address))

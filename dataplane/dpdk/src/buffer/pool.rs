@@ -7,8 +7,9 @@ use std::sync::Arc;
 use dpdk_sys as sys;
 use tidemark_stack::BURST;
 
+use crate::eal::log;
 use crate::error::{Error, Result, last_cause};
-use crate::{Choice, Mbuf, PortConfig, PortSpec, log};
+use crate::{Choice, Mbuf, PortConfig, PortSpec};
 
 /// DPDK's cache for each worker, which the drivers use.
 const CACHE: u32 = 256;

@@ -8,7 +8,7 @@ use tidemark_stack::wire::toeplitz::Toeplitz;
 use tidemark_stack::wire::{Verify, ethernet, ip, tcp};
 use tidemark_stack::{BURST, Frame};
 
-use crate::port::Shared;
+use super::Shared;
 use crate::{Mbuf, Rss};
 
 /// How many hashes each queue compares. A wrong key or input shows at once.

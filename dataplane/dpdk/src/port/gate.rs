@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, compiler_fence};
 use std::time::Duration;
 
-use crate::clock::nap;
+use crate::eal::clock::nap;
 
 #[derive(Debug, Default)]
 #[repr(align(128))]

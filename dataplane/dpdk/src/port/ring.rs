@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
+use super::ethdev::Ethdev;
+use super::open::Probed;
 use crate::PortConfig;
+use crate::buffer::pool::{Pool, PoolSize};
 use crate::error::{Error, Result, last_cause};
-use crate::ethdev::Ethdev;
-use crate::open::Probed;
-use crate::pool::{Pool, PoolSize};
 
 /// For each end, one ring into each of its workers.
 #[derive(Debug, Default)]

@@ -1,5 +1,17 @@
 //! A running port: its queues, its link and its counters.
 
+mod ethdev;
+mod features;
+pub(crate) mod gate;
+pub(crate) mod open;
+pub(crate) mod probe;
+pub(crate) mod queue;
+mod quirks;
+pub(crate) mod ring;
+pub(crate) mod rss;
+mod rx_fixup;
+pub(crate) mod spec;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -7,13 +19,13 @@ use std::time::{Duration, Instant};
 
 use tidemark_stack::Capabilities;
 
+use self::ethdev::Ethdev;
+use self::features::Features;
+use self::gate::Gate;
+use self::ring::Rings;
+use crate::buffer::pool::Pool;
 use crate::error::{Error, Result};
-use crate::ethdev::Ethdev;
-use crate::features::Features;
-use crate::gate::Gate;
 use crate::memif::Relay;
-use crate::pool::Pool;
-use crate::ring::Rings;
 use crate::{Queue, Rss};
 
 /// What a port and its queues own together. The fields are dropped in this order.
@@ -201,7 +213,7 @@ impl Port {
                     self.shared.ethdev.name()
                 )));
             }
-            crate::clock::nap(Duration::from_millis(2));
+            crate::eal::clock::nap(Duration::from_millis(2));
         }
         Ok(())
     }

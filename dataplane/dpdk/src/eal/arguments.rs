@@ -3,10 +3,12 @@
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 
+use super::cores;
+use crate::buffer::pool::PoolSize;
 use crate::error::{Error, Result};
-use crate::pool::PoolSize;
-use crate::spec::device_name;
-use crate::{PortConfig, PortSpec, cores, host};
+use crate::host::sysfs;
+use crate::port::spec::device_name;
+use crate::{PortConfig, PortSpec};
 
 /// How the name of an instance's files begins.
 pub(crate) const PREFIX: &str = "tidemark-";
@@ -61,12 +63,12 @@ fn uses_driver(ports: &[PortConfig], driver: &str) -> bool {
 
 /// Checks that each NIC's node has hugepages for all the NICs on it.
 fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
-    let node_of = |address| host::Nic::at(root, address).and_then(|nic| nic.node);
+    let node_of = |address| sysfs::Nic::at(root, address).and_then(|nic| nic.node);
     for (port, address) in nics {
         let node = node_of(address);
         let neighbours = nics.iter().filter(|(_, other)| node_of(other) == node);
         let need = BASE_BYTES + neighbours.map(|(port, _)| PoolSize::most_bytes(port)).sum::<u64>();
-        let free = host::free_hugepage_bytes(root, node);
+        let free = sysfs::free_hugepage_bytes(root, node);
         if free < need {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
             return Err(Error::usage(format!(
@@ -74,7 +76,7 @@ fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
                 port.spec,
                 need >> 20,
                 free >> 20,
-                host::reserve_command(root, node, need - free)
+                sysfs::reserve_command(root, node, need - free)
             )));
         }
     }
@@ -123,7 +125,7 @@ impl Arguments {
         // then be files too.
         let shares = uses_driver(ports, "net_memif")
             || ports.iter().any(|port| matches!(port.spec, PortSpec::Memif(_)));
-        let (mount, free) = (host::hugetlbfs(root), host::free_hugepage_bytes(root, None));
+        let (mount, free) = (sysfs::hugetlbfs(root), sysfs::free_hugepage_bytes(root, None));
         let chosen = MEMORY.iter().any(|option| extra.has(option));
         let obstacle = if extra.has("--no-huge") || chosen {
             None

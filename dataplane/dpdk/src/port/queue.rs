@@ -7,14 +7,14 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use dpdk_sys as sys;
 use tidemark_stack::{BURST, Capabilities, Device, Frame, Instant};
 
+use super::Shared;
+use super::gate::Gate;
+use super::rx_fixup::Intake;
 use crate::Mbuf;
-use crate::cores::{Pause, Placement};
+use crate::buffer::pool::Stash;
+use crate::eal::cores::{Pause, Placement};
 use crate::error::{Error, Result};
-use crate::gate::Gate;
-use crate::intake::Intake;
 use crate::memif::{Lookahead, Relay};
-use crate::pool::Stash;
-use crate::port::Shared;
 
 /// The most frames offered to the driver at once.
 const LONGEST_TX: usize = 1024;
