@@ -92,11 +92,11 @@ impl Mbuf {
     }
 
     /// The length of a chain.
-    pub(crate) fn whole_len(&self) -> u32 {
+    pub(crate) fn packet_len(&self) -> u32 {
         self.get(PKT_LEN)
     }
 
-    /// An empty frame from `pool`, if it has one.
+    /// An empty frame from `pool`, unless the pool is exhausted.
     pub(crate) fn from_pool(pool: &Pool) -> Option<Mbuf> {
         // SAFETY: the pool is live.
         NonNull::new(unsafe { sys::tm_mbuf_alloc(pool.raw()) }).map(Mbuf)
@@ -109,7 +109,8 @@ impl Mbuf {
         whole.map(|whole| *self = Mbuf(whole)).is_some()
     }
 
-    /// Whether the port vouches for the TCP segment, even if its checksum field was never finished.
+    /// Whether the port reports the TCP segment as intact. A virtio peer may leave the checksum
+    /// field of an intact segment unfinished.
     #[inline]
     pub(crate) fn has_intact_tcp(&self) -> bool {
         let verdict = self.get(OL_FLAGS) & sys::TM_F_RX_L4_MASK;
@@ -118,12 +119,12 @@ impl Mbuf {
 
     /// Marks both of a received frame's checksums as verified.
     #[inline]
-    pub(crate) fn approve(&mut self) {
+    pub(crate) fn mark_checksums_good(&mut self) {
         let others = self.get(OL_FLAGS) & !(sys::TM_F_RX_IP_MASK | sys::TM_F_RX_L4_MASK);
         self.set(OL_FLAGS, others | sys::TM_F_RX_IP_GOOD | sys::TM_F_RX_L4_GOOD);
     }
 
-    /// The hash that chose its queue, if the port tells.
+    /// The frame's RSS hash, if the port reports hashes.
     pub(crate) fn rss_hash(&self) -> Option<u32> {
         (self.get(OL_FLAGS) & sys::TM_F_RX_RSS_HASH != 0).then(|| self.get(RSS_HASH))
     }
@@ -149,7 +150,7 @@ impl Mbuf {
         self.set(TX_OFFLOAD, lengths);
     }
 
-    /// Whether the frame is IPv6, which has no header checksum for a NIC to approve.
+    /// Whether the frame is IPv6, which has no header checksum for a NIC to verify.
     fn is_ipv6(&self) -> bool {
         let after_addresses = self.bytes().get(12..);
         matches!(after_addresses, Some([0x86, 0xdd, ..] | [0x81, 0x00, _, _, 0x86, 0xdd, ..]))

@@ -1,4 +1,4 @@
-//! A port's buffers, and each worker's stash of warm ones.
+//! A port's buffers, and each worker's list of recently used buffers.
 
 use std::ffi::CString;
 use std::ptr::NonNull;
@@ -11,15 +11,16 @@ use crate::eal::log;
 use crate::error::{Error, Result, last_cause};
 use crate::{Choice, Mbuf, PortConfig, PortSpec};
 
-/// DPDK's cache for each worker, which the drivers use.
+/// The size of the mempool's per-core cache.
 const CACHE: u32 = 256;
 const LARGE_CACHE: u32 = 16;
-/// For each worker: buffers for aggregates. Drivers keep what they have sent until its descriptor is
-/// used again, so this is about what a ring of the usual size holds.
+/// Each worker's memory for TSO and LRO buffers. Drivers keep a sent mbuf until its descriptor is
+/// reused, so this is about what a tx ring of the usual size holds.
 const LARGE_BYTES: u32 = 32 << 20;
-const STASH: usize = 4 * BURST;
-/// For each worker: frames that wait for the tx ring or for another worker, the cache and the stash.
-const IN_HAND: u32 = 4096;
+const FREE_LIST_LEN: usize = 4 * BURST;
+/// Each worker's buffers outside the rings: frames that wait for the tx ring or for another worker,
+/// the per-core cache, and the free list.
+const OUTSIDE_RINGS: u32 = 4096;
 /// Ethernet's header and checksum, and two VLAN tags.
 const FRAMING: u16 = 26;
 /// The mbuf, its headroom, and the pool's own header and padding.
@@ -42,7 +43,7 @@ impl PoolSize {
             // Several NICs take their buffer size in kilobytes.
             _ => (config.mtu + FRAMING).next_multiple_of(1024),
         };
-        let each = 2 * u32::from(config.slots()) + IN_HAND;
+        let each = 2 * u32::from(config.slots()) + OUTSIDE_RINGS;
         PoolSize { buffers: each * config.cores.len() as u32, room: room.max(2048), cache: CACHE }
     }
 
@@ -82,7 +83,7 @@ impl Pool {
     pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Arc<Pool>> {
         let name = CString::new(format!("tidemark{id}.{}", size.room)).unwrap_or_default();
         let (room, socket) = (size.room + sys::TM_HEADROOM, node.map_or(-1, |node| node as i32));
-        log::forget();
+        log::clear();
         // SAFETY: the EAL is running, and the name is a C string.
         let pool = unsafe {
             sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, size.cache, 0, room, socket)
@@ -103,7 +104,7 @@ impl Pool {
         self.0.as_ptr()
     }
 
-    /// The buffers that are out. It is exact only while no worker runs.
+    /// The buffers that are not in the pool. The count is exact only while no worker runs.
     pub fn in_use(&self) -> u32 {
         // SAFETY: the pool is live.
         unsafe { sys::rte_mempool_in_use_count(self.raw()) }
@@ -122,14 +123,14 @@ impl Drop for Pool {
 /// A stack of plain buffers. The frame received last is the first to be reused, while it is still
 /// in the processor's cache, and the pool is visited only in bulk.
 #[derive(Debug)]
-pub(crate) struct Stash {
+pub(crate) struct FreeList {
     buffers: Vec<Mbuf>,
     pool: Arc<Pool>,
 }
 
-impl Stash {
-    pub fn new(pool: Arc<Pool>) -> Stash {
-        Stash { buffers: Vec::with_capacity(STASH + BURST), pool }
+impl FreeList {
+    pub fn new(pool: Arc<Pool>) -> FreeList {
+        FreeList { buffers: Vec::with_capacity(FREE_LIST_LEN + BURST), pool }
     }
 
     #[inline(always)]
@@ -142,7 +143,7 @@ impl Stash {
     #[inline(never)]
     fn refill(&mut self) -> Option<Mbuf> {
         let (pool, into) = (self.pool.raw(), self.buffers.as_mut_ptr().cast());
-        // SAFETY: the stash is empty and has room for a burst, and an Mbuf is a pointer to an mbuf.
+        // SAFETY: the free list is empty and has room for a burst, and an Mbuf is a pointer to an mbuf.
         unsafe {
             let count =
                 [BURST / 2, 1].into_iter().find(|n| sys::tm_pool_get(pool, into, *n as u32))?;
@@ -151,14 +152,14 @@ impl Stash {
         self.buffers.pop()
     }
 
-    /// Empties `frames` into the stash.
+    /// Empties `frames` into the free list.
     #[inline]
     pub fn keep(&mut self, frames: &mut Vec<Mbuf>) {
         let pool = self.pool.raw();
         if !frames.iter().all(|frame| frame.is_plain(pool)) {
             frames.retain(|frame| frame.is_plain(pool));
         }
-        if self.buffers.len() + frames.len() <= STASH {
+        if self.buffers.len() + frames.len() <= FREE_LIST_LEN {
             self.buffers.append(frames);
         } else if !frames.is_empty() {
             // SAFETY: all are plain buffers of this pool, and the vector gives them up.

@@ -28,11 +28,11 @@ const MEMORY: [&str; 5] =
 
 /// The words of `--eal`.
 #[derive(Debug)]
-pub(crate) struct Extra(Vec<String>);
+pub(crate) struct UserArguments(Vec<String>);
 
-impl Extra {
-    pub fn parse(text: &str) -> Result<Extra> {
-        let extra = Extra(text.split_whitespace().map(String::from).collect());
+impl UserArguments {
+    pub fn parse(text: &str) -> Result<UserArguments> {
+        let extra = UserArguments(text.split_whitespace().map(String::from).collect());
         for (options, advice) in REFUSED {
             if let Some(option) = options.iter().find(|option| extra.has(option)) {
                 return Err(Error::usage(format!("--eal cannot take {option}; {advice}")));
@@ -83,7 +83,7 @@ fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
     Ok(())
 }
 
-/// Whether this process may have a hugepage: a container can see pages that it is denied.
+/// Whether this process can map a hugepage. A container may see free pages that it cannot use.
 pub(crate) fn can_map_hugepage() -> bool {
     let (len, kind) = (2 << 20, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_HUGETLB);
     let mut resident = [0u8; 1];
@@ -112,7 +112,7 @@ impl Arguments {
         root: &Path,
         ports: &[PortConfig],
         control: &[usize],
-        extra: &Extra,
+        extra: &UserArguments,
         permitted: bool,
     ) -> Result<Arguments> {
         let nics = ports.iter().filter_map(|port| match &port.spec {
@@ -195,7 +195,8 @@ mod tests {
             std::fs::write(directory.join(file), pages.to_string()).unwrap();
         }
         let ports = [PortConfig::new(spec.parse()?, vec![1])];
-        let arguments = Arguments::new(root.path(), &ports, &[0], &Extra::parse(extra)?, true)?;
+        let arguments =
+            Arguments::new(root.path(), &ports, &[0], &UserArguments::parse(extra)?, true)?;
         Ok((arguments.words.join(" "), arguments.notice))
     }
 

@@ -29,7 +29,7 @@ fn ticks() -> u64 {
     ORIGIN.elapsed().as_nanos() as u64
 }
 
-/// The counter and the kernel's clock at one moment: the tightest of a few tries.
+/// The counter and the kernel's clock at one moment: the quickest of a few tries.
 fn sample() -> (u64, time::Instant) {
     let tries = [(); 8].map(|()| (ticks(), time::Instant::now(), ticks()));
     let tightest = tries.into_iter().min_by_key(|(before, _, after)| after.wrapping_sub(*before));
@@ -39,11 +39,11 @@ fn sample() -> (u64, time::Instant) {
 
 impl Clock {
     /// Measures the counter against the kernel's clock while `work` runs. DPDK's own figure is
-    /// rounded to megahertz on processors that do not state theirs.
+    /// rounded to megahertz on processors that do not report their rate.
     pub(crate) fn calibrate_during<T>(work: impl FnOnce() -> T) -> (Clock, T) {
         let (origin, began) = sample();
         let result = work();
-        nap(CALIBRATION.saturating_sub(began.elapsed()));
+        sleep_through_signals(CALIBRATION.saturating_sub(began.elapsed()));
         let (end, ended) = sample();
         let elapsed = u128::from(end.saturating_sub(origin).max(1));
         let scale = (((ended - began).as_nanos() << 32) / elapsed) as u64;
@@ -58,9 +58,9 @@ impl Clock {
     }
 }
 
-/// Sleeps until a deadline. `thread::sleep` starts over after each signal, and a tap raises one for
-/// each frame.
-pub(crate) fn nap(length: Duration) {
+/// Sleeps until a deadline. `thread::sleep` restarts after each signal, and the tap driver raises a
+/// signal for each frame.
+pub(crate) fn sleep_through_signals(length: Duration) {
     let end = time::Instant::now() + length;
     while let Some(left) = end.checked_duration_since(time::Instant::now()) {
         std::thread::park_timeout(left);

@@ -45,8 +45,8 @@ impl Cores {
         Ok(Cores(workers))
     }
 
-    /// Moves the calling thread to a core that has no worker, if there is one, and returns the cores
-    /// that it may use. Threads that it starts, DPDK's among them, inherit these.
+    /// Moves the calling thread to a core that has no worker, if any, and returns the thread's
+    /// affinity. Threads that it starts later, DPDK's among them, inherit that affinity.
     pub fn place_control_thread(&self) -> Vec<usize> {
         let available = available_cores();
         match available.iter().find(|core| !self.0.contains(core)) {
@@ -65,7 +65,7 @@ impl Cores {
     }
 }
 
-/// Whether what answers a port might need the worker's core to do so.
+/// Where the other end of a port runs, which decides whether it may need the worker's core.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Peer {
     /// Another process or the kernel, which may be scheduled anywhere.
@@ -82,8 +82,8 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// Makes the calling thread a worker while `work` runs. Each step only adds speed, so one that
-    /// the host forbids is passed over.
+    /// Pins the calling thread, sets its NUMA policy and registers it with DPDK while `work` runs.
+    /// These steps only add speed, so a step that the host forbids is skipped.
     pub fn run<T>(self, work: impl FnOnce(Pause) -> T) -> T {
         core_affinity::set_for_current(CoreId { id: self.core });
         if let Some(mask) = self.node.and_then(|node| 1u64.checked_shl(node)) {
@@ -99,10 +99,10 @@ impl Placement {
     }
 }
 
-/// Tells a worker's core how each loop pass went.
+/// Decides when an idle worker yields its core. Call `busy` or `idle` after each loop pass.
 ///
-/// A worker that has its core to itself, on a NIC or a ring, never leaves it. One that shares it with
-/// another worker yields as soon as it is idle. One whose peer is on this host yields after a while.
+/// A worker that has a core to itself, on a NIC or a ring, never yields. A worker that shares its core
+/// with another yields as soon as it is idle. A worker whose peer is on this host yields after 50 µs.
 #[derive(Debug)]
 pub struct Pause {
     spin: Option<Span>,

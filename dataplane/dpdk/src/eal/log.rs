@@ -1,4 +1,4 @@
-//! Keeps DPDK's log off the terminal, and mines it for the cause of a failure.
+//! Keeps DPDK's log off the terminal, and searches the log for the cause of a failure.
 
 use std::ffi::c_char;
 use std::fs::File;
@@ -53,11 +53,11 @@ pub(crate) fn show() {
 }
 
 /// Drops what was logged so far, so that it is not blamed for a later failure.
-pub(crate) fn forget() {
+pub(crate) fn clear() {
     lines().clear();
 }
 
-/// The first complaint since [`forget`]: later ones are its consequences.
+/// The first complaint since [`clear`]. Later complaints follow from the first.
 pub(crate) fn take_complaint() -> Option<String> {
     first_complaint(&std::mem::take(&mut *lines()))
 }

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use dpdk_sys as sys;
 use tidemark_stack::Mac;
 
-use self::arguments::{Arguments, Extra};
+use self::arguments::{Arguments, UserArguments};
 use self::cores::Cores;
 use crate::error::{Error, Result, last_cause};
 use crate::port::open::open;
@@ -32,8 +32,8 @@ pub struct Eal {
     notices: Vec<String>,
 }
 
-/// The files through which other processes could join this EAL. None does, so they are removed as
-/// soon as the ports are open, and even a process that is killed leaves none.
+/// The files through which other processes could join this EAL. No process does, so the files are
+/// removed as soon as the ports are open, and even a killed process leaves none behind.
 struct RuntimeFiles;
 
 impl Drop for RuntimeFiles {
@@ -117,7 +117,7 @@ impl Eal {
 
     fn boot(ports: &[PortConfig], extra: &str) -> Result<(Eal, Option<RuntimeFiles>)> {
         static STARTED: AtomicBool = AtomicBool::new(false);
-        let words = Extra::parse(extra)?;
+        let words = UserArguments::parse(extra)?;
         let mut notices = Vec::new();
         for (index, port) in ports.iter().enumerate() {
             port.validate()?;
@@ -145,7 +145,7 @@ impl Eal {
         if words.has("--log-level") {
             log::show();
         }
-        // A directory that the user named, or wants for telemetry, is theirs.
+        // A directory that the user named, or wants for telemetry, is left in place.
         let files =
             (!words.has("--file-prefix") && !words.has("--telemetry")).then(|| RuntimeFiles);
         let (clock, started) = Clock::calibrate_during(|| initialise(&arguments.words, extra));
@@ -168,18 +168,20 @@ impl Eal {
             drop(queues);
             let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool.clone());
             let large = shared.large.clone();
-            (name, (pool, large), Arc::into_inner(shared).map(|closing| closing.stranded))
+            (name, (pool, large), Arc::into_inner(shared).map(|closing| closing.unreturned_buffers))
         };
         // The ends of a pair share a pool, so all ports close before any is counted.
         let mut closed: Vec<_> = ports.into_iter().map(close).collect();
-        if let Some((name, ..)) = closed.iter().find(|(.., stranded)| stranded.is_none()) {
+        if let Some((name, ..)) =
+            closed.iter().find(|(.., unreturned_buffers)| unreturned_buffers.is_none())
+        {
             return Err(Error::failure(format!(
                 "port {name} cannot close while one of its queues is in use"
             )));
         }
         closed.dedup_by_key(|(_, (pool, _), _)| pool.raw());
-        let missing = closed.into_iter().map(|(name, (pool, large), stranded)| {
-            let small = pool.in_use().saturating_sub(stranded.unwrap_or(0));
+        let missing = closed.into_iter().map(|(name, (pool, large), unreturned_buffers)| {
+            let small = pool.in_use().saturating_sub(unreturned_buffers.unwrap_or(0));
             (name, u64::from(small + large.map_or(0, |pool| pool.in_use())))
         });
         let (names, counts): (Vec<_>, Vec<_>) = missing.filter(|(_, count)| *count > 0).unzip();

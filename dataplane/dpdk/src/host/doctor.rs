@@ -108,7 +108,7 @@ fn memlock(root: &Path) -> Result<String, String> {
 fn nic(root: &Path, nic: &Nic) -> Finding {
     let node = nic.node.map_or("no NUMA node".into(), |node| format!("NUMA node {node}"));
     let facts = [&nic.interfaces[..], &[node]].concat().join(", ");
-    let state = match nic.lack(root) {
+    let state = match nic.obstacle(root) {
         Some(lack) => Err(format!("({facts}) {lack}")),
         None => Ok(format!("({facts}) is bound to {}", nic.driver.as_deref().unwrap_or_default())),
     };
@@ -123,7 +123,7 @@ pub fn examine(root: &Path) -> Findings {
         .filter_map(|address| Nic::at(root, address))
         .filter(|nic| nic.is_ethernet)
         .collect();
-    let usable: Vec<&Nic> = nics.iter().filter(|nic| nic.lack(root).is_none()).collect();
+    let usable: Vec<&Nic> = nics.iter().filter(|nic| nic.obstacle(root).is_none()).collect();
 
     let mut nodes: Vec<_> = usable.iter().map(|nic| nic.node).collect();
     nodes.sort();

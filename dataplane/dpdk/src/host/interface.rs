@@ -11,7 +11,7 @@ pub(crate) struct Interface {
     pub up: bool,
     pub mtu: i32,
     pub is_veth: bool,
-    /// The rx queues in use, or 0 if it does not say.
+    /// The rx queues in use, or 0 if the driver does not say.
     pub channels: usize,
 }
 
@@ -29,7 +29,7 @@ impl Interface {
             let code = unsafe { libc::ioctl(socket.as_raw_fd(), command as _, &mut request) };
             (code == 0).then_some(request.ifr_ifru)
         };
-        // Each answer is an array of words after the command. The longer has 49.
+        // Each answer is an array of words after the command. The longer answer has 49 words.
         let ethtool = |command: u32| {
             let mut words = [0; 64];
             words[0] = command;

@@ -64,7 +64,7 @@ impl Nic {
         self.driver.as_deref().is_some_and(|driver| BIFURCATED.contains(&driver))
     }
 
-    /// Whether a default route leaves through it, or through a bond, bridge or VLAN on top of it.
+    /// Whether a default route leaves through the NIC, or through a bond, bridge or VLAN above it.
     pub fn carries_default_route(&self, root: &Path) -> bool {
         let (v4, v6) = (read(root.join("proc/net/route")), read(root.join("proc/net/ipv6_route")));
         let routed = |name: &str| {
@@ -89,8 +89,8 @@ impl Nic {
         false
     }
 
-    /// What keeps DPDK from using it, and the remedy: a sentence whose subject is the NIC.
-    pub fn lack(&self, root: &Path) -> Option<String> {
+    /// What keeps DPDK from using the NIC, and the remedy: a sentence whose subject is the NIC.
+    pub fn obstacle(&self, root: &Path) -> Option<String> {
         let bind = format!("run: dpdk-devbind.py -b vfio-pci {}", self.address);
         match self.driver.as_deref() {
             _ if !self.is_ethernet => {

@@ -7,26 +7,26 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::layout::{DESCRIPTOR_LEN, Ring, Slots};
+use super::regions::{DESCRIPTOR_LEN, Ring, Slots};
 
 const CACHE_LINE: usize = 64;
-/// The processor follows a longer frame by itself, and fetching all of it only competes with that.
+/// The most bytes to prefetch of a frame. The hardware prefetcher does better on the rest.
 const MOST_BYTES: usize = 4 * CACHE_LINE;
 
 /// A queue's rx ring and tx ring.
 pub(super) type Pair = [Ring; 2];
 
-/// The rings of the present peer, from the relay to the workers.
+/// The current peer's rings. The relay publishes them, and workers reload when `generation` changes.
 #[derive(Debug, Default)]
-pub(crate) struct Board {
-    edition: AtomicU32,
+pub(crate) struct RingRegistry {
+    generation: AtomicU32,
     pairs: Mutex<Vec<Pair>>,
 }
 
-impl Board {
-    pub(super) fn post(&self, pairs: Vec<Pair>) {
+impl RingRegistry {
+    pub(super) fn publish(&self, pairs: Vec<Pair>) {
         *self.pairs.lock().unwrap_or_else(PoisonError::into_inner) = pairs;
-        self.edition.fetch_add(1, Release);
+        self.generation.fetch_add(1, Release);
     }
 }
 
@@ -42,7 +42,7 @@ struct Cursor {
     slots: Slots,
     next: u16,
     end: u16,
-    /// How much to fetch of each frame, going by the length of a recent one.
+    /// How much to fetch of each frame, going by the length of a recent frame.
     frame_len: usize,
 }
 
@@ -54,12 +54,13 @@ impl Cursor {
         }
         let slot = usize::from(self.next & self.slots.mask);
         self.next = self.next.wrapping_add(1);
-        // The line of descriptors before this one may still be in the peer's use.
+        // Fetch each cache line of descriptors at its first slot only: the peer may still be using
+        // a line whose first slots are already past.
         if slot.is_multiple_of(CACHE_LINE / DESCRIPTOR_LEN) {
             prefetch(self.slots.descriptors + slot * DESCRIPTOR_LEN, access);
         }
         let start = self.slots.buffers + slot * self.slots.step;
-        // Unrolled, this loses its whole gain on Zen 4. Each instruction then steps evenly from slot to
+        // Unrolled, this loop loses its whole gain on Zen 4. Each instruction then steps evenly from slot to
         // slot, which probably draws the processor's own prefetcher into slots that the peer is using.
         let mut line = start;
         while line < start + self.frame_len {
@@ -87,19 +88,19 @@ fn prefetch(address: usize, access: Access) {
     }
 }
 
-/// One queue's look-ahead. On any other port than memif it does nothing.
+/// One queue's look-ahead. It does nothing on ports other than memif.
 #[derive(Debug, Default)]
 pub(crate) struct Lookahead {
     rx: Cursor,
     tx: Cursor,
     pair: Option<Pair>,
-    edition: u32,
-    board: Option<Arc<Board>>,
+    generation: u32,
+    registry: Option<Arc<RingRegistry>>,
 }
 
 impl Lookahead {
-    pub fn new(board: Option<Arc<Board>>) -> Lookahead {
-        Lookahead { board, ..Lookahead::default() }
+    pub fn new(registry: Option<Arc<RingRegistry>>) -> Lookahead {
+        Lookahead { registry, ..Lookahead::default() }
     }
 
     pub fn has_rings(&self) -> bool {
@@ -109,8 +110,12 @@ impl Lookahead {
     /// Notes a burst whose last frame had `len` bytes.
     #[inline]
     pub fn on_received(&mut self, queue: u16, len: usize) {
-        if self.board.as_ref().is_some_and(|board| board.edition.load(Acquire) != self.edition) {
-            self.read_board(queue);
+        if self
+            .registry
+            .as_ref()
+            .is_some_and(|registry| registry.generation.load(Acquire) != self.generation)
+        {
+            self.load_rings(queue);
         }
         if let Some([rx, _]) = &self.pair {
             (self.rx.next, self.rx.end, self.rx.frame_len) =
@@ -130,21 +135,21 @@ impl Lookahead {
 
     /// Fetches one frame that waits in the rx ring.
     #[inline(always)]
-    pub fn fetch_arrival(&mut self) {
+    pub fn prefetch_rx_slot(&mut self) {
         self.rx.fetch(Access::Read);
     }
 
-    /// Fetches the slot that one more frame will go to.
+    /// Fetches the tx slot that the next allocated frame will be copied to.
     #[inline(always)]
-    pub fn fetch_vacancy(&mut self) {
+    pub fn prefetch_tx_slot(&mut self) {
         self.tx.fetch(Access::Write);
     }
 
     #[cold]
-    fn read_board(&mut self, queue: u16) {
-        let Some(board) = &self.board else { return };
-        self.edition = board.edition.load(Acquire);
-        self.pair = board
+    fn load_rings(&mut self, queue: u16) {
+        let Some(registry) = &self.registry else { return };
+        self.generation = registry.generation.load(Acquire);
+        self.pair = registry
             .pairs
             .lock()
             .unwrap_or_else(PoisonError::into_inner)

@@ -6,8 +6,8 @@
 //! a client how many queues the server has, which the driver does not. It also learns where the rings
 //! lie, for each queue's [`Lookahead`].
 
-mod layout;
 mod lookahead;
+mod regions;
 mod relay;
 mod socket;
 

@@ -11,8 +11,8 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::layout::{Announcement, Layout};
-use super::lookahead::{Board, Lookahead};
+use super::lookahead::{Lookahead, RingRegistry};
+use super::regions::{AddRing, Regions};
 use super::socket::{Message, Socket, first_ready, is_ready_within};
 use crate::error::{Error, Result};
 use crate::port::gate::Gate;
@@ -36,8 +36,8 @@ fn word(message: &Message, at: usize) -> u16 {
     u16::from_ne_bytes([message.bytes[at], message.bytes[at + 1]])
 }
 
-fn announcement(message: &Message) -> Announcement {
-    Announcement {
+fn parse_add_ring(message: &Message) -> AddRing {
+    AddRing {
         to_server: word(message, ADD_RING_FLAGS) & 1 == 1,
         region: word(message, ADD_RING_REGION),
         offset: u32::from_ne_bytes(std::array::from_fn(|byte| {
@@ -52,7 +52,7 @@ fn announcement(message: &Message) -> Announcement {
 pub(crate) struct Relay {
     private: String,
     gate: Arc<Gate>,
-    board: Arc<Board>,
+    registry: Arc<RingRegistry>,
     file: Option<String>,
     running: Option<(PipeWriter, Sender<u16>, JoinHandle<()>)>,
 }
@@ -75,11 +75,11 @@ impl Relay {
         let private = format!("@tidemark-{:016x}", RandomState::new().hash_one(socket));
         let gate = Arc::new(Gate::new(config.cores.len()));
         let (stop, stopper) = io::pipe().map_err(fault)?;
-        let board = Arc::<Board>::default();
-        let carrier = Carrier {
+        let registry = Arc::<RingRegistry>::default();
+        let proxy = Proxy {
             stop,
             gate: gate.clone(),
-            board: board.clone(),
+            registry: registry.clone(),
             role: config.role,
             workers: config.cores.len() as u16,
         };
@@ -90,7 +90,7 @@ impl Relay {
                 let (listener, private) = (listen(socket).map_err(fault)?, private.clone());
                 thread.spawn(move || {
                     if started.recv().is_ok() {
-                        carrier.serve(&listener, &private);
+                        proxy.serve(&listener, &private);
                     }
                 })
             }
@@ -104,8 +104,8 @@ impl Relay {
                 let listener = Socket::listen(&private).map_err(fault)?;
                 let socket = socket.to_owned();
                 thread.spawn(move || {
-                    carrier.join(&listener, server);
-                    carrier.rejoin(&listener, &socket, &started);
+                    proxy.join(&listener, server);
+                    proxy.rejoin(&listener, &socket, &started);
                 })
             }
         };
@@ -113,7 +113,7 @@ impl Relay {
         Ok(Relay {
             private,
             gate,
-            board,
+            registry,
             file,
             running: Some((stopper, starter, thread.map_err(fault)?)),
         })
@@ -137,7 +137,7 @@ impl Relay {
     }
 
     pub fn lookahead(&self) -> Lookahead {
-        Lookahead::new(Some(self.board.clone()))
+        Lookahead::new(Some(self.registry.clone()))
     }
 }
 
@@ -184,21 +184,22 @@ fn connect(name: &str, patience: Duration) -> io::Result<Option<Socket>> {
     }
 }
 
-struct Carrier {
+/// The relay thread's state.
+struct Proxy {
     stop: PipeReader,
     gate: Arc<Gate>,
-    board: Arc<Board>,
+    registry: Arc<RingRegistry>,
     role: Role,
     workers: u16,
 }
 
-impl Carrier {
+impl Proxy {
     /// Takes one client at a time. The next waits in the listener's backlog.
     fn serve(&self, listener: &Socket, private: &str) {
         while first_ready([&self.stop, listener]) == 1 {
             let Ok(client) = listener.accept() else { continue };
             if let Ok(Some(driver)) = connect(private, Duration::from_secs(2)) {
-                self.carry(&driver, &client);
+                self.forward(&driver, &client);
             }
         }
     }
@@ -207,11 +208,11 @@ impl Carrier {
         if first_ready([&self.stop, listener]) == 1
             && let Ok(driver) = listener.accept()
         {
-            self.carry(&driver, &server);
+            self.forward(&driver, &server);
         }
     }
 
-    /// Joins each server that takes the place of the last. The driver connects only as it starts.
+    /// Connects to each later server. The driver connects only as it starts, so the port is restarted.
     fn rejoin(&self, listener: &Socket, socket: &str, started: &Receiver<u16>) {
         let Ok(port) = started.recv() else { return };
         while !is_ready_within(&self.stop, REJOIN_EVERY) {
@@ -231,8 +232,8 @@ impl Carrier {
 
     /// Carries messages until either side leaves. The gate is open only from the end of the handshake
     /// to the next event, whatever that is.
-    fn carry(&self, driver: &Socket, peer: &Socket) {
-        let (mut layout, mut rings) = (Layout::default(), [Vec::new(), Vec::new()]);
+    fn forward(&self, driver: &Socket, peer: &Socket) {
+        let (mut regions, mut rings) = (Regions::default(), [Vec::new(), Vec::new()]);
         loop {
             let ready = first_ready([&self.stop, driver, peer]);
             self.gate.shut();
@@ -249,9 +250,9 @@ impl Carrier {
                         message.bytes[at..at + 2].copy_from_slice(&last.to_ne_bytes());
                     }
                 }
-                ADD_REGION => layout.add_region(message.descriptor.as_ref().map(AsFd::as_fd)),
+                ADD_REGION => regions.add_region(message.descriptor.as_ref().map(AsFd::as_fd)),
                 ADD_RING => {
-                    let ring = announcement(&message);
+                    let ring = parse_add_ring(&message);
                     let is_tx = ring.to_server == (self.role == Role::Client);
                     let same_way = &mut rings[usize::from(is_tx)];
                     same_way.extend((same_way.len() < self.workers.into()).then_some(ring));
@@ -261,8 +262,8 @@ impl Carrier {
                     let pairs = rx
                         .iter()
                         .zip(&tx)
-                        .map_while(|(rx, tx)| Some([layout.ring(*rx)?, layout.ring(*tx)?]));
-                    self.board.post(pairs.collect());
+                        .map_while(|(rx, tx)| Some([regions.ring(*rx)?, regions.ring(*tx)?]));
+                    self.registry.publish(pairs.collect());
                     self.gate.open(rx.len().min(tx.len()) as u16);
                 }
                 _ => {}
@@ -272,7 +273,7 @@ impl Carrier {
             }
         }
         self.gate.shut();
-        self.board.post(Vec::new());
+        self.registry.publish(Vec::new());
         driver.hang_up();
     }
 }

@@ -70,8 +70,8 @@ impl Socket {
         }
     }
 
-    /// Ends the conversation, and waits a while for the other side to finish with it. The driver does
-    /// so on its own thread, which must not meet a new client or the closing of the port.
+    /// Shuts down this side, and waits up to a second for the other side to close. The driver
+    /// disconnects on its own thread, and must finish before a new client comes or the port closes.
     pub fn hang_up(&self) {
         let mut closed = libc::pollfd { fd: self.as_raw_fd(), events: 0, revents: 0 };
         // SAFETY: the socket is open, and the array has one entry.
@@ -137,7 +137,7 @@ impl AsRawFd for Socket {
     }
 }
 
-/// Waits until one of `sources` can be read or is closed, and returns the first such one's index.
+/// Waits until one of `sources` can be read or is closed, and returns the first ready source's index.
 pub(super) fn first_ready<const N: usize>(sources: [&dyn AsRawFd; N]) -> usize {
     let mut polls = sources.map(|source| libc::pollfd {
         fd: source.as_raw_fd(),

@@ -11,8 +11,8 @@ use crate::buffer::pool::Pool;
 use crate::eal::log;
 use crate::error::{Error, Result, cause};
 
-/// The frames that a driver may have sent and not yet freed, where that can be chosen.
-const UNFREED: u16 = 8;
+/// How many sent mbufs a driver may hold before freeing them, where `tx_free_thresh` controls that.
+const MOST_UNFREED: u16 = 8;
 
 /// A probed device. Dropping it stops and closes it, which frees the buffers in its rings.
 #[derive(Debug)]
@@ -42,7 +42,7 @@ impl Ethdev {
             if sys::rte_eth_dev_get_port_by_name(device.as_ptr(), &mut id) == 0 {
                 return Ok(Ethdev { id, name });
             }
-            log::forget();
+            log::clear();
             sys::rte_dev_probe(devargs.as_ptr())
         };
         // Some drivers name their ports differently from the device.
@@ -61,7 +61,7 @@ impl Ethdev {
     }
 
     fn step(&self, what: &str, call: impl FnOnce() -> c_int) -> Result<()> {
-        log::forget();
+        log::clear();
         match call() {
             0.. => Ok(()),
             code => Err(Error::usage(format!(
@@ -126,10 +126,10 @@ impl Ethdev {
             sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)
         })?;
         // Large buffers must come back while they are still in the cache. virtio does not tell how
-        // long its ring is, and refuses a threshold that is too high for it.
-        let eager = features.tso && features.ways.frees_late;
+        // long its ring is, and refuses a threshold above that length, so shorter lengths are tried.
+        let eager = features.tso && features.quirks.frees_late;
         let lengths = std::iter::successors(eager.then_some(tx), |length| Some(length / 2));
-        let thresholds = lengths.map_while(|length| length.checked_sub(UNFREED));
+        let thresholds = lengths.map_while(|length| length.checked_sub(MOST_UNFREED));
         (0..features.queues).try_for_each(|queue| {
             // SAFETY: the device is configured, and any settings outlive the call. Null asks for the
             // driver's defaults.
@@ -173,7 +173,7 @@ impl Ethdev {
         })
     }
 
-    /// Receives every multicast group, as NDP needs for a range of addresses. Says whether it can.
+    /// Receives every multicast group, as NDP needs for a range of addresses. False if refused.
     pub fn accept_multicast(&self) -> bool {
         // SAFETY: it takes only the port's number.
         unsafe { sys::rte_eth_allmulticast_enable(self.id) == 0 }

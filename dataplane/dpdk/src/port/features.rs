@@ -3,16 +3,16 @@
 use dpdk_sys as sys;
 use tidemark_stack::{Aggregation, Capabilities, Mac};
 
-use super::quirks::{LARGEST_BUFFER, Ways};
+use super::quirks::{LARGEST_BUFFER, Quirks};
 use super::rss;
 use crate::error::{Error, Result};
 use crate::{Choice, PortConfig, PortSpec};
 
 /// Ethernet's header and checksum.
 const FRAMING: u16 = 18;
-/// What the stack leaves for an aggregate's headers.
+/// The bytes that the stack leaves for the headers of a TSO packet.
 const HEADERS: u16 = 128;
-/// For NICs that take a limit. mlx5 sets aside buffers for an aggregate this long for every frame.
+/// LRO's limit, for NICs that take a limit. mlx5 reserves this many bytes for every rx descriptor.
 const LONGEST_MERGED: u32 = 63 * 256;
 
 /// What a device is configured with.
@@ -22,7 +22,7 @@ pub(crate) struct Features {
     pub mtu: u16,
     pub rx_offloads: u64,
     pub tx_offloads: u64,
-    /// The longest aggregate that it may merge, or 0 to leave that to the driver.
+    /// The longest packet that LRO may build, or 0 to leave that to the driver.
     pub longest_merged: u32,
     /// The kinds of packet to spread over the queues, or 0.
     pub rss_types: u64,
@@ -30,15 +30,15 @@ pub(crate) struct Features {
     pub rss_key: Option<Vec<u8>>,
     pub tso: bool,
     pub lro: bool,
-    pub ways: Ways,
+    pub quirks: Quirks,
 }
 
-/// A device, and what is asked of it.
+/// What a device offers, and what the user asks of the device.
 struct Request<'a> {
     config: &'a PortConfig,
     info: &'a sys::rte_eth_dev_info,
     driver: &'a str,
-    ways: Ways,
+    quirks: Quirks,
 }
 
 impl Request<'_> {
@@ -64,7 +64,7 @@ impl Request<'_> {
         let (margin, case) =
             if tso && self.driver == "net_tap" { (FRAMING, " with tso on") } else { (0, "") };
         let mtu = self.config.mtu;
-        if mtu + margin > largest && !self.ways.unbounded {
+        if mtu + margin > largest && !self.quirks.ignores_max_mtu {
             return Err(self.refusal(format!(
                 "cannot carry an MTU of {mtu}; DPDK's {} driver allows at most {}{case}",
                 self.driver,
@@ -74,7 +74,8 @@ impl Request<'_> {
         Ok(largest.min(mtu + margin))
     }
 
-    /// Whether to use the offload `name`, which the port `has` or not, and which `suits` it or not.
+    /// Whether to use the offload `name`. `has` says that the port offers the offload, and `suits`
+    /// that `auto` should turn it on.
     fn decide(&self, name: &str, choice: Choice, has: bool, suits: bool) -> Result<bool> {
         let choice = if self.config.offloads { choice } else { Choice::Off };
         if choice == Choice::On && !has {
@@ -92,19 +93,19 @@ impl Request<'_> {
         let offered = self.info.tx_offload_capa & needed == needed;
         // vhost passes an aggregate on whole, and does not tell whether its peer takes them.
         let has = offered || self.driver == "net_vhost";
-        self.decide("tso", self.config.tso, has, offered && !self.ways.emulates)
+        self.decide("tso", self.config.tso, has, offered && !self.quirks.emulates_offloads)
     }
 
     fn lro(&self) -> Result<bool> {
         if self.driver == "net_vhost" {
-            // Its own argument lets the peer send aggregates.
+            // vhost's `tso=1` argument lets the peer send aggregates.
             let has = self.config.spec.to_string().split(',').any(|argument| argument == "tso=1");
             return self.decide("lro", self.config.lro, has, has).map(|_| has);
         }
         // An aggregate's checksum is stale, so the port must vouch for it.
         let needed = sys::TM_RX_OFFLOAD_LRO | sys::TM_RX_OFFLOAD_TCP_CHECKSUM;
         let has = self.info.rx_offload_capa & needed == needed;
-        self.decide("lro", self.config.lro, has, self.ways.keeps_codepoints || !self.config.ecn)
+        self.decide("lro", self.config.lro, has, self.quirks.keeps_codepoints || !self.config.ecn)
     }
 }
 
@@ -118,12 +119,12 @@ impl Features {
         info: &sys::rte_eth_dev_info,
         driver: &str,
     ) -> Result<Features> {
-        let ways = Ways::of(driver);
-        let request = Request { config, info, driver, ways };
+        let quirks = Quirks::of(driver);
+        let request = Request { config, info, driver, quirks };
         let (queues, tso, lro) = (request.queues()?, request.tso()?, request.lro()?);
-        let sums = config.offloads && !ways.emulates;
+        let sums = config.offloads && !quirks.emulates_offloads;
         let checks = sums && info.rx_offload_capa & sys::TM_RX_OFFLOAD_TCP_CHECKSUM != 0;
-        let spreads = !ways.emulates && queues > 1 && info.reta_size > 0;
+        let spreads = !quirks.emulates_offloads && queues > 1 && info.reta_size > 0;
         let rss_types = bits_if(spreads, info.flow_type_rss_offloads & sys::TM_RSS_TCP);
         let rx = bits_if(checks, sys::TM_RX_OFFLOAD_IP_CHECKSUM | sys::TM_RX_OFFLOAD_TCP_CHECKSUM)
             | bits_if(lro, sys::TM_RX_OFFLOAD_LRO | sys::TM_RX_OFFLOAD_SCATTER)
@@ -140,31 +141,31 @@ impl Features {
             rss_key: (rss_types != 0).then(|| rss::key_for(info)),
             tso,
             lro,
-            ways,
+            quirks,
         })
     }
 
     /// The size of a buffer for aggregates, if there are any.
     pub fn large_room(&self) -> Option<u16> {
-        if self.lro { Some(LARGEST_BUFFER) } else { self.tso.then_some(self.ways.longest_buffer) }
+        if self.lro { Some(LARGEST_BUFFER) } else { self.tso.then_some(self.quirks.longest_buffer) }
     }
 
-    /// Whether it checks the TCP checksum of what it receives, and leaves IPv4's to us.
+    /// Whether the port verifies received TCP checksums but not IPv4 header checksums.
     pub fn checks_only_tcp(&self) -> bool {
         let both = sys::TM_RX_OFFLOAD_IP_CHECKSUM | sys::TM_RX_OFFLOAD_TCP_CHECKSUM;
         self.rx_offloads & both == sys::TM_RX_OFFLOAD_TCP_CHECKSUM
     }
 
-    /// What the stack may ask of it.
+    /// The offloads that the stack may ask of the port.
     pub fn capabilities(&self, config: &PortConfig) -> Capabilities {
-        let (ways, mut port) = (self.ways, Capabilities::new(Mac::default(), config.mtu));
+        let (quirks, mut port) = (self.quirks, Capabilities::new(Mac::default(), config.mtu));
         port.tcp_checksum =
-            !ways.emulates && self.tx_offloads & sys::TM_TX_OFFLOAD_TCP_CHECKSUM != 0;
+            !quirks.emulates_offloads && self.tx_offloads & sys::TM_TX_OFFLOAD_TCP_CHECKSUM != 0;
         port.aggregation = self.tso.then(|| Aggregation {
-            longest: ways.longest_buffer - HEADERS,
-            keeps_cwr: config.tso_keeps_cwr.or(ways.keeps_cwr),
+            longest: quirks.longest_buffer - HEADERS,
+            keeps_cwr: config.tso_keeps_cwr.or(quirks.keeps_cwr),
         });
-        (port.least_stride, port.cuts_ipv6) = (ways.least_stride, ways.cuts_ipv6);
+        (port.least_stride, port.cuts_ipv6) = (quirks.min_gso_size, quirks.tso_ipv6);
         port
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, compiler_fence};
 use std::time::Duration;
 
-use crate::eal::clock::nap;
+use crate::eal::clock::sleep_through_signals;
 
 #[derive(Debug, Default)]
 #[repr(align(128))]
@@ -17,9 +17,9 @@ struct Flag(AtomicBool);
 #[derive(Debug)]
 pub(crate) struct Gate {
     queues: AtomicU16,
-    /// For each worker: it is in the driver.
+    /// For each worker: whether the worker is inside the driver.
     inside: Box<[Flag]>,
-    /// For each tx queue: one of the workers that share it is using it.
+    /// For each tx queue: whether a worker is using the queue. Only for shared queues.
     taken: Box<[Flag]>,
 }
 
@@ -46,7 +46,7 @@ impl Gate {
         }
         fence_every_thread();
         while self.inside.iter().any(|inside| inside.0.load(Acquire)) {
-            nap(Duration::from_micros(100));
+            sleep_through_signals(Duration::from_micros(100));
         }
     }
 
@@ -67,7 +67,8 @@ impl Gate {
         self.enter(worker, |queues| if worker < queues { burst() } else { 0 })
     }
 
-    /// Runs `burst` on this worker's tx queue, unless another worker is using it. `None` while shut.
+    /// Runs `burst` on this worker's tx queue, unless another worker is using that queue. Returns
+    /// `None` while the gate is shut.
     #[inline(always)]
     pub fn transmit(&self, worker: u16, burst: impl FnOnce(u16) -> usize) -> Option<usize> {
         self.enter(worker, |queues| {
@@ -94,6 +95,6 @@ fn fence_every_thread() {
         || membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) != 0
     {
         // Without the call, wait far longer than any store stays in a processor's buffer.
-        nap(Duration::from_millis(20));
+        sleep_through_signals(Duration::from_millis(20));
     }
 }

@@ -30,27 +30,27 @@ use crate::{Queue, Rss};
 
 /// What a port and its queues own together. The fields are dropped in this order.
 #[derive(Debug)]
-pub(crate) struct Shared {
+pub(crate) struct SharedPort {
     pub relay: Option<Relay>,
     pub ethdev: Ethdev,
     pub _rings: Option<Arc<Rings>>,
     pub pool: Arc<Pool>,
-    /// For aggregates, if the port cuts or merges any.
+    /// Buffers for aggregates, if TSO or LRO is on.
     pub large: Option<Arc<Pool>>,
     pub features: Features,
     pub gate: Option<Arc<Gate>>,
     pub capabilities: Capabilities,
     /// The most buffers that the driver fails to return when it closes.
-    pub stranded: u32,
-    pub counters: Counters,
+    pub unreturned_buffers: u32,
+    pub counters: PortCounters,
     /// Keeps two threads from reading the driver's registers at once, and holds whether the link was
     /// up when last read.
     pub control: Mutex<bool>,
 }
 
-/// What the driver does not count. Workers add to it only on a failure, or when they end.
+/// What the driver does not count. Workers write these only on a failure, or when they end.
 #[derive(Debug, Default)]
-pub(crate) struct Counters {
+pub(crate) struct PortCounters {
     pub oversize: AtomicU64,
     pub no_buffer: AtomicU64,
     pub refused: AtomicU64,
@@ -61,7 +61,7 @@ pub(crate) struct Counters {
     link_losses: AtomicU64,
 }
 
-impl Shared {
+impl SharedPort {
     fn control(&self) -> MutexGuard<'_, bool> {
         self.control.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -81,14 +81,14 @@ impl Shared {
 #[derive(Debug)]
 pub struct Port {
     pub(crate) queues: Vec<Queue>,
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) shared: Arc<SharedPort>,
     pub(crate) driver: String,
     pub(crate) rss: Option<Rss>,
 }
 
-/// A view of a port's link for another thread. The port stays open while it lives.
+/// A view of a port's link for another thread. The port stays open while the view lives.
 #[derive(Debug)]
-pub struct Monitor(Arc<Shared>);
+pub struct Monitor(Arc<SharedPort>);
 
 impl Monitor {
     /// The link's state now.
@@ -102,19 +102,19 @@ impl Monitor {
     }
 }
 
-/// What a port has done. A queue's part is in it once that queue is dropped.
+/// A port's totals. A queue's counts are included once that queue is dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// Whether it merges segments.
+    /// Whether LRO is on.
     pub lro: bool,
     /// Aggregates that arrived.
     pub merged: u64,
     /// Segments whose RSS hash, as the port reported it, was compared with ours.
     pub hashes_checked: u64,
-    /// Those for which it differed.
+    /// Segments for which the two hashes differed.
     pub hashes_wrong: u64,
-    /// The times that its link was found down, having been found up.
+    /// How often the link was seen to go from up to down.
     pub link_losses: u64,
 }
 
@@ -122,9 +122,9 @@ pub struct Usage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Link {
-    /// Whether it carries frames.
+    /// Whether the link carries frames.
     pub up: bool,
-    /// Its speed in Mb/s, or 0 if unknown. A virtual port's is nominal.
+    /// The speed in Mb/s, or 0 if unknown. A virtual port's speed is nominal.
     pub mbps: u32,
 }
 
@@ -132,17 +132,17 @@ pub struct Link {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Drops {
-    /// They arrived at a full rx ring.
+    /// Frames that arrived at a full rx ring.
     pub missed: u64,
     /// The times that the driver found no buffer for its rx ring, or an aggregate found none.
     pub no_buffer: u64,
-    /// They arrived damaged.
+    /// Frames that arrived damaged.
     pub rx_errors: u64,
-    /// The driver failed or refused to send them.
+    /// Frames that the driver failed or refused to send.
     pub tx_errors: u64,
-    /// They arrived longer than a buffer.
+    /// Received frames that were longer than a buffer.
     pub oversize: u64,
-    /// They were sent while a memif port had no peer.
+    /// Frames that were sent while a memif port had no peer.
     pub link_down: u64,
 }
 
@@ -191,7 +191,7 @@ impl Port {
         Monitor(self.shared.clone())
     }
 
-    /// What it has done since it started.
+    /// The port's totals since it started.
     pub fn usage(&self) -> Usage {
         let counters = &self.shared.counters;
         Usage {
@@ -203,7 +203,7 @@ impl Port {
         }
     }
 
-    /// Waits until the link is up. A memif server's is down until a client connects.
+    /// Waits until the link is up. A memif server's link is down until a client connects.
     pub fn wait_for_link(&self, patience: Duration) -> Result<()> {
         let began = Instant::now();
         while !self.link().up {
@@ -213,7 +213,7 @@ impl Port {
                     self.shared.ethdev.name()
                 )));
             }
-            crate::eal::clock::nap(Duration::from_millis(2));
+            crate::eal::clock::sleep_through_signals(Duration::from_millis(2));
         }
         Ok(())
     }
@@ -222,7 +222,7 @@ impl Port {
     pub fn drops(&self) -> Drops {
         let _alone = self.shared.control();
         let (stats, counters) = (self.shared.ethdev.stats(), &self.shared.counters);
-        let tx_errors = if self.shared.features.ways.never_full { 0 } else { stats.oerrors };
+        let tx_errors = if self.shared.features.quirks.never_full { 0 } else { stats.oerrors };
         Drops {
             missed: stats.imissed,
             no_buffer: stats.rx_nombuf + counters.no_buffer.load(Relaxed),

@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use tidemark_stack::Mac;
 
-use super::Shared;
+use super::SharedPort;
 use super::ethdev::Ethdev;
 use super::features::Features;
 use super::gate::Gate;
 use super::ring::Rings;
 use super::rss;
-use super::rx_fixup::Intake;
+use super::rx_fixup::RxFixup;
 use crate::buffer::pool::{Pool, PoolSize};
 use crate::eal::cores::{Cores, Peer};
 use crate::error::Result;
 use crate::memif::Relay;
 use crate::{Port, PortConfig, PortSpec, Queue};
 
-/// An AF_XDP socket's fill and tx rings. Its driver closes it without emptying them.
+/// The slots in an AF_XDP socket's fill and tx rings. The driver closes without emptying the rings.
 const XDP_RINGS: u32 = 2 * 2048;
 
 /// A device that is ready to be configured.
@@ -61,8 +61,9 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         gate.open(features.queues);
         (usize::from(features.queues) < config.cores.len()).then(|| Arc::new(gate))
     });
-    let stranded = if driver == "net_af_xdp" { XDP_RINGS * u32::from(features.queues) } else { 0 };
-    let mut shared = Shared {
+    let unreturned_buffers =
+        if driver == "net_af_xdp" { XDP_RINGS * u32::from(features.queues) } else { 0 };
+    let mut shared = SharedPort {
         relay: probed.relay,
         ethdev: probed.ethdev,
         _rings: rings,
@@ -71,12 +72,12 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         capabilities: features.capabilities(config),
         features,
         gate,
-        stranded,
+        unreturned_buffers,
         counters: Default::default(),
         control: Default::default(),
     };
 
-    let Shared { ethdev, features, pool, large, capabilities, .. } = &mut shared;
+    let SharedPort { ethdev, features, pool, large, capabilities, .. } = &mut shared;
     if let Err(error) = ethdev.configure(features) {
         // Some NICs have a fixed key.
         features.rss_key.take().ok_or(error)?;
@@ -85,18 +86,20 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
     if driver == "net_tap" {
         ethdev.set_mtu(features.mtu)?;
     }
-    let unchained = large.as_ref().filter(|_| features.lro && features.ways.allocates_late);
+    let unchained = large.as_ref().filter(|_| features.lro && features.quirks.allocates_late);
     ethdev.set_up_queues(features, config.slots(), unchained.unwrap_or(pool))?;
     ethdev.start()?;
     capabilities.mac = choose_mac(config, ethdev, &driver)?;
-    if !features.ways.emulates && !ethdev.accept_multicast() && is_nic {
+    if !features.quirks.emulates_offloads && !ethdev.accept_multicast() && is_nic {
         // A virtual function may be denied both, and then has IPv4 alone.
         let _ = ethdev.accept_all();
     }
     // The table's size may depend on the number of queues, so it is asked for again.
     let rss = match features.rss_types {
         0 => None,
-        _ => rss::settle(ethdev.id(), &ethdev.info()?.0, features.queues, features.rss_key.clone()),
+        _ => {
+            rss::program(ethdev.id(), &ethdev.info()?.0, features.queues, features.rss_key.clone())
+        }
     };
 
     shared.relay.iter().for_each(|relay| relay.admit(shared.ethdev.id()));
@@ -105,7 +108,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         Queue::new(
             &shared,
             worker,
-            Intake::new(&shared, rss.as_ref()),
+            RxFixup::new(&shared, rss.as_ref()),
             cores.placement(*core, node, peer),
         )
     };

@@ -21,7 +21,7 @@ pub(crate) fn check(config: &PortConfig) -> Result<Option<String>> {
             let address = device_name(devargs);
             match sysfs::Nic::at(Path::new("/"), address) {
                 None => fault("does not exist; list this host's NICs with: tidemark doctor".into()),
-                Some(nic) => nic.lack(Path::new("/")).map_or(Ok(None), fault),
+                Some(nic) => nic.obstacle(Path::new("/")).map_or(Ok(None), fault),
             }
         }
         PortSpec::Tap(_) if !Path::new("/dev/net/tun").exists() => {

@@ -7,11 +7,11 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use dpdk_sys as sys;
 use tidemark_stack::{BURST, Capabilities, Device, Frame, Instant};
 
-use super::Shared;
+use super::SharedPort;
 use super::gate::Gate;
-use super::rx_fixup::Intake;
+use super::rx_fixup::RxFixup;
 use crate::Mbuf;
-use crate::buffer::pool::Stash;
+use crate::buffer::pool::FreeList;
 use crate::eal::cores::{Pause, Placement};
 use crate::error::{Error, Result};
 use crate::memif::{Lookahead, Relay};
@@ -22,33 +22,34 @@ const LONGEST_TX: usize = 1024;
 /// An rx and a tx queue of a running port, which stays open while the value lives.
 #[derive(Debug)]
 pub struct Queue {
-    stash: Stash,
+    free_list: FreeList,
     id: u16,
     worker: u16,
+    /// Whether the port has tx offloads, and so needs `rte_eth_tx_prepare`.
     prepares: bool,
     never_full: bool,
     gate: Option<Arc<Gate>>,
-    intake: Intake,
+    rx_fixup: RxFixup,
     lookahead: Lookahead,
     placement: Placement,
-    port: Arc<Shared>,
+    port: Arc<SharedPort>,
 }
 
 impl Queue {
     pub(crate) fn new(
-        port: &Arc<Shared>,
+        port: &Arc<SharedPort>,
         worker: u16,
-        intake: Intake,
+        rx_fixup: RxFixup,
         placement: Placement,
     ) -> Queue {
         Queue {
-            stash: Stash::new(port.pool.clone()),
+            free_list: FreeList::new(port.pool.clone()),
             id: port.ethdev.id(),
             worker,
             prepares: port.features.tx_offloads != 0,
-            never_full: port.features.ways.never_full,
+            never_full: port.features.quirks.never_full,
             gate: port.gate.clone(),
-            intake,
+            rx_fixup,
             lookahead: port.relay.as_ref().map(Relay::lookahead).unwrap_or_default(),
             placement,
             port: port.clone(),
@@ -60,7 +61,7 @@ impl Queue {
         self.placement.core
     }
 
-    /// Whether it prefetches from its port's rings, as on memif from the first frame that arrives.
+    /// Whether the queue prefetches ring slots. A memif queue does, once a frame has arrived.
     pub fn looks_ahead(&self) -> bool {
         self.lookahead.has_rings()
     }
@@ -96,7 +97,7 @@ impl Queue {
             };
             let taken = if ready == 0 { 0 } else { sys::tm_tx_burst(self.id, queue, mbufs, ready) };
             if ready == 0 || (taken < ready && self.never_full) {
-                // The driver will never take the next frame, and the rest must not wait behind it.
+                // The driver will never take the next frame, and later frames must not wait for it.
                 sys::tm_mbuf_free(*mbufs.add(taken.into()));
                 self.port.counters.refused.fetch_add(1, Relaxed);
                 return usize::from(taken) + 1;
@@ -120,7 +121,7 @@ impl Device for Queue {
         let into = frames.spare_capacity_mut().as_mut_ptr().cast();
         // SAFETY: the port runs, this rx queue is ours alone, and there is room for a burst.
         let burst =
-            || unsafe { sys::tm_rx_burst(self.id, self.worker, into, self.intake.burst).into() };
+            || unsafe { sys::tm_rx_burst(self.id, self.worker, into, self.rx_fixup.burst).into() };
         let count = match &self.gate {
             Some(gate) => gate.receive(self.worker, burst),
             None => burst(),
@@ -131,30 +132,30 @@ impl Device for Queue {
             return;
         }
         self.lookahead.on_received(self.worker, frames[first + count - 1].bytes().len());
-        let mut unready = self.intake.inspects_all;
+        let mut needs_fixup = self.rx_fixup.inspects_all;
         for frame in &frames[first..] {
             frame.prefetch();
-            unready |= frame.is_chained();
+            needs_fixup |= frame.is_chained();
         }
-        if unready {
-            self.intake.settle(frames, first);
+        if needs_fixup {
+            self.rx_fixup.apply(frames, first);
         }
     }
 
     #[inline]
     fn release(&mut self, frames: &mut Vec<Mbuf>) {
-        self.stash.keep(frames);
+        self.free_list.keep(frames);
     }
 
     #[inline(always)]
     fn allocate(&mut self) -> Option<Mbuf> {
-        self.lookahead.fetch_vacancy();
-        self.stash.take()
+        self.lookahead.prefetch_tx_slot();
+        self.free_list.take()
     }
 
     #[inline(always)]
     fn look_ahead(&mut self) {
-        self.lookahead.fetch_arrival();
+        self.lookahead.prefetch_rx_slot();
     }
 
     fn allocate_large(&mut self) -> Option<Mbuf> {
@@ -169,9 +170,9 @@ impl Device for Queue {
             None => Some(self.send(self.worker, frames)),
         };
         let Some(sent) = sent else {
-            // Frames for a peer that has gone must not reach the next one.
+            // Frames for a peer that has gone must not reach the next peer.
             self.port.counters.link_down.fetch_add(frames.len() as u64, Relaxed);
-            return self.stash.keep(frames);
+            return self.free_list.keep(frames);
         };
         self.lookahead.on_transmitted(len);
         let left = frames.len() - sent;

@@ -1,4 +1,4 @@
-//! Receive-side scaling: programs a port's key and redirection table, and learns what it kept.
+//! Receive-side scaling: programs a port's key and redirection table, and reads both back.
 
 use dpdk_sys as sys;
 use tidemark_stack::wire::toeplitz::{DEFAULT_KEY, MIN_KEY_LEN};
@@ -30,9 +30,10 @@ fn groups(table: &[u16]) -> Vec<sys::rte_eth_rss_reta_entry64> {
     table.chunks(GROUP).map(group).collect()
 }
 
-/// Spreads a started port's table evenly, and returns what the port then uses. `accepted` is the key
-/// that it was configured with, if it took one. `None` means that its choices cannot be predicted.
-pub(crate) fn settle(
+/// Writes an even redirection table to a started port, and returns the key and table then in use.
+/// `accepted` is the key that the port was configured with, if the port took a key. Returns `None` if
+/// the queue for a segment cannot be predicted.
+pub(crate) fn program(
     port: u16,
     info: &sys::rte_eth_dev_info,
     queues: u16,

@@ -1,5 +1,5 @@
-//! What some received frames need before the stack sees them: a chain is merged, a checksum that
-//! the port leaves to us is checked, and the first hashes that it reports are compared with ours.
+//! Work that some received frames need before the stack sees them: making an mbuf chain contiguous,
+//! verifying an IPv4 checksum that the port skips, and checking the port's first RSS hashes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,27 +8,28 @@ use tidemark_stack::wire::toeplitz::Toeplitz;
 use tidemark_stack::wire::{Verify, ethernet, ip, tcp};
 use tidemark_stack::{BURST, Frame};
 
-use super::Shared;
+use super::SharedPort;
 use crate::{Mbuf, Rss};
 
-/// How many hashes each queue compares. A wrong key or input shows at once.
-const AUDITED: u64 = 256;
-/// The most frames to take at once while aggregates arrive. A whole burst of them outgrows the cache.
+/// How many hashes each queue compares. A wrong key or hash input shows in the first few.
+const HASHES_TO_CHECK: u64 = 256;
+/// The most frames to take at once while aggregates arrive. A full burst would not fit the CPU cache.
 const AGGREGATE_BURST: u16 = 8;
 
-/// One queue's state for that work. Its counts go to the port when it is dropped.
+/// One queue's fix-up state. Dropping the value adds its counts to the port's counters.
 #[derive(Debug)]
-pub(crate) struct Intake {
-    /// Whether a frame in one buffer needs anything.
+pub(crate) struct RxFixup {
+    /// Whether every frame needs [`RxFixup::apply`], and not only mbuf chains.
     pub inspects_all: bool,
     /// How many frames to ask for next.
     pub burst: u16,
     checks_ip: bool,
-    audit: Option<Toeplitz>,
+    /// The software hash, until enough of the port's hashes have been compared with it.
+    hash_check: Option<Toeplitz>,
     merged: u64,
     hashes_checked: u64,
     hashes_wrong: u64,
-    port: Arc<Shared>,
+    port: Arc<SharedPort>,
 }
 
 /// A TCP frame's IP header and its segment.
@@ -42,16 +43,15 @@ fn tcp_in(frame: &[u8], verify: Verify) -> Option<(ip::Header, &[u8])> {
     parsed.ok().filter(|(header, _)| header.protocol == ip::TCP)
 }
 
-impl Intake {
-    pub fn new(port: &Arc<Shared>, rss: Option<&Rss>) -> Intake {
-        let (checks_ip, audit) =
+impl RxFixup {
+    pub fn new(port: &Arc<SharedPort>, rss: Option<&Rss>) -> RxFixup {
+        let (checks_ip, hash_check) =
             (port.features.checks_only_tcp(), rss.and_then(|rss| Toeplitz::new(&rss.key)));
-        Intake {
-            inspects_all: checks_ip || audit.is_some(),
+        RxFixup {
+            inspects_all: checks_ip || hash_check.is_some(),
             burst: BURST as u16,
-
             checks_ip,
-            audit,
+            hash_check,
             merged: 0,
             hashes_checked: 0,
             hashes_wrong: 0,
@@ -59,17 +59,17 @@ impl Intake {
         }
     }
 
-    /// Readies the frames from `first` on, and drops those that cannot be made contiguous.
+    /// Fixes up the frames from `first` on, and drops those that cannot be made contiguous.
     #[inline(never)]
-    pub fn settle(&mut self, frames: &mut Vec<Mbuf>, first: usize) {
+    pub fn apply(&mut self, frames: &mut Vec<Mbuf>, first: usize) {
         let before = self.merged;
-        frames.extract_if(first.., |frame| !self.ready(frame)).for_each(drop);
+        frames.extract_if(first.., |frame| !self.fix(frame)).for_each(drop);
         let has_aggregates = self.merged > before;
         self.burst = if has_aggregates { AGGREGATE_BURST } else { BURST as u16 };
-        self.inspects_all = self.checks_ip || self.audit.is_some() || has_aggregates;
+        self.inspects_all = self.checks_ip || self.hash_check.is_some() || has_aggregates;
     }
 
-    fn ready(&mut self, frame: &mut Mbuf) -> bool {
+    fn fix(&mut self, frame: &mut Mbuf) -> bool {
         self.merged += u64::from(frame.is_chained() || frame.stride().is_some());
         if frame.is_chained() && !self.gather(frame) {
             return false;
@@ -78,9 +78,9 @@ impl Intake {
             && frame.has_intact_tcp()
             && tcp_in(frame.bytes(), Verify::InSoftware).is_some()
         {
-            frame.approve();
+            frame.mark_checksums_good();
         }
-        if self.audit.is_some() {
+        if self.hash_check.is_some() {
             self.compare_hash(frame);
         }
         true
@@ -89,7 +89,7 @@ impl Intake {
     fn gather(&mut self, frame: &mut Mbuf) -> bool {
         let lost = match &self.port.large {
             _ if frame.linearize() => None,
-            Some(pool) if frame.whole_len() <= u16::MAX.into() => {
+            Some(pool) if frame.packet_len() <= u16::MAX.into() => {
                 (!frame.move_to(pool)).then_some(&self.port.counters.no_buffer)
             }
             _ => Some(&self.port.counters.oversize),
@@ -100,19 +100,21 @@ impl Intake {
     #[cold]
     fn compare_hash(&mut self, frame: &Mbuf) {
         let Some((header, segment)) = tcp_in(frame.bytes(), Verify::Done) else { return };
-        let (Some(toeplitz), Ok((from, to))) = (&self.audit, tcp::ports(segment)) else { return };
+        let (Some(toeplitz), Ok((from, to))) = (&self.hash_check, tcp::ports(segment)) else {
+            return;
+        };
         let ours = toeplitz.hash((header.source, from), (header.destination, to));
         let theirs = frame.rss_hash();
         self.hashes_checked += u64::from(theirs.is_some());
         self.hashes_wrong += u64::from(theirs.is_some_and(|theirs| theirs != ours));
         // A port that reports no hash for one segment reports none for any.
-        if self.hashes_checked == AUDITED || theirs.is_none() {
-            self.audit = None;
+        if self.hashes_checked == HASHES_TO_CHECK || theirs.is_none() {
+            self.hash_check = None;
         }
     }
 }
 
-impl Drop for Intake {
+impl Drop for RxFixup {
     fn drop(&mut self) {
         self.port.counters.merged.fetch_add(self.merged, Relaxed);
         self.port.counters.hashes_checked.fetch_add(self.hashes_checked, Relaxed);

@@ -117,20 +117,20 @@ impl fmt::Display for PortSpec {
 /// Which end of a memif link a port is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// It listens, and takes one client after another.
+    /// The end that listens, and takes one client after another.
     Server,
-    /// It connects, and provides the shared memory.
+    /// The end that connects, and provides the shared memory.
     Client,
 }
 
-/// A setting that the port's driver decides, unless the user does.
+/// A setting that is forced on or off, or chosen to suit the port's driver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Choice {
-    /// By what is known of the driver.
+    /// Chosen to suit the driver.
     Auto,
-    /// Yes.
+    /// Forced on.
     On,
-    /// No.
+    /// Forced off.
     Off,
 }
 
@@ -158,13 +158,13 @@ pub struct PortConfig {
     pub descriptors: Option<u16>,
     /// Whether to use any of the port's offloads.
     pub offloads: bool,
-    /// Whether the port cuts aggregates into segments. `Auto` has it do so where that is faster.
+    /// Whether to use TSO. `Auto` uses TSO where it is faster.
     pub tso: Choice,
-    /// Whether its TSO is trusted to leave CWR on every segment, as AccECN needs (RFC 9768 §3.3.4).
+    /// Whether the port's TSO is trusted to leave CWR on every segment, as AccECN needs (RFC 9768 §3.3.4).
     pub tso_keeps_cwr: Choice,
-    /// Whether the port merges segments. `Auto` has it do so where no ECN mark can be lost.
+    /// Whether to use LRO. `Auto` uses LRO where no ECN mark can be lost.
     pub lro: Choice,
-    /// Whether its connections may use ECN.
+    /// Whether the port's connections may use ECN.
     pub ecn: bool,
     /// How long a memif client waits for its server.
     pub patience: Duration,

@@ -16,7 +16,7 @@ pub(super) const DESCRIPTOR_LEN: usize = 16;
 const REGION: usize = 2;
 const OFFSET: usize = 8;
 
-/// A peer that has more regions, or larger ones, shares its own buffers. Those move from slot to slot.
+/// A peer with more or larger regions is in zero-copy mode, where a slot's buffer keeps changing.
 const MOST_REGIONS: usize = 2;
 const LARGEST_REGION: u64 = 1 << 30;
 
@@ -36,7 +36,7 @@ impl Region {
     fn map(descriptor: BorrowedFd) -> Option<Region> {
         let len = File::from(descriptor.try_clone_to_owned().ok()?).metadata().ok()?.len();
         let len = (len <= LARGEST_REGION).then_some(len as usize)?;
-        // A prefetch does nothing on a page that is absent, and one for writing needs the right to.
+        // A prefetch does nothing on a page that is absent, and `prefetchw` needs write access.
         let (rights, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_POPULATE);
         // SAFETY: it makes a new mapping, at an address of the kernel's choice.
@@ -70,14 +70,14 @@ impl Drop for Region {
 
 /// What an ADD_RING message says.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Announcement {
+pub(super) struct AddRing {
     pub to_server: bool,
     pub region: u16,
     pub offset: u32,
     pub log2_slots: u8,
 }
 
-/// A ring whose buffers lie at even steps.
+/// A ring whose buffers are evenly spaced.
 #[derive(Clone, Debug)]
 pub(super) struct Ring {
     regions: [Arc<Region>; 2],
@@ -118,13 +118,13 @@ impl Ring {
     }
 }
 
-/// What the messages so far have told. It trusts none of them.
+/// The regions announced so far. Offsets from the peer are checked against the regions' lengths.
 #[derive(Debug, Default)]
-pub(super) struct Layout {
+pub(super) struct Regions {
     regions: Vec<Option<Arc<Region>>>,
 }
 
-impl Layout {
+impl Regions {
     /// Regions are announced in the order of their numbers.
     pub fn add_region(&mut self, descriptor: Option<BorrowedFd>) {
         if self.regions.len() < MOST_REGIONS {
@@ -132,27 +132,29 @@ impl Layout {
         }
     }
 
-    /// `None` unless the ring lies in a region, and its buffers at even steps in one.
-    pub fn ring(&self, announced: Announcement) -> Option<Ring> {
+    /// `None` unless the ring lies in a region, and its buffers are evenly spaced in one region.
+    pub fn ring(&self, announced: AddRing) -> Option<Ring> {
         let region = |number: u16| self.regions.get(usize::from(number))?.clone();
-        let (home, offset) = (region(announced.region)?, announced.offset as usize);
+        let (ring_region, offset) = (region(announced.region)?, announced.offset as usize);
         let count = usize::from(1u16.checked_shl(announced.log2_slots.into())?);
         let buffer = |slot: usize| {
-            let word = |field| home.word(offset + DESCRIPTORS + slot * DESCRIPTOR_LEN + field);
+            let word =
+                |field| ring_region.word(offset + DESCRIPTORS + slot * DESCRIPTOR_LEN + field);
             Some((word(REGION)?, usize::from(word(OFFSET)?) | usize::from(word(OFFSET + 2)?) << 16))
         };
         let (number, first) = buffer(0)?;
         let step = buffer(1)?.1.checked_sub(first).filter(|step| *step > 0)?;
-        let store = region(number).filter(|store| first + count * step <= store.len)?;
+        let buffer_region =
+            region(number).filter(|buffer_region| first + count * step <= buffer_region.len)?;
         let slots = Slots {
             mask: (count - 1) as u16,
-            descriptors: home.address(offset + DESCRIPTORS),
-            buffers: store.address(first),
+            descriptors: ring_region.address(offset + DESCRIPTORS),
+            buffers: buffer_region.address(first),
             step,
         };
         let is_even = (0..count).all(|slot| buffer(slot) == Some((number, first + slot * step)));
         is_even.then_some(Ring {
-            regions: [home, store],
+            regions: [ring_region, buffer_region],
             offset,
             to_server: announced.to_server,
             slots,
@@ -167,11 +169,10 @@ mod tests {
 
     use super::*;
 
-    const RING: Announcement =
-        Announcement { to_server: true, region: 0, offset: 64, log2_slots: 2 };
+    const RING: AddRing = AddRing { to_server: true, region: 0, offset: 64, log2_slots: 2 };
 
     /// A region of 4,096 bytes that holds [`RING`], with head 9, tail 6 and these buffers.
-    fn layout(buffers: [u32; 4]) -> Layout {
+    fn regions(buffers: [u32; 4]) -> Regions {
         let file = tempfile::tempfile().unwrap();
         file.set_len(4096).unwrap();
         file.write_all_at(&9u16.to_ne_bytes(), 64 + 6).unwrap();
@@ -179,38 +180,38 @@ mod tests {
         for (slot, buffer) in (0..).zip(buffers) {
             file.write_all_at(&buffer.to_ne_bytes(), 64 + 128 + 16 * slot + 8).unwrap();
         }
-        let mut layout = Layout::default();
-        layout.add_region(Some(file.as_fd()));
-        layout
+        let mut regions = Regions::default();
+        regions.add_region(Some(file.as_fd()));
+        regions
     }
 
     #[test]
     fn a_ring_is_read_by_the_indices_of_its_direction() {
-        let layout = layout([1024, 1536, 2048, 2560]);
-        let up = layout.ring(RING).unwrap();
+        let regions = regions([1024, 1536, 2048, 2560]);
+        let up = regions.ring(RING).unwrap();
         assert_eq!((up.emptied(), up.filled()), (6, 9));
         let Slots { mask, descriptors, buffers, step } = up.slots;
         assert_eq!((mask, buffers - descriptors, step), (3, 1024 - 192, 512));
-        let down = layout.ring(Announcement { to_server: false, ..RING }).unwrap();
+        let down = regions.ring(AddRing { to_server: false, ..RING }).unwrap();
         assert_eq!((down.emptied(), down.filled()), (5, 6));
     }
 
     #[test]
     fn a_ring_that_is_uneven_or_outside_its_region_is_not_followed() {
         for buffers in [[1024, 1536, 2560, 2048], [0; 4], [2560, 3072, 3584, 4096], [u32::MAX; 4]] {
-            assert!(layout(buffers).ring(RING).is_none(), "{buffers:?}");
+            assert!(regions(buffers).ring(RING).is_none(), "{buffers:?}");
         }
-        let mut layout = layout([1024, 1536, 2048, 2560]);
-        layout.add_region(None);
+        let mut regions = regions([1024, 1536, 2048, 2560]);
+        regions.add_region(None);
         for ring in [
-            Announcement { region: 1, ..RING },
-            Announcement { region: 2, ..RING },
-            Announcement { offset: 65, ..RING },
-            Announcement { offset: u32::MAX - 1, ..RING },
-            Announcement { log2_slots: 15, ..RING },
-            Announcement { log2_slots: 255, ..RING },
+            AddRing { region: 1, ..RING },
+            AddRing { region: 2, ..RING },
+            AddRing { offset: 65, ..RING },
+            AddRing { offset: u32::MAX - 1, ..RING },
+            AddRing { log2_slots: 15, ..RING },
+            AddRing { log2_slots: 255, ..RING },
         ] {
-            assert!(layout.ring(ring).is_none(), "{ring:?}");
+            assert!(regions.ring(ring).is_none(), "{ring:?}");
         }
     }
 }
