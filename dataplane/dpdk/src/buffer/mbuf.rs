@@ -12,7 +12,7 @@ const IPV4_HEADER: u8 = 20;
 
 /// A frame in a DPDK buffer. Dropping it returns the buffer to its pool.
 ///
-/// A pool is never freed while one of its buffers is out, so a frame may outlive its port.
+/// Pools are never freed, so a frame may outlive its port.
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct Mbuf(NonNull<sys::rte_mbuf>);
@@ -98,7 +98,7 @@ impl Mbuf {
 
     /// An empty frame from `pool`, unless the pool is exhausted.
     pub(crate) fn from_pool(pool: &Pool) -> Option<Mbuf> {
-        // SAFETY: the pool is live.
+        // SAFETY: pools are never freed.
         NonNull::new(unsafe { sys::tm_mbuf_alloc(pool.raw()) }).map(Mbuf)
     }
 
@@ -213,7 +213,7 @@ impl Frame for Mbuf {
 impl Drop for Mbuf {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: the mbuf is owned, and its pool lasts while it is out.
+        // SAFETY: the mbuf is owned, and pools are never freed.
         unsafe { sys::tm_mbuf_free(self.0.as_ptr()) }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::ffi::CString;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
 use dpdk_sys as sys;
 use tidemark_stack::BURST;
@@ -70,7 +69,11 @@ impl PoolSize {
 }
 
 /// A pool of equal buffers on one NUMA node.
-#[derive(Debug)]
+///
+/// A pool is never freed. An [`Mbuf`] may outlive its port on any thread, and DPDK's count of buffers
+/// in use can read zero while another thread is still freeing some. The EAL starts once in a process,
+/// so pools do not accumulate.
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Pool(NonNull<sys::rte_mempool>);
 
 // SAFETY: a mempool with the default handler takes any number of producers and consumers.
@@ -80,7 +83,7 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// A pool for the port with this name and number.
-    pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Arc<Pool>> {
+    pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Pool> {
         let name = CString::new(format!("tidemark{id}.{}", size.room)).unwrap_or_default();
         let (room, socket) = (size.room + sys::TM_HEADROOM, node.map_or(-1, |node| node as i32));
         log::clear();
@@ -88,7 +91,7 @@ impl Pool {
         let pool = unsafe {
             sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, size.cache, 0, room, socket)
         };
-        NonNull::new(pool).map(|pool| Arc::new(Pool(pool))).ok_or_else(|| {
+        NonNull::new(pool).map(Pool).ok_or_else(|| {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
             Error::usage(format!(
                 "there is too little memory{place} for the {} MB of buffers of port {port} ({}); \
@@ -106,17 +109,8 @@ impl Pool {
 
     /// The buffers that are not in the pool. The count is exact only while no worker runs.
     pub fn in_use(&self) -> u32 {
-        // SAFETY: the pool is live.
+        // SAFETY: pools are never freed.
         unsafe { sys::rte_mempool_in_use_count(self.raw()) }
-    }
-}
-
-impl Drop for Pool {
-    fn drop(&mut self) {
-        if self.in_use() == 0 {
-            // SAFETY: no buffer is out, and no queue is left that could take one.
-            unsafe { sys::rte_mempool_free(self.raw()) }
-        }
     }
 }
 
@@ -125,11 +119,11 @@ impl Drop for Pool {
 #[derive(Debug)]
 pub(crate) struct FreeList {
     buffers: Vec<Mbuf>,
-    pool: Arc<Pool>,
+    pool: Pool,
 }
 
 impl FreeList {
-    pub fn new(pool: Arc<Pool>) -> FreeList {
+    pub fn new(pool: Pool) -> FreeList {
         FreeList { buffers: Vec::with_capacity(FREE_LIST_LEN + BURST), pool }
     }
 

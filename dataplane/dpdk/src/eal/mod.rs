@@ -166,8 +166,8 @@ impl Eal {
     pub fn shutdown(self, ports: impl IntoIterator<Item = Port>) -> Result<()> {
         let close = |Port { queues, shared, .. }| {
             drop(queues);
-            let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool.clone());
-            let large = shared.large.clone();
+            let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool);
+            let large = shared.large;
             (name, (pool, large), Arc::into_inner(shared).map(|closing| closing.unreturned_buffers))
         };
         // The ends of a pair share a pool, so all ports close before any is counted.

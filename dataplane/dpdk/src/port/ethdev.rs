@@ -117,7 +117,7 @@ impl Ethdev {
         })
     }
 
-    /// Gives each queue about `slots` descriptors. The pool must outlive the device.
+    /// Gives each queue about `slots` descriptors.
     pub fn set_up_queues(&self, features: &Features, slots: u16, pool: &Pool) -> Result<()> {
         let (id, mut rx, mut tx) = (self.id, slots, slots);
         let socket = self.node().unwrap_or(u32::MAX);

@@ -34,9 +34,9 @@ pub(crate) struct SharedPort {
     pub relay: Option<Relay>,
     pub ethdev: Ethdev,
     pub _rings: Option<Arc<Rings>>,
-    pub pool: Arc<Pool>,
+    pub pool: Pool,
     /// Buffers for aggregates, if TSO or LRO is on.
-    pub large: Option<Arc<Pool>>,
+    pub large: Option<Pool>,
     pub features: Features,
     pub gate: Option<Arc<Gate>>,
     pub capabilities: Capabilities,

@@ -25,7 +25,7 @@ pub(crate) struct Probed {
     pub relay: Option<Relay>,
     pub ethdev: Ethdev,
     /// For one end of a ring pair: the rings, and the pool that both ends share.
-    pub pair: Option<(Arc<Rings>, Arc<Pool>)>,
+    pub pair: Option<(Arc<Rings>, Pool)>,
 }
 
 /// The address that the stack answers to.

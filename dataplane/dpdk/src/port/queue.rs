@@ -43,7 +43,7 @@ impl Queue {
         placement: Placement,
     ) -> Queue {
         Queue {
-            free_list: FreeList::new(port.pool.clone()),
+            free_list: FreeList::new(port.pool),
             id: port.ethdev.id(),
             worker,
             prepares: port.features.tx_offloads != 0,

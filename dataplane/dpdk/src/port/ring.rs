@@ -87,7 +87,7 @@ pub(crate) fn pair(ends: &[PortConfig; 2]) -> Result<[Probed; 2]> {
             )
         };
         let ethdev = Ethdev::adopt(id.try_into().map_err(|_| fault())?, "ring".into());
-        Ok(Probed { relay: None, ethdev, pair: Some((rings.clone(), pool.clone())) })
+        Ok(Probed { relay: None, ethdev, pair: Some((rings.clone(), pool)) })
     };
     Ok([port(0)?, port(1)?])
 }
