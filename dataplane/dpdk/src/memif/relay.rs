@@ -15,6 +15,7 @@ use super::lookahead::{Lookahead, RingRegistry};
 use super::regions::{AddRing, Regions};
 use super::socket::{Message, Socket, first_ready, is_ready_within};
 use crate::error::{Error, Result};
+use crate::port::control::Control;
 use crate::port::gate::Gate;
 use crate::{PortConfig, Role};
 
@@ -54,7 +55,7 @@ pub(crate) struct Relay {
     gate: Arc<Gate>,
     registry: Arc<RingRegistry>,
     file: Option<String>,
-    running: Option<(PipeWriter, Sender<u16>, JoinHandle<()>)>,
+    running: Option<(PipeWriter, Sender<Arc<Control>>, JoinHandle<()>)>,
 }
 
 impl Relay {
@@ -120,10 +121,10 @@ impl Relay {
     }
 
     /// Lets clients in. The driver listens from the start, but turns them away until it is started.
-    /// A client restarts `port` for each later server.
-    pub fn admit(&self, port: u16) {
+    /// A client uses `control` to restart the port for each later server.
+    pub fn admit(&self, control: Arc<Control>) {
         if let Some((_, starter, _)) = &self.running {
-            let _ = starter.send(port);
+            let _ = starter.send(control);
         }
     }
 
@@ -213,15 +214,12 @@ impl Proxy {
     }
 
     /// Connects to each later server. The driver connects only as it starts, so the port is restarted.
-    fn rejoin(&self, listener: &Socket, socket: &str, started: &Receiver<u16>) {
-        let Ok(port) = started.recv() else { return };
+    fn rejoin(&self, listener: &Socket, socket: &str, started: &Receiver<Arc<Control>>) {
+        let Ok(control) = started.recv() else { return };
         while !is_ready_within(&self.stop, REJOIN_EVERY) {
             // SAFETY: the gate is shut, so no worker is in the driver, and the relay ends before
             // its port is closed.
-            let restart = || unsafe {
-                dpdk_sys::rte_eth_dev_stop(port);
-                dpdk_sys::rte_eth_dev_start(port) == 0
-            };
+            let restart = || unsafe { control.restart() };
             if let Ok(Some(server)) = connect(socket, Duration::ZERO)
                 && restart()
             {

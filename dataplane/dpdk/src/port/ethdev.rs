@@ -178,21 +178,6 @@ impl Ethdev {
         // SAFETY: it takes only the port's number.
         unsafe { sys::rte_eth_allmulticast_enable(self.id) == 0 }
     }
-
-    /// Whether the link is up, and its speed.
-    pub fn link(&self) -> (bool, u32) {
-        let mut mbps = 0;
-        // SAFETY: the pointer is to an integer.
-        (unsafe { sys::tm_link(self.id, &mut mbps) }, mbps)
-    }
-
-    /// The driver's counters, which are zero if it keeps none.
-    pub fn stats(&self) -> sys::rte_eth_stats {
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the pointer is to a whole structure.
-        unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        stats
-    }
 }
 
 impl Drop for Ethdev {

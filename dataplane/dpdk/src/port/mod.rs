@@ -1,5 +1,6 @@
 //! A running port: its queues, its link and its counters.
 
+pub(crate) mod control;
 mod ethdev;
 mod features;
 pub(crate) mod gate;
@@ -14,11 +15,12 @@ pub(crate) mod spec;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use tidemark_stack::Capabilities;
 
+use self::control::Control;
 use self::ethdev::Ethdev;
 use self::features::Features;
 use self::gate::Gate;
@@ -28,7 +30,8 @@ use crate::error::{Error, Result};
 use crate::memif::Relay;
 use crate::{Queue, Rss};
 
-/// What a port and its queues own together. The fields are dropped in this order.
+/// What a port and its queues own together. The fields are dropped in this order, so the relay ends
+/// before the device closes.
 #[derive(Debug)]
 pub(crate) struct SharedPort {
     pub relay: Option<Relay>,
@@ -43,9 +46,9 @@ pub(crate) struct SharedPort {
     /// The most buffers that the driver fails to return when it closes.
     pub unreturned_buffers: u32,
     pub counters: PortCounters,
-    /// Keeps two threads from reading the driver's registers at once, and holds whether the link was
-    /// up when last read.
-    pub control: Mutex<bool>,
+    pub control: Arc<Control>,
+    /// Whether the link was up when last read.
+    pub link_was_up: Mutex<bool>,
 }
 
 /// What the driver does not count. Workers write these only on a failure, or when they end.
@@ -62,13 +65,9 @@ pub(crate) struct PortCounters {
 }
 
 impl SharedPort {
-    fn control(&self) -> MutexGuard<'_, bool> {
-        self.control.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn link(&self) -> Link {
-        let mut was_up = self.control();
-        let (up, mbps) = self.ethdev.link();
+        let mut was_up = self.link_was_up.lock().unwrap_or_else(PoisonError::into_inner);
+        let (up, mbps) = self.control.link();
         let up = up && self.gate.as_ref().is_none_or(|gate| gate.is_open());
         if std::mem::replace(&mut *was_up, up) && !up {
             self.counters.link_losses.fetch_add(1, Relaxed);
@@ -220,8 +219,7 @@ impl Port {
 
     /// The frames lost since the port started.
     pub fn drops(&self) -> Drops {
-        let _alone = self.shared.control();
-        let (stats, counters) = (self.shared.ethdev.stats(), &self.shared.counters);
+        let (stats, counters) = (self.shared.control.stats(), &self.shared.counters);
         let tx_errors = if self.shared.features.quirks.never_full { 0 } else { stats.oerrors };
         Drops {
             missed: stats.imissed,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tidemark_stack::Mac;
 
 use super::SharedPort;
+use super::control::Control;
 use super::ethdev::Ethdev;
 use super::features::Features;
 use super::gate::Gate;
@@ -65,6 +66,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         if driver == "net_af_xdp" { XDP_RINGS * u32::from(features.queues) } else { 0 };
     let mut shared = SharedPort {
         relay: probed.relay,
+        control: Arc::new(Control::new(probed.ethdev.id())),
         ethdev: probed.ethdev,
         _rings: rings,
         pool,
@@ -74,7 +76,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         gate,
         unreturned_buffers,
         counters: Default::default(),
-        control: Default::default(),
+        link_was_up: Default::default(),
     };
 
     let SharedPort { ethdev, features, pool, large, capabilities, .. } = &mut shared;
@@ -102,7 +104,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         }
     };
 
-    shared.relay.iter().for_each(|relay| relay.admit(shared.ethdev.id()));
+    shared.relay.iter().for_each(|relay| relay.admit(shared.control.clone()));
     let shared = Arc::new(shared);
     let queue = |(worker, core): (u16, &usize)| {
         Queue::new(

@@ -62,6 +62,20 @@ fn outlast(socket: &str) {
     eal.shutdown(ports).unwrap();
 }
 
+/// Reads the link and the counters while its server is replaced, then talks to the new server.
+fn rejoin(socket: &str) {
+    let (eal, mut ports) = start(socket, Role::Client, 1);
+    let mut queues = ports[0].take_queues();
+    let await_link = |up| until(|| ports[0].drops().tx_errors == 0 && ports[0].link().up == up);
+    std::fs::write(format!("{socket}.up"), "").unwrap();
+    await_link(false);
+    std::fs::write(format!("{socket}.down"), "").unwrap();
+    await_link(true);
+    exchange(&mut queues, &mut [], 60);
+    drop(queues);
+    eal.shutdown(ports).unwrap();
+}
+
 /// Plays this process's part and returns `None`, or returns a directory for the test's socket.
 fn direct() -> Option<(tempfile::TempDir, String)> {
     let Some(part) = part() else {
@@ -72,6 +86,7 @@ fn direct() -> Option<(tempfile::TempDir, String)> {
     match part.splitn(3, ' ').collect::<Vec<_>>()[..] {
         ["reflect", workers, socket] => reflect(socket, workers.parse().unwrap()),
         ["visit", workers, socket] => visit(socket, workers.parse().unwrap()),
+        ["rejoin", _, socket] => rejoin(socket),
         [_, _, socket] => outlast(socket),
         _ => panic!("{part}"),
     }
@@ -97,6 +112,18 @@ fn a_server_takes_clients_with_fewer_and_more_workers_in_turn() {
     for client in ["visit 1", "visit 3", "visit 2"] {
         assert!(launch(client, &socket).0.wait().unwrap().success(), "{client}");
     }
+}
+
+#[test]
+fn a_client_rejoins_a_new_server_while_its_link_and_counters_are_read() {
+    let Some((_directory, socket)) = direct() else { return };
+    let server = launch("reflect 1", &socket);
+    let mut client = launch("rejoin 1", &socket);
+    until(|| std::fs::remove_file(format!("{socket}.up")).is_ok());
+    drop(server);
+    until(|| std::fs::remove_file(format!("{socket}.down")).is_ok());
+    let _server = launch("reflect 1", &socket);
+    assert!(client.0.wait().unwrap().success());
 }
 
 #[test]
