@@ -3,6 +3,7 @@
 use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, PipeReader, PipeWriter};
+use std::iter;
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -19,11 +20,14 @@ use crate::port::control::Control;
 use crate::port::gate::Gate;
 use crate::{PortConfig, Role};
 
-// The message types and field offsets of memif 2.0.
+// The message types and field offsets of memif 2.0. That is the only version that DPDK's driver
+// speaks, and the driver refuses any other at HELLO or INIT, before a ring is announced.
+const ACK: u16 = 1;
 const HELLO: u16 = 2;
 const ADD_REGION: u16 = 4;
 const ADD_RING: u16 = 5;
 const CONNECTED: u16 = 7;
+const DISCONNECT: u16 = 8;
 const HELLO_LAST_RINGS: [usize; 2] = [40, 42];
 const ADD_RING_FLAGS: usize = 2;
 const ADD_RING_REGION: usize = 6;
@@ -228,19 +232,41 @@ impl Proxy {
         }
     }
 
-    /// Carries messages until either side leaves. The gate is open only from the end of the handshake
-    /// to the next event, whatever that is.
+    /// Forwards one connection's messages. The gate is open from the end of the handshake until the
+    /// connection ends.
     fn forward(&self, driver: &Socket, peer: &Socket) {
+        let last = self.handshake(driver, peer).and_then(|()| {
+            // The driver ignores a stray ACK. No other message leaves a connection fit for use.
+            iter::from_fn(|| self.next_message(driver, peer))
+                .find(|(message, _)| word(message, 0) != ACK)
+        });
+        self.gate.shut();
+        self.registry.publish(Vec::new());
+        if let Some((message, to)) = last.filter(|(message, _)| word(message, 0) == DISCONNECT) {
+            to.send(message);
+        }
+        driver.hang_up();
+    }
+
+    /// Waits for a message from either side, and returns it with the other side's socket. Returns
+    /// `None` if a side has left or the relay must stop.
+    fn next_message<'a>(
+        &self,
+        driver: &'a Socket,
+        peer: &'a Socket,
+    ) -> Option<(Message, &'a Socket)> {
+        match first_ready([&self.stop, driver, peer]) {
+            1 => Some((driver.receive()?, peer)),
+            2 => Some((peer.receive()?, driver)),
+            _ => None,
+        }
+    }
+
+    /// Forwards messages up to CONNECTED, and opens the gate. Returns `None` if a side leaves first.
+    fn handshake(&self, driver: &Socket, peer: &Socket) -> Option<()> {
         let (mut regions, mut rings) = (Regions::default(), [Vec::new(), Vec::new()]);
         loop {
-            let ready = first_ready([&self.stop, driver, peer]);
-            self.gate.shut();
-            let (from, to) = match ready {
-                1 => (driver, peer),
-                2 => (peer, driver),
-                _ => break,
-            };
-            let Some(mut message) = from.receive() else { break };
+            let (mut message, to) = self.next_message(driver, peer)?;
             match word(&message, 0) {
                 HELLO => {
                     for at in HELLO_LAST_RINGS {
@@ -256,22 +282,96 @@ impl Proxy {
                     same_way.extend((same_way.len() < self.workers.into()).then_some(ring));
                 }
                 CONNECTED => {
-                    let [rx, tx] = std::mem::take(&mut rings);
+                    let [rx, tx] = &rings;
                     let pairs = rx
                         .iter()
-                        .zip(&tx)
+                        .zip(tx)
                         .map_while(|(rx, tx)| Some([regions.ring(*rx)?, regions.ring(*tx)?]));
                     self.registry.publish(pairs.collect());
                     self.gate.open(rx.len().min(tx.len()) as u16);
+                    return to.send(message).then_some(());
                 }
                 _ => {}
             }
-            if !to.send(message) {
-                break;
-            }
+            to.send(message).then_some(())?;
         }
-        self.gate.shut();
-        self.registry.publish(Vec::new());
-        driver.hang_up();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::memif::socket::MESSAGE_LEN;
+
+    const PATIENCE: Duration = Duration::from_secs(10);
+
+    fn socket_pair() -> (Socket, Socket) {
+        let name = format!("@tidemark-test-{:016x}", RandomState::new().hash_one(0));
+        let listener = Socket::listen(&name).unwrap();
+        (Socket::connect(&name).unwrap(), listener.accept().unwrap())
+    }
+
+    fn send(socket: &Socket, kind: u16, flags: u16) {
+        let mut bytes = [0; MESSAGE_LEN];
+        bytes[..2].copy_from_slice(&kind.to_ne_bytes());
+        bytes[ADD_RING_FLAGS..][..2].copy_from_slice(&flags.to_ne_bytes());
+        assert!(socket.send(Message { bytes, descriptor: None }));
+    }
+
+    /// The type of the next message, or `None` if the relay has hung up.
+    fn next(socket: &Socket) -> Option<u16> {
+        assert!(is_ready_within(socket, PATIENCE));
+        socket.receive().map(|message| word(&message, 0))
+    }
+
+    /// Plays a server's driver and its peer through the handshake, then hands both to `test`.
+    fn when_connected(test: impl FnOnce(&Gate, Socket, Socket)) {
+        let (stop, _stopper) = io::pipe().unwrap();
+        let (gate, registry) = (Arc::new(Gate::new(1)), Arc::default());
+        let proxy = Proxy { stop, gate, registry, role: Role::Server, workers: 1 };
+        thread::scope(|scope| {
+            let ((driver, to_driver), (peer, to_peer)) = (socket_pair(), socket_pair());
+            let proxy = &proxy;
+            scope.spawn(move || proxy.forward(&to_driver, &to_peer));
+            for to_server in [1, 0] {
+                send(&peer, ADD_RING, to_server);
+                assert_eq!(next(&driver), Some(ADD_RING));
+            }
+            send(&driver, CONNECTED, 0);
+            assert_eq!(next(&peer), Some(CONNECTED));
+            assert!(proxy.gate.is_open());
+            test(&proxy.gate, driver, peer);
+        });
+    }
+
+    #[test]
+    fn a_stray_ack_leaves_the_link_up() {
+        when_connected(|gate, driver, peer| {
+            send(&peer, ACK, 0);
+            assert!(!is_ready_within(&driver, Duration::from_millis(100)));
+            assert!(gate.is_open());
+        });
+    }
+
+    #[test]
+    fn the_gate_is_shut_before_the_driver_hears_of_a_disconnection() {
+        when_connected(|gate, driver, peer| {
+            send(&peer, DISCONNECT, 0);
+            assert_eq!(next(&driver), Some(DISCONNECT));
+            assert!(!gate.is_open());
+        });
+    }
+
+    #[test]
+    fn a_handshake_message_after_the_handshake_ends_the_connection() {
+        for kind in [HELLO, ADD_REGION, ADD_RING, CONNECTED] {
+            when_connected(|gate, driver, peer| {
+                send(&peer, kind, 0);
+                assert_eq!(next(&driver), None);
+                assert!(!gate.is_open());
+                drop(driver);
+                assert_eq!(next(&peer), None);
+            });
+        }
     }
 }
