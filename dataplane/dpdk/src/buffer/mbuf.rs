@@ -2,6 +2,8 @@
 
 use std::ptr::NonNull;
 use std::slice;
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Acquire;
 
 use dpdk_sys as sys;
 use tidemark_stack::{Checksums, Frame, Layout, Offload};
@@ -12,7 +14,8 @@ const IPV4_HEADER: u8 = 20;
 
 /// A frame in a DPDK buffer. Dropping it returns the buffer to its pool.
 ///
-/// Pools are never freed, so a frame may outlive its port.
+/// Pools are never freed, so a frame may outlive its port. A frame is the only owner of its buffer:
+/// a queue copies any received mbuf that the driver shares or has attached to other memory.
 #[derive(Debug)]
 #[repr(transparent)]
 pub struct Mbuf(NonNull<sys::rte_mbuf>);
@@ -48,7 +51,7 @@ impl Mbuf {
 
     #[inline(always)]
     fn set<T: Copy>(&mut self, field: Field<T>, value: T) {
-        // SAFETY: as in `get`, and the mbuf has no other owner.
+        // SAFETY: as in `get`, and `Queue::receive` replaces a shared mbuf before any write.
         unsafe { self.0.byte_add(field.0).cast::<T>().write(value) }
     }
 
@@ -62,16 +65,26 @@ impl Mbuf {
         usize::from(self.get(BUF_LEN)) - usize::from(self.get(DATA_OFF))
     }
 
-    /// Whether it is one plain buffer of `pool`, which can be reused or put back as it is.
+    /// Whether the mbuf has another owner, or points into a buffer that is not its own.
     #[inline(always)]
-    pub(crate) fn is_plain(&self, pool: *mut sys::rte_mempool) -> bool {
-        (self.get(REFCNT) == 1)
-            & (self.get(NB_SEGS) == 1)
-            & (self.get(OL_FLAGS) & sys::TM_F_BORROWED == 0)
-            & (self.get(POOL) == pool)
+    fn is_shared(&self) -> bool {
+        // SAFETY: the mbuf is live, and any other owner changes the aligned count atomically.
+        let owners = unsafe { AtomicU16::from_ptr(self.0.byte_add(REFCNT.0).cast().as_ptr()) };
+        (owners.load(Acquire) != 1) | (self.get(OL_FLAGS) & sys::TM_F_BORROWED != 0)
     }
 
-    /// Makes a plain buffer empty.
+    /// Whether an mbuf from a driver is unchained and unshared, as every `Mbuf` handed out must be.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        !(self.is_shared() | self.is_chained())
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_from(&self, pool: &Pool) -> bool {
+        self.get(POOL) == pool.raw()
+    }
+
+    /// Makes the frame empty.
     #[inline(always)]
     pub(crate) fn reset(&mut self) {
         self.set(DATA_OFF, sys::TM_HEADROOM);
@@ -85,10 +98,10 @@ impl Mbuf {
         self.get(NB_SEGS) != 1
     }
 
-    /// Gathers a chain into its first buffer, if it fits.
+    /// Gathers a chain into its first buffer, if that buffer is unshared and has room.
     pub(crate) fn linearize(&mut self) -> bool {
-        // SAFETY: the chain is live and owned.
-        unsafe { sys::tm_mbuf_linearize(self.0.as_ptr()) }
+        // SAFETY: the chain is live, and only its first mbuf is written, which has no other owner.
+        !self.is_shared() && unsafe { sys::tm_mbuf_linearize(self.0.as_ptr()) }
     }
 
     /// The length of a chain.
@@ -102,7 +115,8 @@ impl Mbuf {
         NonNull::new(unsafe { sys::tm_mbuf_alloc(pool.raw()) }).map(Mbuf)
     }
 
-    /// Gathers a received chain into one buffer of `pool`, if it has one that is large enough.
+    /// Replaces a received mbuf or chain with a copy in one buffer of `pool`. Returns false if the
+    /// pool is exhausted or its buffers are too small.
     pub(crate) fn move_to(&mut self, pool: &Pool) -> bool {
         // SAFETY: the chain and the pool are live.
         let whole = NonNull::new(unsafe { sys::tm_mbuf_gather(self.0.as_ptr(), pool.raw()) });
@@ -206,7 +220,7 @@ impl Frame for Mbuf {
                     | if layout.ip_len == IPV4_HEADER { v4 } else { sys::TM_F_TX_TCP_V6 }
             }
         };
-        self.set(OL_FLAGS, self.get(OL_FLAGS) & sys::TM_F_BORROWED | request);
+        self.set(OL_FLAGS, request);
     }
 }
 

@@ -74,7 +74,11 @@ impl PoolSize {
 /// in use can read zero while another thread is still freeing some. The EAL starts once in a process,
 /// so pools do not accumulate.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pool(NonNull<sys::rte_mempool>);
+pub(crate) struct Pool {
+    raw: NonNull<sys::rte_mempool>,
+    /// The bytes in each buffer, after the headroom.
+    pub room: u16,
+}
 
 // SAFETY: a mempool with the default handler takes any number of producers and consumers.
 unsafe impl Send for Pool {}
@@ -91,7 +95,7 @@ impl Pool {
         let pool = unsafe {
             sys::rte_pktmbuf_pool_create(name.as_ptr(), size.buffers, size.cache, 0, room, socket)
         };
-        NonNull::new(pool).map(Pool).ok_or_else(|| {
+        NonNull::new(pool).map(|raw| Pool { raw, room: size.room }).ok_or_else(|| {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
             Error::usage(format!(
                 "there is too little memory{place} for the {} MB of buffers of port {port} ({}); \
@@ -104,7 +108,7 @@ impl Pool {
 
     #[inline(always)]
     pub fn raw(&self) -> *mut sys::rte_mempool {
-        self.0.as_ptr()
+        self.raw.as_ptr()
     }
 
     /// The buffers that are not in the pool. The count is exact only while no worker runs.
@@ -114,7 +118,7 @@ impl Pool {
     }
 }
 
-/// A stack of plain buffers. The frame received last is the first to be reused, while it is still
+/// A stack of one pool's free buffers. The frame received last is the first to be reused, while it is still
 /// in the processor's cache, and the pool is visited only in bulk.
 #[derive(Debug)]
 pub(crate) struct FreeList {
@@ -146,19 +150,20 @@ impl FreeList {
         self.buffers.pop()
     }
 
-    /// Empties `frames` into the free list.
+    /// Empties `frames` into the free list. Frames from another pool go back to that pool.
     #[inline]
     pub fn keep(&mut self, frames: &mut Vec<Mbuf>) {
-        let pool = self.pool.raw();
-        if !frames.iter().all(|frame| frame.is_plain(pool)) {
-            frames.retain(|frame| frame.is_plain(pool));
+        let pool = self.pool;
+        if !frames.iter().all(|frame| frame.is_from(&pool)) {
+            frames.retain(|frame| frame.is_from(&pool));
         }
         if self.buffers.len() + frames.len() <= FREE_LIST_LEN {
             self.buffers.append(frames);
         } else if !frames.is_empty() {
-            // SAFETY: all are plain buffers of this pool, and the vector gives them up.
+            // SAFETY: every `Mbuf` is unchained and unshared, these are from this pool, and the
+            // vector gives them up.
             unsafe {
-                sys::tm_pool_put(pool, frames.as_ptr().cast(), frames.len() as u32);
+                sys::tm_pool_put(pool.raw(), frames.as_ptr().cast(), frames.len() as u32);
                 frames.set_len(0);
             }
         }

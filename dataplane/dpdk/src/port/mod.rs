@@ -133,7 +133,8 @@ pub struct Link {
 pub struct Drops {
     /// Frames that arrived at a full rx ring.
     pub missed: u64,
-    /// The times that the driver found no buffer for its rx ring, or an aggregate found none.
+    /// The times that the driver found no buffer for its rx ring, or none was free to copy a
+    /// chained or shared mbuf into.
     pub no_buffer: u64,
     /// Frames that arrived damaged.
     pub rx_errors: u64,

@@ -135,7 +135,7 @@ impl Device for Queue {
         let mut needs_fixup = self.rx_fixup.inspects_all;
         for frame in &frames[first..] {
             frame.prefetch();
-            needs_fixup |= frame.is_chained();
+            needs_fixup |= !frame.is_plain();
         }
         if needs_fixup {
             self.rx_fixup.apply(frames, first);

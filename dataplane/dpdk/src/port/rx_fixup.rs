@@ -1,5 +1,6 @@
-//! Work that some received frames need before the stack sees them: making an mbuf chain contiguous,
-//! verifying an IPv4 checksum that the port skips, and checking the port's first RSS hashes.
+//! Work that some received frames need before the stack sees them: copying a chained or shared mbuf
+//! into one buffer of its own, verifying an IPv4 checksum that the port skips, and checking the port's
+//! first RSS hashes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +20,7 @@ const AGGREGATE_BURST: u16 = 8;
 /// One queue's fix-up state. Dropping the value adds its counts to the port's counters.
 #[derive(Debug)]
 pub(crate) struct RxFixup {
-    /// Whether every frame needs [`RxFixup::apply`], and not only mbuf chains.
+    /// Whether every frame needs [`RxFixup::apply`], and not only chained or shared mbufs.
     pub inspects_all: bool,
     /// How many frames to ask for next.
     pub burst: u16,
@@ -59,7 +60,7 @@ impl RxFixup {
         }
     }
 
-    /// Fixes up the frames from `first` on, and drops those that cannot be made contiguous.
+    /// Fixes up the frames from `first` on, and drops those that cannot be given one buffer of their own.
     #[inline(never)]
     pub fn apply(&mut self, frames: &mut Vec<Mbuf>, first: usize) {
         let before = self.merged;
@@ -71,7 +72,7 @@ impl RxFixup {
 
     fn fix(&mut self, frame: &mut Mbuf) -> bool {
         self.merged += u64::from(frame.is_chained() || frame.stride().is_some());
-        if frame.is_chained() && !self.gather(frame) {
+        if !frame.is_plain() && !self.make_plain(frame) {
             return false;
         }
         if self.checks_ip
@@ -86,13 +87,18 @@ impl RxFixup {
         true
     }
 
-    fn gather(&mut self, frame: &mut Mbuf) -> bool {
-        let lost = match &self.port.large {
+    /// Puts a chained or shared frame into one buffer of its own, or counts the frame as lost.
+    fn make_plain(&mut self, frame: &mut Mbuf) -> bool {
+        let (len, counters) = (frame.packet_len(), &self.port.counters);
+        let pool = if len <= self.port.pool.room.into() {
+            Some(self.port.pool)
+        } else {
+            self.port.large.filter(|_| len <= u16::MAX.into())
+        };
+        let lost = match pool {
             _ if frame.linearize() => None,
-            Some(pool) if frame.packet_len() <= u16::MAX.into() => {
-                (!frame.move_to(pool)).then_some(&self.port.counters.no_buffer)
-            }
-            _ => Some(&self.port.counters.oversize),
+            Some(pool) => (!frame.move_to(&pool)).then_some(&counters.no_buffer),
+            None => Some(&counters.oversize),
         };
         lost.map(|counter| counter.fetch_add(1, Relaxed)).is_none()
     }
