@@ -10,7 +10,21 @@ use tidemark_stack::{Checksums, Frame, Layout, Offload};
 
 use super::pool::Pool;
 
+pub(crate) const ETHERNET_HEADER: u8 = 14;
 const IPV4_HEADER: u8 = 20;
+const IPV6_HEADER: u8 = 40;
+
+/// Whether `layout` describes possible headers that lie within a frame of `len` bytes. Drivers read
+/// and write at these offsets without a check.
+#[inline(always)]
+fn fits(layout: Layout, len: u16) -> bool {
+    let Layout { link_len, ip_len, tcp_len } = layout;
+    // The mbuf's `l2_len` has seven bits, and TCP's Data Offset counts at most 15 words.
+    (ETHERNET_HEADER..128).contains(&link_len)
+        && matches!(ip_len, IPV4_HEADER | IPV6_HEADER)
+        && (20..=60).contains(&tcp_len)
+        && u16::from(link_len) + u16::from(ip_len) + tcp_len <= len
+}
 
 /// A frame in a DPDK buffer. Dropping it returns the buffer to its pool.
 ///
@@ -159,7 +173,7 @@ impl Mbuf {
     fn describe(&mut self, layout: Layout, stride: u16) {
         let lengths = u64::from(layout.link_len) << sys::TM_L2_LEN_SHIFT
             | u64::from(layout.ip_len) << sys::TM_L3_LEN_SHIFT
-            | u64::from(layout.tcp_len as u8) << sys::TM_L4_LEN_SHIFT
+            | u64::from(layout.tcp_len) << sys::TM_L4_LEN_SHIFT
             | u64::from(stride) << sys::TM_TSO_SEGSZ_SHIFT;
         self.set(TX_OFFLOAD, lengths);
     }
@@ -202,6 +216,8 @@ impl Frame for Mbuf {
         unsafe { slice::from_raw_parts_mut(self.data(), self.room()) }
     }
 
+    /// If `offload` has a stride of zero, or headers that do not fit in `len` bytes, the frame is left
+    /// empty. A queue drops an empty frame, and counts it in [`Drops::tx_errors`](crate::Drops).
     #[inline(always)]
     fn seal(&mut self, len: usize, offload: Offload) {
         let len = len.min(self.room()) as u16;
@@ -209,16 +225,17 @@ impl Frame for Mbuf {
         self.set(PKT_LEN, len.into());
         let request = match offload {
             Offload::None => 0,
-            Offload::TcpChecksum(layout) => {
+            Offload::TcpChecksum(layout) if fits(layout, len) => {
                 self.describe(layout, 0);
                 if layout.ip_len == IPV4_HEADER { sys::TM_F_TX_TCP_V4 } else { sys::TM_F_TX_TCP_V6 }
             }
-            Offload::Segments { layout, stride } => {
+            Offload::Segments { layout, stride: stride @ 1.. } if fits(layout, len) => {
                 self.describe(layout, stride);
                 let v4 = sys::TM_F_TX_TCP_V4 | sys::TM_F_TX_IP_CHECKSUM;
                 sys::TM_F_TX_TSO
                     | if layout.ip_len == IPV4_HEADER { v4 } else { sys::TM_F_TX_TCP_V6 }
             }
+            _ => return self.reset(),
         };
         self.set(OL_FLAGS, request);
     }

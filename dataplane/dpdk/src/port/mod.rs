@@ -138,7 +138,7 @@ pub struct Drops {
     pub no_buffer: u64,
     /// Frames that arrived damaged.
     pub rx_errors: u64,
-    /// Frames that the driver failed or refused to send.
+    /// Frames that the driver failed or refused to send, or whose length or layout was impossible.
     pub tx_errors: u64,
     /// Received frames that were longer than a buffer.
     pub oversize: u64,

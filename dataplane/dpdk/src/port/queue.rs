@@ -11,6 +11,7 @@ use super::SharedPort;
 use super::gate::Gate;
 use super::rx_fixup::RxFixup;
 use crate::Mbuf;
+use crate::buffer::mbuf::ETHERNET_HEADER;
 use crate::buffer::pool::FreeList;
 use crate::eal::cores::{Pause, Placement};
 use crate::error::{Error, Result};
@@ -28,6 +29,9 @@ pub struct Queue {
     /// Whether the port has tx offloads, and so needs `rte_eth_tx_prepare`.
     prepares: bool,
     never_full: bool,
+    /// The longest frame that the driver may be given. A frame from another port's pool can be longer,
+    /// and some drivers copy a frame into a buffer of their own without a check.
+    longest_frame: u16,
     gate: Option<Arc<Gate>>,
     rx_fixup: RxFixup,
     lookahead: Lookahead,
@@ -48,6 +52,10 @@ impl Queue {
             worker,
             prepares: port.features.tx_offloads != 0,
             never_full: port.features.quirks.never_full,
+            longest_frame: match port.large {
+                Some(_) => port.features.quirks.longest_buffer.max(port.pool.room),
+                None => port.pool.room,
+            },
             gate: port.gate.clone(),
             rx_fixup,
             lookahead: port.relay.as_ref().map(Relay::lookahead).unwrap_or_default(),
@@ -82,11 +90,15 @@ impl Queue {
         )
     }
 
-    /// Hands the driver a prefix of `frames`, and returns its length.
+    /// Hands the driver a prefix of `frames`, which must not be empty, and returns the prefix's length.
+    /// A first frame that cannot be sent is freed, and counts as part of the prefix.
     #[inline(always)]
     fn send(&self, queue: u16, frames: &mut [Mbuf]) -> usize {
+        let lengths = usize::from(ETHERNET_HEADER)..=self.longest_frame.into();
+        let offered = &frames[..frames.len().min(LONGEST_TX)];
+        let first_bad = offered.iter().position(|frame| !lengths.contains(&frame.bytes().len()));
+        let count = first_bad.unwrap_or(offered.len()) as u16;
         let mbufs: *mut *mut sys::rte_mbuf = frames.as_mut_ptr().cast();
-        let count = frames.len().min(LONGEST_TX) as u16;
         // SAFETY: the port runs, no other thread is using this tx queue, and the pointers are to
         // live mbufs. The caller forgets those that are counted as taken.
         unsafe {
@@ -97,7 +109,7 @@ impl Queue {
             };
             let taken = if ready == 0 { 0 } else { sys::tm_tx_burst(self.id, queue, mbufs, ready) };
             if ready == 0 || (taken < ready && self.never_full) {
-                // The driver will never take the next frame, and later frames must not wait for it.
+                // The next frame can never be sent, and later frames must not wait for it.
                 sys::tm_mbuf_free(*mbufs.add(taken.into()));
                 self.port.counters.refused.fetch_add(1, Relaxed);
                 return usize::from(taken) + 1;

@@ -3,8 +3,8 @@
 use std::ffi::c_char;
 
 use dpdk_sys as sys;
-use tidemark_dpdk::{Eal, Mbuf, Port, Queue};
-use tidemark_stack::{Device, Frame, Offload};
+use tidemark_dpdk::{Choice, Eal, Mbuf, Port, Queue};
+use tidemark_stack::{Device, Frame, Layout, Offload};
 
 use crate::support::*;
 
@@ -85,5 +85,60 @@ fn writing_to_a_received_frame_never_reaches_a_buffer_with_another_owner() {
             assert!(original.bytes() == numbered(7, 1514));
             to.release(&mut arrived);
         }
+    });
+}
+
+#[test]
+fn a_frame_that_its_layout_does_not_fit_is_counted_and_never_reaches_the_driver() {
+    over_a_ring(|port, from, to| {
+        let layout = |link_len, ip_len, tcp_len| Layout { link_len, ip_len, tcp_len };
+        let mut is_sent = |len, offload| {
+            let mut sealed = frame(from, &numbered(1, 1514));
+            sealed.seal(len, offload);
+            let (errors, follower) = (port.drops().tx_errors, frame(from, &numbered(2, 60)));
+            let arrived = pass(from, to, vec![sealed, follower]);
+            assert_eq!(arrived.last().unwrap().bytes(), numbered(2, 60));
+            assert_eq!(port.drops().tx_errors - errors, 2 - arrived.len() as u64);
+            arrived.len() == 2
+        };
+        for (len, layout, fits) in [
+            (54, layout(14, 20, 20), true),
+            (118, layout(18, 40, 60), true),
+            (53, layout(14, 20, 20), false),
+            (1514, layout(13, 20, 20), false),
+            (1514, layout(128, 20, 20), false),
+            (1514, layout(14, 0, 20), false),
+            (1514, layout(14, 24, 20), false),
+            (1514, layout(14, 20, 19), false),
+            (1514, layout(14, 20, 256), false),
+        ] {
+            for offload in [Offload::TcpChecksum(layout), Offload::Segments { layout, stride: 500 }]
+            {
+                assert_eq!(is_sent(len, offload), fits, "{len} {offload:?}");
+            }
+        }
+        assert!(!is_sent(1514, Offload::Segments { layout: layout(14, 20, 20), stride: 0 }));
+        assert_eq!([0, 13, 14].map(|len| is_sent(len, Offload::None)), [false, false, true]);
+    });
+}
+
+#[test]
+fn a_port_refuses_a_frame_that_is_longer_than_its_own_buffers() {
+    alone(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let mut vhost =
+            config(&format!("vdev:net_vhost0,iface={}/vhost", directory.path().display()), 1);
+        vhost.tso = Choice::On;
+        let (eal, mut ports) = Eal::start(&[vhost, config("null", 1)], "").unwrap();
+        let [mut wide, mut narrow] = [0, 1].map(|port| ports[port].take_queues().remove(0));
+        let room = narrow.allocate().unwrap().buffer().len();
+        for (len, errors) in [(room, 0), (room + 1, 1)] {
+            let mut frames = vec![wide.allocate_large().unwrap()];
+            frames[0].seal(len, Offload::None);
+            narrow.transmit(NOW, &mut frames);
+            assert_eq!((frames.len(), ports[1].drops().tx_errors), (0, errors));
+        }
+        drop((wide, narrow));
+        eal.shutdown(ports).unwrap();
     });
 }
