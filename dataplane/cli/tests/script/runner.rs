@@ -83,6 +83,67 @@ fn lenient_ignores_what_the_rfcs_leave_open_and_says_so() {
     }
 }
 
+/// An accepted connection, then `rest` from line 7 on.
+fn connected(rest: &str) -> String {
+    format!(
+        "0 socket(..., SOCK_STREAM, IPPROTO_TCP) = 3
+        +0 listen(3, 1) = 0
+        +0 < S 0:0(0) win 9000 <mss 1000>
+        +0 > S. 0:0(0) ack 1 <...>
+        +.1 < . 1:1(0) ack 1 win 9000
+        +0 accept(3, ..., ...) = 4
+        {rest}"
+    )
+}
+
+#[test]
+fn a_segment_cannot_answer_a_line_that_came_after_it() {
+    // Line 7 draws a challenge ACK, and the stack has no reason to answer line 8.
+    let idle_ack = "+.2 < . 1:1(0) ack 1 win 9000";
+    for (input, when) in [
+        (idle_ack, "+0"),
+        (idle_ack, "+.04"),
+        (idle_ack, "+0~+.1"),
+        (idle_ack, "0.3"),
+        (idle_ack, "*"),
+        ("+.2 < icmp unreachable host_unreachable [1:1(0)]", "+0"),
+        ("+.2 shutdown(4, SHUT_RD) = 0", "+0"),
+    ] {
+        let script =
+            connected(&format!("+0 < S 50:50(0) win 9000\n{input}\n{when} > . 1:1(0) ack 1"));
+        for flags in ["", "--lenient"] {
+            let outcome = run_texts(flags, &[&script]);
+            assert!(outcome.text.contains("it left before line 8, "), "{script}\n{}", outcome.text);
+            assert_says(outcome, 1, "0.pkt:9: failed: ");
+        }
+    }
+}
+
+#[test]
+fn an_early_ack_is_forgiven_if_no_later_line_should_have_caused_it() {
+    for (between, when) in [
+        ("+0 read(4, ..., 10) = 10", "+.2"),
+        ("+.1 read(4, ..., 10) = 10", "+.1"),
+        ("+.2 %{ }%", "+0"),
+        ("+.2 < 7>8080 R 0:0(0) win 0", "+0"),
+        ("+0 < . 11:11(0) ack 1 win 9000", "+.2"),
+    ] {
+        // Data behind a hole is acknowledged at once, as is the data that fills the hole.
+        let script = connected(&format!(
+            "+0 < . 6:11(5) ack 1 win 9000
+            +0 > . 1:1(0) ack 1
+            +0 < . 1:6(5) ack 1 win 9000
+            {between}
+            {when} > . 1:1(0) ack 11"
+        ));
+        assert_says(
+            run_texts("--lenient", &[script]),
+            0,
+            "0.pkt:11: ignored: it was sent at 0.100",
+        );
+    }
+}
+
 #[test]
 fn absolute_times_move_with_a_timer_that_is_forgiven() {
     let late = |flags| run_texts(&format!("--set tcp.rto_min=700ms {flags}"), &[SCRIPT]);

@@ -43,6 +43,8 @@ pub(super) fn run(script: &Script, setup: &Setup, notes: &mut Vec<Note>) -> Resu
         notes,
         kernel: Kernel::new(machine, system, header),
         flows: BTreeMap::new(),
+        last_packets: BTreeMap::new(),
+        last_call: None,
         blocked: Vec::new(),
         assigned: BTreeMap::new(),
         zero: START,
@@ -111,6 +113,13 @@ impl Due {
     }
 }
 
+/// A line that may make the stack send: an injected packet or a call.
+#[derive(Clone, Copy)]
+struct Input {
+    line: usize,
+    at: Instant,
+}
+
 /// A call that has not returned.
 struct Blocked<'a> {
     line: usize,
@@ -125,6 +134,9 @@ struct Runner<'a> {
     notes: &'a mut Vec<Note>,
     kernel: Kernel,
     flows: BTreeMap<Ports, Flow>,
+    /// The last packet injected on each pair of ports.
+    last_packets: BTreeMap<Ports, Input>,
+    last_call: Option<Input>,
     blocked: Vec<Blocked<'a>>,
     assigned: BTreeMap<&'a str, i64>,
     /// What absolute times count from. It moves with each timer that is forgiven.
@@ -183,12 +195,13 @@ impl<'a> Runner<'a> {
                 let (ports, wire) = (self.kernel.ports, self.kernel.machine.wire);
                 let seq = self.flows.entry(ports).or_default().local(icmp.seq);
                 self.kernel.machine.worker.app_mut().icmp_error = icmp.errno;
-                self.deliver(wire.icmp(ports, icmp, seq))
+                self.deliver(ports, wire.icmp(ports, icmp, seq))
             }
             Action::Packet(Packet::Silence) => {
                 self.unexpected().map_or(Ok(()), |text| self.fail(text))
             }
             Action::Call(call, _) => {
+                self.last_call = Some(Input { line: event.line, at: self.now() });
                 let progress = Progress::new(self.now());
                 self.blocked.push(Blocked { line: event.line, call, progress, returns });
                 self.retry_calls()?;
@@ -270,10 +283,11 @@ impl<'a> Runner<'a> {
         }
     }
 
-    fn deliver(&mut self, frame: Option<Vec<u8>>) -> Result<()> {
+    fn deliver(&mut self, ports: Ports, frame: Option<Vec<u8>>) -> Result<()> {
         let Some(frame) = frame else {
             return Fault::Invalid.at(self.line, "this is too long for an IP packet");
         };
+        self.last_packets.insert(ports, Input { line: self.line, at: self.now() });
         self.kernel.machine.inject(frame).or_else(|why| self.fail(why))?;
         self.retry_calls()
     }
@@ -289,7 +303,7 @@ impl<'a> Runner<'a> {
                 + machine.worker.stats()[Count::CookiesSent]
         };
         let before = begun(machine);
-        self.deliver(frame)?;
+        self.deliver(ports, frame)?;
         if live.flags.has(Flags::SYN) && begun(&self.kernel.machine) > before {
             self.flows.entry(ports).or_default().reopen(live.seq);
         }
@@ -323,6 +337,21 @@ impl<'a> Runner<'a> {
         Ok(Some(run))
     }
 
+    /// The line that a segment expected at `due` should answer, if the segment left before that line.
+    ///
+    /// An injected packet can cause a segment at once or start a timer for it. A call counts only if
+    /// the segment is expected at once, for an ACK that is delayed past a `read` does not answer it.
+    fn later_cause(&self, sent: &Sent, due: Due) -> Option<Input> {
+        let tolerance = self.header.tolerance;
+        let packet = self.last_packets.get(&sent.captured.ports).copied();
+        let call = self.last_call.filter(|call| due.to <= call.at + tolerance);
+        let inputs = packet.into_iter().chain(call);
+        // An absolute time can place the segment before the input on purpose.
+        inputs
+            .filter(|input| sent.at + tolerance < input.at && input.at <= due.to + tolerance)
+            .max_by_key(|input| input.line)
+    }
+
     fn expect(&mut self, line: &Line, due: Due) -> Result<()> {
         let ports = line.ports.map_or(self.kernel.ports, |(local, remote)| Ports { local, remote });
         let previous = self.now();
@@ -334,6 +363,7 @@ impl<'a> Runner<'a> {
         let segment = flow.translate(&sent.captured.segment);
         let Differences(mut found) =
             Differences::between(line, &sent.captured, &segment, self.header);
+        let later_cause = self.later_cause(&sent, due);
         if !due.admits(sent.at) {
             let nearest = due.nearest(sent.at);
             let is_timer =
@@ -342,9 +372,14 @@ impl<'a> Runner<'a> {
                 segment.len == 0 && !segment.flags.has(Flags::SYN | Flags::FIN | Flags::RST);
             let is_ack_delay =
                 is_pure_ack && sent.at.max(nearest) - sent.at.min(nearest) < LONGEST_ACK_DELAY;
-            let matter = if is_timer || is_ack_delay { Matter::Free } else { Matter::Specified };
+            let is_free = (is_timer || is_ack_delay) && later_cause.is_none();
+            let matter = if is_free { Matter::Free } else { Matter::Specified };
             found.push((matter, self.mistimed("it was sent", sent.at, due)));
             self.zero = self.zero + (sent.at - nearest) - (nearest - sent.at);
+        }
+        if let Some(Input { line, .. }) = later_cause {
+            let text = format!("it left before line {line}, which should have caused it");
+            found.push((Matter::Specified, text));
         }
         let (ignored, wrong): (Vec<_>, Vec<_>) = found
             .into_iter()
