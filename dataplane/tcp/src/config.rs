@@ -104,7 +104,7 @@ pub struct Config {
     pub pacing: bool,
     /// The initial window, in segments (RFC 6928).
     pub initial_window: u16,
-    /// The least that the retransmission timeout exceeds the smoothed RTT by.
+    /// The retransmission timeout is at least SRTT plus this.
     pub rto_min: Span,
     /// The cap on the retransmission timeout. Less than 60 s counts as 60 s (RFC 8961 §4).
     pub rto_max: Span,
@@ -162,6 +162,8 @@ pub struct Config {
     pub dscp: u8,
     /// Their TTL, or hop limit.
     pub hop_limit: u8,
+    /// Whether the segments that a connection expects take the fast path. It changes nothing but speed.
+    pub fast_path: bool,
 }
 
 impl Config {
@@ -214,6 +216,7 @@ impl Default for Config {
             sharing: Sharing::Off,
             dscp: 0,
             hop_limit: 64,
+            fast_path: true,
         }
     }
 }

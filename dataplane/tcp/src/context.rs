@@ -64,8 +64,7 @@ pub trait Link {
 
     /// Sends `data` in segments of `stride` bytes that differ in nothing else but their sequence
     /// numbers. `head` writes at most 40 bytes of options, and gives the first one's header.
-    /// Returns how many were sent
-    /// before the link was blocked.
+    /// Returns how many were sent before the link was blocked.
     fn send_alike(
         &mut self,
         ecn: Ecn,
@@ -98,5 +97,67 @@ pub trait Link {
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
         Err(Blocked)
+    }
+}
+
+impl<U: User> User for &mut U {
+    #[inline]
+    fn established(&mut self, connection: &mut Connection, cx: &mut Context) {
+        U::established(self, connection, cx);
+    }
+
+    #[inline]
+    fn data(&mut self, connection: &mut Connection, cx: &mut Context, bytes: &[u8]) -> usize {
+        U::data(self, connection, cx, bytes)
+    }
+
+    #[inline]
+    fn finished(&mut self, connection: &mut Connection, cx: &mut Context) {
+        U::finished(self, connection, cx);
+    }
+
+    #[inline]
+    fn urgent(&mut self, connection: &mut Connection, cx: &mut Context) {
+        U::urgent(self, connection, cx);
+    }
+
+    #[inline]
+    fn option(&mut self, connection: &mut Connection, cx: &mut Context, kind: u8, contents: &[u8]) {
+        U::option(self, connection, cx, kind, contents);
+    }
+
+    #[inline]
+    fn writable(&mut self, connection: &mut Connection, cx: &mut Context) {
+        U::writable(self, connection, cx);
+    }
+}
+
+impl<L: Link> Link for &mut L {
+    #[inline(always)]
+    fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked> {
+        L::send(self, ecn, fill)
+    }
+
+    fn send_alike(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        data: &[u8],
+        head: impl Fn(&mut Writer) -> Header,
+    ) -> usize {
+        L::send_alike(self, ecn, stride, data, head)
+    }
+
+    fn aggregation(&self) -> Option<Aggregation> {
+        L::aggregation(self)
+    }
+
+    fn send_aggregate(
+        &mut self,
+        ecn: Ecn,
+        stride: u16,
+        fill: impl FnOnce(&mut Writer) -> Header,
+    ) -> Result<(), Blocked> {
+        L::send_aggregate(self, ecn, stride, fill)
     }
 }

@@ -2,67 +2,44 @@
 //!
 //! This crate owns TCP's state machine, loss recovery, congestion control and ECN. It does no I/O,
 //! reads no clock, and knows nothing of addresses, tables or devices. A [`Connection`] is driven
-//! by three calls: [`Connection::on_segment`], [`Connection::on_timer`] and
-//! [`Connection::transmit`]. It reports to a [`User`] and writes to a [`Link`].
+//! by the three calls of a [`Driver`]. It reports to a [`User`] and writes to a [`Link`].
 
 #![forbid(unsafe_code)]
 
-mod close;
+mod compat;
 mod config;
 mod congestion;
 mod connection;
 mod context;
-mod cookie;
 pub mod ecn;
-mod exchange;
 mod extensions;
-mod flight;
-mod handshake;
-mod input;
-mod newreno;
-mod output;
-mod pacer;
-mod path_mtu;
-mod planner;
+mod options;
 mod pools;
-mod prr;
-mod rack;
-mod reassembly;
-mod receiver;
+mod recovery;
+mod recv;
 mod ring;
-mod rto;
-mod runs;
-mod scoreboard;
-mod send_queue;
-mod send_window;
-mod sender;
+mod send;
 mod seq;
 mod sharing;
-mod state;
+mod stateless;
 mod stats;
-mod text;
 mod time;
-mod timers;
-mod timestamps;
-mod tlp;
-mod undo;
 
 #[cfg(test)]
 mod tests;
 
-pub use close::{Reply, TimeWait, TimeWaitVerdict};
+#[allow(deprecated)]
+pub use compat::{Kin, Progress, Taken};
 pub use config::{Config, Congestion, EcnMode, ExIds, KeepAlive, Sharing};
-pub use connection::{Connection, Info, Nagle};
+pub use congestion::DeliveryRate;
+pub use connection::{
+    Advice, BadOption, CloseReason, Connection, Driver, Info, Nagle, Next, Opening, Origin, State,
+    Turn, Want,
+};
 pub use context::{Aggregation, Blocked, Context, Link, User};
-pub use cookie::Offer;
-pub use extensions::BadOption;
-pub use handshake::Opening;
-pub use input::Taken;
-pub use output::Progress;
-pub use path_mtu::PathError;
 pub use pools::Pools;
-pub use sharing::{Kin, Member};
-pub use state::{CloseReason, Origin, State};
+pub use send::path_mtu::PathError;
+pub use sharing::{Member, SharedPathState};
+pub use stateless::{Offer, Reply, TimeWait, TimeWaitVerdict};
 pub use stats::{Count, Discard, Stats};
 pub use time::{Instant, Span};
-pub use timers::Advice;

@@ -1,19 +1,24 @@
 //! State that a connection holds only while it needs it, and the budget for buffers.
 
-use crate::flight::Flight;
-use crate::reassembly::Reassembly;
-use crate::send_queue::Pieces;
+use std::num::NonZeroU32;
+
+use crate::Span;
+use crate::recovery::Recovery;
+use crate::recv::Held;
+use crate::send::Busy;
+use crate::send::queue::Pieces;
 
 /// The smallest buffer.
 const SMALLEST: usize = 256;
-/// Larger buffers may not use the last quarter of the budget, so that a few stalled bulk transfers
-/// cannot starve every small exchange.
-const LARGE: usize = 64 << 10;
+/// Larger buffers may not use the last eighth of the budget, which is kept for exchanges of a segment.
+const SMALL: usize = 2 << 10;
+/// Larger buffers may not use the last quarter, so that a few bulk transfers leave room for the rest.
+const MEDIUM: usize = 64 << 10;
 
 /// Free objects of one type. They keep their allocations, so that steady state needs no heap.
-pub(crate) struct Shelf<T>(Vec<Box<T>>);
+pub(crate) struct FreeList<T>(Vec<Box<T>>);
 
-impl<T: Default> Shelf<T> {
+impl<T: Default> FreeList<T> {
     #[inline]
     pub fn take(&mut self) -> Box<T> {
         self.0.pop().unwrap_or_default()
@@ -25,11 +30,52 @@ impl<T: Default> Shelf<T> {
     }
 }
 
+/// The name of an entry in [`AttachedOptions`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OptionHandle(NonZeroU32);
+
+impl OptionHandle {
+    fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
+
+/// The options that users have attached to their connections, each from its kind byte on.
+#[derive(Default)]
+pub(crate) struct AttachedOptions {
+    options: Vec<Vec<u8>>,
+    free: Vec<OptionHandle>,
+}
+
+impl AttachedOptions {
+    pub fn insert(&mut self, kind: u8, contents: &[u8]) -> OptionHandle {
+        let handle = self.free.pop().unwrap_or_else(|| {
+            self.options.push(Vec::new());
+            OptionHandle(NonZeroU32::MIN.saturating_add(self.options.len() as u32 - 1))
+        });
+        self.options[handle.index()]
+            .extend([kind, 2 + contents.len() as u8].iter().chain(contents));
+        handle
+    }
+
+    pub fn get(&self, handle: OptionHandle) -> &[u8] {
+        &self.options[handle.index()]
+    }
+
+    #[cold]
+    pub fn remove(&mut self, handle: OptionHandle) {
+        self.options[handle.index()].clear();
+        self.free.push(handle);
+    }
+}
+
 /// One worker's free lists.
 pub struct Pools {
-    pub(crate) flights: Shelf<Flight>,
-    pub(crate) pieces: Shelf<Pieces>,
-    pub(crate) reassemblies: Shelf<Reassembly>,
+    pub(crate) busy: FreeList<Busy>,
+    pub(crate) recoveries: FreeList<Recovery>,
+    pub(crate) pieces: FreeList<Pieces>,
+    pub(crate) held: FreeList<Held>,
+    pub(crate) options: AttachedOptions,
     /// Free buffers, by the logarithm of their size.
     buffers: [Vec<Box<[u8]>>; usize::BITS as usize],
     budget: u64,
@@ -41,9 +87,11 @@ impl Pools {
     /// Pools whose buffers, used and free together, never exceed `budget` bytes.
     pub fn new(budget: u64) -> Pools {
         Pools {
-            flights: Shelf(Vec::new()),
-            pieces: Shelf(Vec::new()),
-            reassemblies: Shelf(Vec::new()),
+            busy: FreeList(Vec::new()),
+            recoveries: FreeList(Vec::new()),
+            pieces: FreeList(Vec::new()),
+            held: FreeList(Vec::new()),
+            options: AttachedOptions::default(),
             buffers: std::array::from_fn(|_| Vec::new()),
             budget,
             in_use: 0,
@@ -61,12 +109,25 @@ impl Pools {
         self.in_use > self.budget / 2
     }
 
+    /// For how long a connection may hold buffers behind a shut window, once others are short of them.
+    pub(crate) fn shut_window_limit(&self) -> Option<Span> {
+        match self.budget - self.in_use {
+            left if left < self.budget / 16 => Some(Span::from_secs(1)),
+            left if left < self.budget / 4 => Some(Span::from_secs(10)),
+            _ => None,
+        }
+    }
+
     /// A buffer of at least `len` bytes, whose size is a power of two.
     #[inline]
     pub(crate) fn take_buffer(&mut self, len: usize) -> Option<Box<[u8]>> {
         let size = len.max(SMALLEST).checked_next_power_of_two()?;
-        let limit = if size > LARGE { self.budget - self.budget / 4 } else { self.budget };
-        if self.in_use + size as u64 > limit {
+        let reserve = match size {
+            _ if size > MEDIUM => self.budget / 4,
+            _ if size > SMALL => self.budget / 8,
+            _ => 0,
+        };
+        if self.in_use + size as u64 > self.budget - reserve {
             return None;
         }
         self.in_use += size as u64;

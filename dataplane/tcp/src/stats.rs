@@ -150,6 +150,10 @@ counters! {
         Inherited = "extensions.connections.inherited",
         /// Segments with 32-bit numbers where 64 were agreed, or the reverse. They count as out of window.
         Seq64WrongForm = "extensions.seq64_wrong_form",
+        /// Received segments that took the fast path.
+        FastPath = "tcp.fast_path",
+        /// Received segments of a connection that took the general path, handshakes included.
+        GeneralPath = "tcp.general_path",
     }
 }
 

@@ -67,4 +67,8 @@ impl Algorithm for Dctcp {
             self.reno.on_congestion(window, event);
         }
     }
+
+    fn needs_every_ack(&self) -> bool {
+        true
+    }
 }

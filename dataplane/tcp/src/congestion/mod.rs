@@ -2,14 +2,22 @@
 
 mod cubic;
 mod dctcp;
+mod delivery_rate;
 mod hystart;
+mod model;
+mod pacer;
 mod prague;
 mod reno;
 
+pub use delivery_rate::DeliveryRate;
+pub(crate) use model::{Acked, PathModel, Saved};
+
+use crate::send::SendState;
 use crate::seq::Seq;
 use crate::{Config, Congestion, EcnMode, Instant, Span};
 use cubic::Cubic;
 use dctcp::Dctcp;
+use pacer::Rate;
 use prague::Prague;
 use reno::Reno;
 
@@ -51,6 +59,7 @@ pub(crate) struct Sample {
     pub marked: u64,
     pub rtt: Option<Span>,
     pub srtt: Span,
+    pub rate: Option<DeliveryRate>,
     pub una: Seq,
     pub nxt: Seq,
     pub mss: u64,
@@ -89,12 +98,44 @@ impl Event<'_> {
     }
 }
 
+/// A congestion control algorithm. [`PathModel`] makes the calls.
+#[allow(unused_variables)]
 trait Algorithm {
+    /// `bytes` have been sent or sent again, with `flight_size` in flight before them.
+    #[inline(always)]
+    fn on_sent(&mut self, now: Instant, bytes: u64, flight_size: u64, is_app_limited: bool) {}
+
     /// Takes each ACK outside fast recovery.
     fn on_ack(&mut self, window: &mut Window, sample: &Sample);
 
+    /// Takes each ACK in fast recovery, where PRR then brings the flight down to ssthresh.
+    #[inline(always)]
+    fn on_recovery_ack(&mut self, window: &mut Window, sample: &Sample) {}
+
     /// Sets ssthresh and cwnd. After a timeout the caller then sets cwnd to one segment.
     fn on_congestion(&mut self, window: &mut Window, event: &Event);
+
+    /// The rate to send at, if the sender is paced. The default has a margin that lets the window grow,
+    /// and lets ACKs rather than the pacer clock a steady flow.
+    #[inline(always)]
+    fn pacing_rate(&self, config: &Config, state: &SendState) -> Option<Rate> {
+        config.pacing.then(|| {
+            let window = state.window();
+            let margin = if window.in_slow_start() { window.cwnd } else { window.cwnd / 5 };
+            Rate { bytes: window.cwnd + margin, per: state.srtt() }
+        })
+    }
+
+    /// The most bytes in flight.
+    #[inline(always)]
+    fn flight_limit(&self, state: &SendState) -> u64 {
+        state.window().cwnd
+    }
+
+    /// Whether it learns from every ACK, and not only from those of a full window.
+    fn needs_every_ack(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -155,24 +196,27 @@ impl Controller {
         matches!(self, Controller::Dctcp(_) | Controller::Prague(_))
     }
 
-    /// The bytes to send in each smoothed RTT, if the sender is paced. The margin lets the window
-    /// grow, and lets ACKs rather than the pacer clock a steady flow.
     #[inline]
-    pub fn pacing_window(&self, config: &Config, window: &Window, mss: u64) -> Option<u64> {
-        match self {
-            Controller::Prague(_) => Some(prague::pacing_window(window, mss)),
-            _ if !config.pacing => None,
-            _ if window.in_slow_start() => Some(2 * window.cwnd),
-            _ => Some(window.cwnd + window.cwnd / 5),
-        }
+    fn on_sent(&mut self, now: Instant, bytes: u64, flight_size: u64, is_app_limited: bool) {
+        dispatch!(self, algorithm => algorithm.on_sent(now, bytes, flight_size, is_app_limited));
     }
 
-    /// The most bytes in flight.
     #[inline]
-    pub fn flight_limit(&self, window: &Window, mss: u64) -> u64 {
-        match self {
-            Controller::Prague(_) => prague::flight_limit(window, mss),
-            _ => window.cwnd,
-        }
+    fn on_recovery_ack(&mut self, window: &mut Window, sample: &Sample) {
+        dispatch!(self, algorithm => algorithm.on_recovery_ack(window, sample));
+    }
+
+    #[inline]
+    fn pacing_rate(&self, config: &Config, state: &SendState) -> Option<Rate> {
+        dispatch!(self, algorithm => algorithm.pacing_rate(config, state))
+    }
+
+    #[inline]
+    fn flight_limit(&self, state: &SendState) -> u64 {
+        dispatch!(self, algorithm => algorithm.flight_limit(state))
+    }
+
+    fn needs_every_ack(&self) -> bool {
+        dispatch!(self, algorithm => algorithm.needs_every_ack())
     }
 }

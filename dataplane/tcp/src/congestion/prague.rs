@@ -1,9 +1,11 @@
 //! Prague: DCTCP's proportional response, made to meet RFC 9331 §4.3.
 
 use super::dctcp::Alpha;
+use super::pacer::Rate;
 use super::reno::Reno;
 use super::{Algorithm, Event, Sample, Signal, Window};
-use crate::{Instant, Span};
+use crate::send::SendState;
+use crate::{Config, Instant, Span};
 
 /// A flow with a shorter RTT behaves as if it had this one, so that its rate does not depend on its
 /// RTT (item 4).
@@ -18,20 +20,6 @@ pub(crate) struct Prague {
     reduction_due: Instant,
     /// Growth of less than a byte, carried over.
     fraction: f64,
-}
-
-/// A window below two segments is enforced by the pacer alone, so then it gets no margin.
-pub(super) fn pacing_window(window: &Window, mss: u64) -> u64 {
-    match window.cwnd {
-        cwnd if window.in_slow_start() => 2 * cwnd,
-        cwnd if cwnd < 4 * mss => cwnd,
-        cwnd => cwnd + cwnd / 32,
-    }
-}
-
-/// The window rounded up to whole segments: the pacer takes care of the fraction.
-pub(super) fn flight_limit(window: &Window, mss: u64) -> u64 {
-    (window.cwnd + mss - 1).max(2 * mss)
 }
 
 impl Prague {
@@ -70,5 +58,24 @@ impl Algorithm for Prague {
             window.cwnd = self.alpha.reduced(window.cwnd).max(event.mss / LEAST_WINDOW_DIVISOR);
             window.ssthresh = window.cwnd;
         }
+    }
+
+    /// A window of a few segments is enforced by the pacer alone, so then the rate has no margin.
+    fn pacing_rate(&self, _: &Config, state: &SendState) -> Option<Rate> {
+        let bytes = match state.window().cwnd {
+            cwnd if state.window().in_slow_start() => 2 * cwnd,
+            cwnd if cwnd < 4 * state.mss() => cwnd,
+            cwnd => cwnd + cwnd / 32,
+        };
+        Some(Rate { bytes, per: state.srtt() })
+    }
+
+    /// The window rounded up to whole segments: the pacer takes care of the fraction.
+    fn flight_limit(&self, state: &SendState) -> u64 {
+        (state.window().cwnd + state.mss() - 1).max(2 * state.mss())
+    }
+
+    fn needs_every_ack(&self) -> bool {
+        true
     }
 }

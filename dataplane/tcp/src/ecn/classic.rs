@@ -33,10 +33,16 @@ impl Echo {
         self.sending != before || flags.has(Flags::CWR)
     }
 
-    /// Whether no congestion is being signalled either way, even after a segment with these flags.
+    /// Whether our segments have ECE.
+    #[inline(always)]
+    pub fn is_sending(&self) -> bool {
+        self.sending
+    }
+
+    /// Whether neither a segment with these flags nor the one before it has ECE.
     #[inline]
-    pub fn is_calm(&self, flags: Flags) -> bool {
-        !self.sending && !self.receiving && !flags.has(Flags::ECE | Flags::CWR)
+    pub fn reports_no_marks(&self, flags: Flags) -> bool {
+        !self.receiving && !flags.has(Flags::ECE)
     }
 
     pub fn flags(&self) -> Flags {

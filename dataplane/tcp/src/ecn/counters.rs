@@ -7,14 +7,14 @@ use tidemark_wire::tcp::Writer;
 
 /// The most that ACE may move between two ACKs (§3.2.2.5.1).
 const MOST_UNREPORTED: u8 = 7;
-/// It takes the place of Not-ECT, which has no counter.
+/// In `seen`, this bit takes the place of Not-ECT's, which has no counter.
 const LAST_WAS_MARKED: u8 = 1;
 /// A segment this long is likely to have more behind it.
 const LARGE_SEGMENT: usize = 1024;
 
 #[derive(Debug)]
 #[repr(Rust, packed)]
-pub(super) struct Counters {
+pub(super) struct ReceiverCounters {
     /// r.e1b, r.e0b and r.ceb, in the order of their codepoints.
     bytes: [u32; 3],
     /// r.cep.
@@ -27,14 +27,14 @@ pub(super) struct Counters {
     changed: bool,
 }
 
-impl Counters {
+impl ReceiverCounters {
     /// §3.2.1.
-    pub const INITIAL: Counters =
-        Counters { bytes: [1, 1, 0], packets: 5, unreported: 0, seen: 0, changed: false };
+    pub const INITIAL: ReceiverCounters =
+        ReceiverCounters { bytes: [1, 1, 0], packets: 5, unreported: 0, seen: 0, changed: false };
 
     /// §3.2.2.2: a marked SYN-ACK counts, but only once.
     pub fn on_marked_syn_ack(&mut self) {
-        if self.packets == Counters::INITIAL.packets {
+        if self.packets == ReceiverCounters::INITIAL.packets {
             self.packets += 1;
         }
     }

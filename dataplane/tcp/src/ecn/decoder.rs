@@ -85,7 +85,7 @@ impl Decoder {
         self.marked_packets += 1;
     }
 
-    /// Whether such an ACK reports no mark and can hide none, so that [`Decoder::decode`] would find
+    /// Whether an ACK with these fields reports no mark and can hide none, so that [`Decoder::decode`] would find
     /// nothing and change nothing.
     #[inline(always)]
     pub(super) fn is_quiet(&self, ace: u8, ce_bytes: Option<u32>, delivery: Delivery) -> bool {

@@ -6,7 +6,7 @@ use super::Delivery;
 use crate::{Count, Stats};
 
 /// Packets after which the tests of a connection's first data conclude: three or four rounds' worth.
-const TRIAL_PACKETS: u8 = 32;
+const CHECKED_PACKETS: u8 = 32;
 
 /// Whether the peer's options are of use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,7 +34,7 @@ impl PeerOption {
     }
 }
 
-/// What the trial found.
+/// What a [`MarkingCheck`] found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Finding {
     /// Every packet was marked, so the marks say nothing about congestion.
@@ -45,17 +45,17 @@ pub(super) enum Finding {
 
 /// Watches the feedback for a connection's first packets.
 #[derive(Debug, Default)]
-pub(super) struct Trial {
+pub(super) struct MarkingCheck {
     delivered: u8,
     marked: u8,
     /// Whether an option has counted ECN-capable bytes.
     ect_arrived: bool,
 }
 
-impl Trial {
+impl MarkingCheck {
     #[inline]
     pub fn is_running(&self) -> bool {
-        self.delivered < TRIAL_PACKETS
+        self.delivered < CHECKED_PACKETS
     }
 
     #[inline(always)]

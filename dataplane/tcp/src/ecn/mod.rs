@@ -1,11 +1,12 @@
 //! Explicit Congestion Notification: AccECN (RFC 9768), with RFC 3168 as its fall-back.
 
+pub(crate) mod canary;
 mod classic;
 mod counters;
 mod decoder;
 mod faults;
 mod negotiation;
-mod traversal;
+mod option_path;
 
 pub use decoder::{Decoded, Decoder, Delivery, worst_case};
 
@@ -14,12 +15,11 @@ use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::AccEcn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
 
-use crate::receiver::AckDue;
 use crate::{Config, Congestion, Context, Count, EcnMode, Span, Stats};
 use classic::{Echo, Style};
-use counters::Counters;
-use faults::{Finding, PeerOption, Trial};
-use traversal::Traversal;
+use counters::ReceiverCounters;
+use faults::{Finding, MarkingCheck, PeerOption};
+use option_path::OptionPathCheck;
 
 /// Timeouts after which a SYN or SYN-ACK stops asking for ECN (RFC 9768 §3.1.4.1, §3.2.3.2.2).
 pub(crate) const FALL_BACK_AFTER: u8 = 2;
@@ -46,7 +46,7 @@ pub(crate) struct Conflict;
 
 /// What a segment is, as far as its codepoint goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Cargo {
+pub(crate) enum SegmentKind {
     NewData,
     /// New data that must not be markable, so that ACE cannot hide a path that marks all the rest.
     Canary,
@@ -56,7 +56,7 @@ pub(crate) enum Cargo {
 
 /// Both halves of one connection's ECN.
 #[derive(Debug)]
-pub(crate) struct Signalling {
+pub(crate) struct EcnState {
     mode: EcnMode,
     /// The codepoint for new data.
     codepoint: Ecn,
@@ -73,10 +73,10 @@ pub(crate) struct Signalling {
     /// Whether the next ACK answers only other ACKs, and so must carry no SACK block (§3.2.2.5.1).
     ack_of_acks: bool,
     peer_option: PeerOption,
-    traversal: Traversal,
-    trial: Trial,
+    option_path: OptionPathCheck,
+    marking_check: MarkingCheck,
     echo: Echo,
-    counters: Counters,
+    counters: ReceiverCounters,
     decoder: Decoder,
 }
 
@@ -85,10 +85,10 @@ fn style(config: &Config) -> Style {
 }
 
 /// The handshake.
-impl Signalling {
+impl EcnState {
     #[inline]
-    pub fn new(config: &Config) -> Signalling {
-        Signalling {
+    pub fn new(config: &Config) -> EcnState {
+        EcnState {
             mode: EcnMode::Off,
             codepoint: Ecn::NotEct,
             syn_sent_as: None,
@@ -98,10 +98,14 @@ impl Signalling {
             handshake_encoding_possible: false,
             ack_of_acks: false,
             peer_option: PeerOption::Absent,
-            traversal: if config.accecn_option { Traversal::Testing } else { Traversal::Blocked },
-            trial: Trial::default(),
+            option_path: if config.accecn_option {
+                OptionPathCheck::Testing
+            } else {
+                OptionPathCheck::Blocked
+            },
+            marking_check: MarkingCheck::default(),
             echo: Echo::default(),
-            counters: Counters::INITIAL,
+            counters: ReceiverCounters::INITIAL,
             decoder: Decoder::default(),
         }
     }
@@ -174,7 +178,7 @@ impl Signalling {
             EcnMode::Off => 0b000,
         };
         let codepoint =
-            if timeouts == 0 { self.codepoint(config, Cargo::Other) } else { Ecn::NotEct };
+            if timeouts == 0 { self.codepoint(config, SegmentKind::Other) } else { Ecn::NotEct };
         (Flags::from_ace(ace), self.note_sent(codepoint, timeouts))
     }
 
@@ -277,8 +281,8 @@ impl Signalling {
 }
 
 /// The open connection.
-impl Signalling {
-    /// Whether the ACK that is owed must leave before a packet marked `arrived` is processed.
+impl EcnState {
+    /// Whether the ACK that is due must leave before a packet marked `arrived` is processed.
     #[inline]
     pub fn needs_ack_before(&self, config: &Config, arrived: Ecn) -> bool {
         self.mode == EcnMode::Classic
@@ -292,37 +296,79 @@ impl Signalling {
         arrived == Ecn::Ce && self.counters.is_full()
     }
 
-    /// Counts an acceptable packet. `owed` is the ACK that earlier packets have earned.
+    /// Whether a packet marked `arrived` has a mark, or finds us echoing one under classic ECN.
+    #[inline(always)]
+    pub fn is_congested(&self, arrived: Ecn) -> bool {
+        arrived == Ecn::Ce || self.echo.is_sending()
+    }
+
+    /// Counts an acceptable packet, and returns whether it calls for an ACK before the next packet.
+    /// `is_ack_due` says whether earlier packets have earned an ACK.
     #[inline(always)]
     pub fn on_packet(
         &mut self,
         cx: &mut Context,
         segment: &Segment,
         arrived: Ecn,
-        owed: AckDue,
-    ) -> AckDue {
-        let len = segment.payload.len();
-        if arrived == Ecn::Ce {
+        is_ack_due: bool,
+    ) -> bool {
+        let (len, is_marked) = (segment.payload.len(), arrived == Ecn::Ce);
+        if is_marked {
             cx.stats.count(Count::CeReceived);
             cx.stats.add(Count::CeBytesReceived, len as u64);
         }
-        match self.mode {
-            EcnMode::Accurate => {
-                self.traversal.on_progress();
-                self.ack_of_acks &= len == 0;
-                if !self.counters.on_packet(arrived, len, || owed != AckDue::No) {
-                    return AckDue::No;
-                }
-                self.ack_of_acks |= segment.sequence_len() == 0 && owed == AckDue::No;
-                AckDue::Now
-            }
-            EcnMode::Classic if len > 0 => {
-                let prompt =
-                    self.echo.on_packet(style(cx.config), segment.header.flags, arrived == Ecn::Ce);
-                if prompt { AckDue::Now } else { AckDue::No }
-            }
-            _ => AckDue::No,
+        if rarely(self.mode != EcnMode::Accurate) {
+            return self.mode == EcnMode::Classic
+                && len > 0
+                && self.echo.on_packet(style(cx.config), segment.header.flags, is_marked);
         }
+        self.option_path.on_progress();
+        self.ack_of_acks &= len == 0;
+        let is_prompt = self.counters.on_packet(arrived, len, || is_ack_due);
+        if rarely(is_prompt) {
+            self.ack_of_acks |= segment.sequence_len() == 0 && !is_ack_due;
+        }
+        is_prompt
+    }
+
+    /// Whether the feedback in a segment that reports `delivery` has no new mark, and can hide none.
+    #[inline(always)]
+    pub fn reports_no_marks(&self, segment: &Segment, delivery: Delivery) -> bool {
+        let flags = segment.header.flags;
+        if rarely(self.mode != EcnMode::Accurate) {
+            return self.mode == EcnMode::Off || self.echo.reports_no_marks(flags);
+        }
+        let ce_bytes = segment.options.accecn.and_then(|option| option.ce());
+        self.peer_option != PeerOption::Zeroed
+            && self.decoder.is_quiet(flags.ace(), ce_bytes, delivery)
+    }
+
+    /// Takes feedback that [reports no marks](EcnState::reports_no_marks). Only the check of a
+    /// connection's first packets has any use for it.
+    #[inline(always)]
+    pub fn on_no_marks(
+        &mut self,
+        stats: &mut Stats,
+        segment: &Segment,
+        delivery: Delivery,
+        is_newest: bool,
+    ) {
+        // The check outlasts the handshake encoding, since it needs data to be delivered.
+        if self.mode == EcnMode::Accurate
+            && rarely(self.marking_check.is_running())
+            && self.has_fresh_ace(segment, delivery, is_newest)
+        {
+            self.check_marking(stats, delivery, 0, segment.options.accecn);
+        }
+    }
+
+    /// An ACK that delivers nothing may have been superseded (Appendix A.1), or may be the client's
+    /// ACK of the SYN-ACK, whose ACE field is no counter.
+    #[inline(always)]
+    fn has_fresh_ace(&mut self, segment: &Segment, delivery: Delivery, is_newest: bool) -> bool {
+        self.handshake_encoding_possible &= delivery.bytes == 0;
+        let may_be_reflection = self.handshake_encoding_possible && segment.payload.is_empty();
+        delivery.bytes > 0 || (is_newest && !may_be_reflection)
     }
 
     /// Reads the feedback in a segment whose ACK is at or past SND.UNA. `is_newest` says that its
@@ -336,28 +382,16 @@ impl Signalling {
         is_newest: bool,
         mss: u64,
     ) -> Marks {
-        let (flags, option) = (segment.header.flags, segment.options.accecn);
-        let quiet = self.mode == EcnMode::Accurate
-            && !self.handshake_encoding_possible
-            && !self.trial.is_running()
-            && self.peer_option != PeerOption::Zeroed
-            && self.decoder.is_quiet(flags.ace(), option.and_then(|option| option.ce()), delivery);
-        if !rarely(!quiet && self.mode != EcnMode::Off) {
+        if self.reports_no_marks(segment, delivery) {
+            self.on_no_marks(cx.stats, segment, delivery, is_newest);
             return Marks::default();
         }
-        let mut marks = match self.mode {
-            EcnMode::Off => return Marks::default(),
-            EcnMode::Classic => self.echo.on_ack(style(cx.config), flags, delivery),
-            EcnMode::Accurate => {
-                self.handshake_encoding_possible &= delivery.bytes == 0;
-                let may_be_reflection =
-                    self.handshake_encoding_possible && segment.payload.is_empty();
-                // Appendix A.1: an ACK that delivers nothing may have been superseded.
-                if delivery.bytes == 0 && (!is_newest || may_be_reflection) {
-                    return Marks::default();
-                }
-                self.decode(cx.stats, segment, delivery, mss)
-            }
+        let mut marks = if self.mode == EcnMode::Classic {
+            self.echo.on_ack(style(cx.config), segment.header.flags, delivery)
+        } else if self.has_fresh_ace(segment, delivery, is_newest) {
+            self.decode(cx.stats, segment, delivery, mss)
+        } else {
+            Marks::default()
         };
         if marks.congested {
             cx.stats.add(Count::CeFedBack, marks.packets.into());
@@ -386,8 +420,8 @@ impl Signalling {
             stats.count(Count::OptionInconsistent);
             self.codepoint = Ecn::NotEct;
         }
-        if self.trial.is_running() {
-            self.run_trial(stats, delivery, decoded.packets, option);
+        if self.marking_check.is_running() {
+            self.check_marking(stats, delivery, decoded.packets, option);
         }
         Marks {
             packets: decoded.packets,
@@ -398,14 +432,14 @@ impl Signalling {
     }
 
     #[inline(never)]
-    fn run_trial(
+    fn check_marking(
         &mut self,
         stats: &mut Stats,
         delivery: Delivery,
         marked: u32,
         option: Option<AccEcn>,
     ) {
-        match self.trial.observe(delivery, marked, option) {
+        match self.marking_check.observe(delivery, marked, option) {
             Some(Finding::AlwaysMarked) => {
                 stats.count(Count::EcnAlwaysMarked);
                 (self.codepoint, self.responsive) = (Ecn::NotEct, false);
@@ -421,64 +455,26 @@ impl Signalling {
         }
     }
 
-    /// Whether a segment that has data or delivers some neither has a mark nor tells of one, and calls
-    /// for no prompt ACK.
-    #[inline(always)]
-    pub fn is_calm(&self, segment: &Segment, arrived: Ecn, delivery: Delivery) -> bool {
-        let flags = segment.header.flags;
-        if rarely(self.mode != EcnMode::Accurate) {
-            return arrived != Ecn::Ce && (self.mode == EcnMode::Off || self.echo.is_calm(flags));
-        }
-        let ce_bytes = segment.options.accecn.and_then(|option| option.ce());
-        arrived != Ecn::Ce
-            && self.peer_option != PeerOption::Zeroed
-            && !self.counters.opens_stream(arrived, segment.payload.len())
-            && self.decoder.is_quiet(flags.ace(), ce_bytes, delivery)
-    }
-
-    /// What is left of [`Signalling::on_packet`] and [`Signalling::on_feedback`] for such a segment.
-    #[inline(always)]
-    pub fn on_calm_segment(
-        &mut self,
-        stats: &mut Stats,
-        segment: &Segment,
-        arrived: Ecn,
-        delivery: Delivery,
-        is_newest: bool,
-    ) {
-        if self.mode != EcnMode::Accurate {
-            return;
-        }
-        self.traversal.on_progress();
-        self.ack_of_acks &= segment.payload.is_empty();
-        self.counters.on_unmarked(arrived, segment.payload.len());
-        // The trial outlasts the handshake encoding, since it needs data to be delivered.
-        if rarely(self.trial.is_running()) && (delivery.bytes > 0 || is_newest) {
-            self.handshake_encoding_possible &= delivery.bytes == 0;
-            self.run_trial(stats, delivery, 0, segment.options.accecn);
-        }
-    }
-
     /// The path is known to drop segments that have the option.
     pub fn withhold_option(&mut self) {
-        self.traversal = Traversal::Blocked;
+        self.option_path = OptionPathCheck::Blocked;
     }
 
     pub fn withholds_option(&self) -> bool {
-        self.traversal == Traversal::Blocked
+        self.option_path == OptionPathCheck::Blocked
     }
 
     /// The peer repeated what we had acknowledged, after this long without a word.
     pub fn on_repeat(&mut self, stats: &mut Stats, silence: Span) {
         self.on_loss_suspected(stats);
         if silence > STALL {
-            self.traversal.on_stall();
+            self.option_path.on_stall();
         }
     }
 
     /// We timed out, or the peer repeated what we had acknowledged.
     pub fn on_loss_suspected(&mut self, stats: &mut Stats) {
-        if self.mode == EcnMode::Accurate && self.traversal.on_loss() {
+        if self.mode == EcnMode::Accurate && self.option_path.on_loss() {
             stats.count(Count::OptionDropped);
         }
     }
@@ -486,11 +482,11 @@ impl Signalling {
     /// RFC 3168 §6.1.4 to §6.1.6 keep ECT to new data. RFC 8311 §4.3 lifts that where feedback can
     /// count marks on anything.
     #[inline]
-    pub fn codepoint(&self, config: &Config, cargo: Cargo) -> Ecn {
-        let capable = match cargo {
-            Cargo::NewData => true,
-            Cargo::Canary => false,
-            Cargo::Other => config.ect_on_control && self.mode == EcnMode::Accurate,
+    pub fn codepoint(&self, config: &Config, kind: SegmentKind) -> Ecn {
+        let capable = match kind {
+            SegmentKind::NewData => true,
+            SegmentKind::Canary => false,
+            SegmentKind::Other => config.ect_on_control && self.mode == EcnMode::Accurate,
         };
         if capable { self.codepoint } else { Ecn::NotEct }
     }
@@ -526,7 +522,7 @@ impl Signalling {
     /// Whether the next segment should have the AccECN option.
     #[inline(always)]
     pub fn wants_option(&self) -> bool {
-        self.mode == EcnMode::Accurate && self.traversal.wants_option(self.counters.has_changed())
+        self.mode == EcnMode::Accurate && self.option_path.wants_option(self.counters.has_changed())
     }
 
     /// The space that it wants there.
@@ -537,7 +533,7 @@ impl Signalling {
 
     #[inline(always)]
     pub fn write_option(&mut self, out: &mut Writer) {
-        self.traversal.on_option_sent();
+        self.option_path.on_option_sent();
         self.counters.write_option(out);
     }
 }

@@ -22,13 +22,13 @@ impl Width {
 
 /// One direction's sequence space. A [`Seq`] has all of the 64-bit ISN but its top byte, which is here.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Space(u8);
+pub(crate) struct SeqSpace(u8);
 
-impl Space {
+impl SeqSpace {
     /// §2.2.1: the ISN's high half is the inverse of its low half.
     #[inline]
-    pub fn from_isn(isn: u32) -> Space {
-        Space((!isn >> 24) as u8)
+    pub fn from_isn(isn: u32) -> SeqSpace {
+        SeqSpace((!isn >> 24) as u8)
     }
 
     /// All 64 bits, as they go on the wire.
@@ -57,6 +57,6 @@ impl Space {
     }
 }
 
-pub(super) fn join(high: u32, low: u32) -> u64 {
+pub(crate) fn join(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }

@@ -4,7 +4,7 @@
 //! and on the first sign of congestion in each round trip. Those with data to send get equal shares.
 
 use crate::congestion::{Controller, Event, Sample, Signal, Window};
-use crate::rto::Estimate;
+use crate::recovery::rto::Estimate;
 use crate::seq::Seq;
 use crate::{Connection, Context, Instant};
 
@@ -40,25 +40,25 @@ impl Default for Ensemble {
 
 /// What a member had, or was given, at its last turn.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Stake {
+pub(super) struct MemberShare {
     una: Seq,
-    share: u64,
+    cwnd: u64,
     claimed: u64,
     rtt: Option<Estimate>,
-    /// The last segment size that it took from its kin.
+    /// The last segment size that it took from the shared state.
     pub told_mss: u16,
     sending: bool,
     reduced: bool,
 }
 
-impl Stake {
-    pub fn new(tcp: &Connection) -> Stake {
-        Stake { una: tcp.sender.path().una, ..Stake::default() }
+impl MemberShare {
+    pub fn new(tcp: &Connection) -> MemberShare {
+        MemberShare { una: tcp.sender().una(), ..MemberShare::default() }
     }
 
     /// What it has had acknowledged since the last call.
     pub fn take_delivered(&mut self, tcp: &Connection) -> u64 {
-        let una = tcp.sender.path().una;
+        let una = tcp.sender().una();
         una - std::mem::replace(&mut self.una, una)
     }
 }
@@ -68,72 +68,87 @@ impl Ensemble {
         self.window
     }
 
-    pub fn leave(&mut self, stake: &mut Stake) {
-        self.senders -= u32::from(std::mem::take(&mut stake.sending));
-        self.claimed -= std::mem::take(&mut stake.claimed);
+    pub fn leave(&mut self, share: &mut MemberShare) {
+        self.senders -= u32::from(std::mem::take(&mut share.sending));
+        self.claimed -= std::mem::take(&mut share.claimed);
     }
 
-    pub fn tend(&mut self, stake: &mut Stake, tcp: &mut Connection, cx: &Context, delivered: u64) {
-        self.share_rtt(stake, tcp);
-        let (path, recovering) = (tcp.sender.path(), tcp.sender.is_recovering());
+    pub fn exchange(
+        &mut self,
+        share: &mut MemberShare,
+        tcp: &mut Connection,
+        cx: &Context,
+        delivered: u64,
+    ) {
+        self.share_rtt(share, tcp);
+        let (state, recovering) = (tcp.sender().state(), tcp.sender().is_recovering());
         if self.senders == 0
-            && (self.window.cwnd == 0 || cx.now - self.active_at > path.rtt.base_timeout(cx.config))
+            && (self.window.cwnd == 0
+                || cx.now - self.active_at > state.rtt().base_timeout(cx.config))
         {
             // As for one connection after an idle time (RFC 5681 §4.1), unless it is new and has inherited.
             let restart =
-                if stake.share == 0 { path.window.cwnd } else { path.initial_window(cx.config) };
+                if share.cwnd == 0 { state.window().cwnd } else { state.initial_window(cx.config) };
             self.window = Window {
                 cwnd: restart,
-                ssthresh: self.window.ssthresh.min(path.window.ssthresh.max(restart)),
+                ssthresh: self.window.ssthresh.min(state.window().ssthresh.max(restart)),
             };
-            self.controller = Controller::new(cx.config.congestion, path.feedback);
+            self.controller = Controller::new(cx.config.congestion, state.feedback());
         }
-        let newly_reduced = !std::mem::replace(&mut stake.reduced, path.reduced) && path.reduced;
+        let newly_reduced =
+            !std::mem::replace(&mut share.reduced, state.is_cwr_due()) && state.is_cwr_due();
         if newly_reduced && cx.now >= self.answered_until {
-            self.on_congestion(stake, tcp, cx, if recovering { Signal::Loss } else { Signal::Ecn });
+            self.on_congestion(share, tcp, cx, if recovering { Signal::Loss } else { Signal::Ecn });
         } else if delivered > 0 && !recovering {
-            self.on_delivered(stake, tcp, cx, delivered);
+            self.on_delivered(share, tcp, cx, delivered);
         }
 
-        self.leave(stake);
-        stake.sending = tcp.queued() > 0;
-        self.senders += u32::from(stake.sending);
-        if stake.sending {
+        self.leave(share);
+        share.sending = tcp.queued() > 0;
+        self.senders += u32::from(share.sending);
+        if share.sending {
             self.active_at = cx.now;
         }
-        let (queued, path) = (tcp.queued(), tcp.sender.path_mut());
+        let (queued, state) = (tcp.queued(), tcp.sender_mut().state_mut());
         // A newcomer gets only what is left, until the others have had their turns and given way.
         let equal = self.window.cwnd / u64::from(self.senders.max(1));
         let left =
-            self.window.cwnd.saturating_sub(self.claimed).max(stake.share.min(path.flight_size()));
-        stake.share = equal.min(left).max(path.size.get());
-        stake.claimed = stake.share.min(queued);
-        self.claimed += stake.claimed;
+            self.window.cwnd.saturating_sub(self.claimed).max(share.cwnd.min(state.flight_size()));
+        share.cwnd = equal.min(left).max(state.mss());
+        share.claimed = share.cwnd.min(queued);
+        self.claimed += share.claimed;
         // Recovery finds its own way down to ssthresh, or up to it after a timeout.
-        let cwnd = if recovering { path.window.cwnd.min(stake.share) } else { stake.share };
-        path.window = Window { cwnd, ssthresh: stake.share };
+        let cwnd = if recovering { state.window().cwnd.min(share.cwnd) } else { share.cwnd };
+        *state.window_mut() = Window { cwnd, ssthresh: share.cwnd };
     }
 
     /// A member's samples have moved its copy of the estimate, and the shared one moves as far (§7.3).
-    fn share_rtt(&mut self, stake: &mut Stake, tcp: &mut Connection) {
-        let rtt = &mut tcp.sender.path_mut().rtt;
-        self.rtt = match (self.rtt, stake.rtt, rtt.estimate()) {
+    fn share_rtt(&mut self, share: &mut MemberShare, tcp: &mut Connection) {
+        let rtt = tcp.sender_mut().state_mut().rtt_mut();
+        self.rtt = match (self.rtt, share.rtt, rtt.estimate()) {
             (Some(shared), Some(given), Some(now)) => Some(shared.moved(given, now)),
             (Some(shared), None, Some(own)) => Some(shared.merge(own)),
             (shared, _, own) => shared.or(own),
         };
-        stake.rtt = self.rtt;
+        share.rtt = self.rtt;
         self.rtt.inspect(|shared| rtt.adopt(*shared));
     }
 
-    fn on_congestion(&mut self, stake: &Stake, tcp: &Connection, cx: &Context, signal: Signal) {
-        let path = tcp.sender.path();
-        let mss = path.size.get();
-        self.answered_until = cx.now + path.rtt.smoothed().unwrap_or_default() * 3 / 2;
+    fn on_congestion(
+        &mut self,
+        share: &MemberShare,
+        tcp: &Connection,
+        cx: &Context,
+        signal: Signal,
+    ) {
+        let state = tcp.sender().state();
+        let mss = state.mss();
+        self.answered_until = cx.now + state.rtt().smoothed().unwrap_or_default() * 3 / 2;
         if signal == Signal::Ecn && self.controller.is_scalable() {
             // Only the member knows what share of its packets is marked.
-            let kept = u128::from(path.window.cwnd.min(stake.share)) * u128::from(self.window.cwnd);
-            let cwnd = ((kept / u128::from(stake.share.max(1))) as u64).max(mss);
+            let kept =
+                u128::from(state.window().cwnd.min(share.cwnd)) * u128::from(self.window.cwnd);
+            let cwnd = ((kept / u128::from(share.cwnd.max(1))) as u64).max(mss);
             self.window = Window { cwnd, ssthresh: cwnd };
         } else {
             let event = Event {
@@ -147,20 +162,26 @@ impl Ensemble {
         }
     }
 
-    fn on_delivered(&mut self, stake: &Stake, tcp: &Connection, cx: &Context, delivered: u64) {
-        let path = tcp.sender.path();
+    fn on_delivered(
+        &mut self,
+        share: &MemberShare,
+        tcp: &Connection,
+        cx: &Context,
+        delivered: u64,
+    ) {
+        let state = tcp.sender().state();
         self.una += delivered;
         let sample = Sample {
             now: cx.now,
             delivered,
             marked: 0,
-            rtt: path.rtt.smoothed(),
-            srtt: path.rtt.smoothed().unwrap_or_default(),
+            rtt: state.rtt().smoothed(),
+            srtt: state.srtt(),
+            rate: None,
             una: self.una,
             nxt: self.una + self.window.cwnd,
-            mss: path.size.get(),
-            window_limited: tcp.queued() + delivered > stake.share
-                && tcp.peer_window.size() > stake.share,
+            mss: state.mss(),
+            window_limited: tcp.queued() + delivered > share.cwnd && tcp.peer_window() > share.cwnd,
             reducing: cx.now < self.answered_until,
         };
         self.controller.on_ack(&mut self.window, &sample);

@@ -1,16 +1,15 @@
 //! Sharing between the connections to one host (RFC 9040): over time here, and among concurrent ones
 //! in `ensemble`.
 //!
-//! A connection that shares is shown to its [`Kin`] before each of its turns. One that does not share
-//! never comes here.
+//! A connection that shares is shown to its [`SharedPathState`] before each of its turns. Other connections
+//! never come here.
 
 mod ensemble;
 
 use crate::congestion::Window;
-use crate::ecn::FALL_BACK_AFTER;
-use crate::rto::Estimate;
-use crate::{Config, Connection, Context, Count, EcnMode, Instant, Origin, Sharing, Span};
-use ensemble::{Ensemble, Stake};
+use crate::recovery::rto::Estimate;
+use crate::{Connection, Context, Count, Instant, Origin, Sharing, Span};
+use ensemble::{Ensemble, MemberShare};
 
 /// How long a fact about a path stands without being seen again (as in RFC 1191 §6.3).
 const LIFETIME: Span = Span::from_secs(600);
@@ -36,7 +35,7 @@ impl<T: Copy> Ageing<T> {
 
 /// What the connections to one host know together.
 #[derive(Default)]
-pub struct Kin {
+pub struct SharedPathState {
     /// The segment size that the handshake last agreed on, with its options.
     mss: u16,
     /// A smaller one that the path is known to need, and to carry.
@@ -45,13 +44,13 @@ pub struct Kin {
     /// cwnd and ssthresh.
     window: Ageing<(u64, u64)>,
     /// That only a SYN with no ECN and no extension got through.
-    needs_bare_syn: Ageing<()>,
+    needs_plain_syn: Ageing<()>,
     drops_accecn_option: Ageing<()>,
     connections: u32,
     ensemble: Ensemble,
 }
 
-/// One connection's place among its [`Kin`].
+/// What a [`SharedPathState`] knows of one connection.
 #[derive(Clone, Copy, Default)]
 pub struct Member {
     open: bool,
@@ -59,10 +58,10 @@ pub struct Member {
     warned: bool,
     /// The sequence space that it has had acknowledged.
     delivered: u64,
-    stake: Stake,
+    share: MemberShare,
 }
 
-impl Kin {
+impl SharedPathState {
     /// Whether any connection still belongs to it.
     pub fn is_in_use(&self) -> bool {
         self.connections > 0
@@ -72,15 +71,15 @@ impl Kin {
     pub fn join(&mut self, tcp: &mut Connection, cx: &mut Context) -> Member {
         self.connections += 1;
         if let Some(estimate) = self.rtt.get(cx.now) {
-            tcp.sender.path_mut().rtt.adopt(estimate);
+            tcp.sender_mut().state_mut().rtt_mut().adopt(estimate);
             cx.stats.count(Count::Inherited);
         }
-        if self.needs_bare_syn.get(cx.now).is_some() && tcp.origin() == Origin::Active {
-            tcp.handshake.offer_nothing();
+        if self.needs_plain_syn.get(cx.now).is_some() && tcp.origin() == Origin::Active {
+            tcp.use_plain_syn();
         }
         let warned = self.drops_accecn_option.get(cx.now).is_some();
         if warned {
-            tcp.ecn.withhold_option();
+            tcp.withhold_accecn_option();
         }
         Member { warned, ..Member::default() }
     }
@@ -93,60 +92,55 @@ impl Kin {
         if !std::mem::replace(&mut member.open, true) {
             self.on_established(member, tcp, cx);
         }
-        let delivered = member.stake.take_delivered(tcp);
+        let delivered = member.share.take_delivered(tcp);
         member.delivered += delivered;
-        let (path, options) = (tcp.sender.path(), tcp.fixed_options_len());
-        let size = path.size.get() as u16 + options;
+        let (state, options) = (tcp.sender().state(), tcp.fixed_options_len());
+        let size = state.mss() as u16 + options;
         let known = self.path_mss.get(cx.now);
         // A size is passed on only once data has got through at it.
         if delivered > 0
-            && path.size.is_reduced()
+            && state.size().is_confirmed_reduced()
             && known.is_none_or(|known| size < known)
-            && size != member.stake.told_mss
+            && size != member.share.told_mss
         {
             self.path_mss.set(size, cx.now + LIFETIME);
         }
         if cx.config.sharing == Sharing::Ensemble {
             self.pass_on_path_mss(member, tcp, cx);
-            self.ensemble.tend(&mut member.stake, tcp, cx, delivered);
+            self.ensemble.exchange(&mut member.share, tcp, cx, delivered);
         }
     }
 
     fn pass_on_path_mss(&self, member: &mut Member, tcp: &mut Connection, cx: &mut Context) {
         let options = tcp.fixed_options_len();
-        if let Some(mss) = self
-            .path_mss
-            .get(cx.now)
-            .filter(|mss| u64::from(mss - options) < tcp.sender.path().size.get())
+        if let Some(mss) =
+            self.path_mss.get(cx.now).filter(|mss| u64::from(mss - options) < tcp.sender().mss())
         {
-            member.stake.told_mss = mss;
-            tcp.sender.on_too_big(cx, mss - options);
+            member.share.told_mss = mss;
+            tcp.sender_mut().on_too_big(cx, mss - options);
         }
     }
 
     fn on_established(&mut self, member: &mut Member, tcp: &mut Connection, cx: &mut Context) {
         let now = cx.now;
-        if tcp.origin() == Origin::Active
-            && tcp.handshake.timeouts() >= FALL_BACK_AFTER
-            && offer_was_lost(tcp, cx.config)
-        {
-            self.needs_bare_syn.set((), now + LIFETIME);
+        if tcp.needed_plain_syn(cx.config) {
+            self.needs_plain_syn.set((), now + LIFETIME);
         }
-        let mss = tcp.sender.path().size.get() as u16 + tcp.fixed_options_len();
+        let mss = tcp.sender().mss() as u16 + tcp.fixed_options_len();
         if std::mem::replace(&mut self.mss, mss) != mss {
             // It is another host behind the same address, or another path.
             self.window = Ageing::default();
         }
-        let path = tcp.sender.path_mut();
-        let initial = path.window.cwnd;
+        let state = tcp.sender_mut().state_mut();
+        let initial = state.window().cwnd;
         // A handshake that met congestion knows better than the cache.
-        if let Some((cwnd, ssthresh)) = self.window.get(now).filter(|_| initial > path.size.get()) {
-            path.window = Window {
+        if let Some((cwnd, ssthresh)) = self.window.get(now).filter(|_| initial > state.mss()) {
+            *state.window_mut() = Window {
                 cwnd: (cwnd / u64::from(self.connections)).max(initial),
                 ssthresh: ssthresh.max(initial),
             };
         }
-        member.stake = Stake::new(tcp);
+        member.share = MemberShare::new(tcp);
         self.pass_on_path_mss(member, tcp, cx);
     }
 
@@ -154,26 +148,26 @@ impl Kin {
     /// nothing, so a forged address cannot.
     pub fn leave(&mut self, member: &mut Member, tcp: &Connection, cx: &Context) {
         self.connections -= 1;
-        self.ensemble.leave(&mut member.stake);
+        self.ensemble.leave(&mut member.share);
         if !member.open {
             return;
         }
-        let (now, path) = (cx.now, tcp.sender.path());
-        if let Some(estimate) = path.rtt.estimate() {
+        let (now, state) = (cx.now, tcp.sender().state());
+        if let Some(estimate) = state.rtt().estimate() {
             self.rtt
                 .set(self.rtt.get(now).map_or(estimate, |old| old.merge(estimate)), now + LIFETIME);
         }
-        if cx.config.accecn_option && tcp.ecn.withholds_option() && !member.warned {
+        if cx.config.accecn_option && tcp.ecn().withholds_option() && !member.warned {
             self.drops_accecn_option.set((), now + LIFETIME);
         }
-        let delivered = member.delivered + member.stake.take_delivered(tcp);
+        let delivered = member.delivered + member.share.take_delivered(tcp);
         let window = if cx.config.sharing == Sharing::Ensemble {
             self.ensemble.window()
         } else {
-            path.window
+            state.window()
         };
         // A window counts as far as it was used. A flow that never filled its first says nothing.
-        if delivered > path.initial_window(cx.config) {
+        if delivered > state.initial_window(cx.config) {
             let (cwnd, ssthresh) =
                 (window.cwnd.min(window.ssthresh).min(delivered), window.ssthresh);
             let merged = match self.window.get(now) {
@@ -186,10 +180,4 @@ impl Kin {
             self.window.set(merged, now + WINDOW_LIFETIME);
         }
     }
-}
-
-/// Whether a connection that had to repeat its SYN has ended up without all that the first one offered.
-fn offer_was_lost(tcp: &Connection, config: &Config) -> bool {
-    let offered = config.ecn != EcnMode::Off || config.extends_header();
-    offered && tcp.ecn.mode() == EcnMode::Off && tcp.extensions.is_plain()
 }

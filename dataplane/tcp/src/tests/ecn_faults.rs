@@ -24,7 +24,7 @@ fn trial(syn_ack: &str, count: u32, marked: u32, option: &[u8]) -> Trace {
         let (seq, ack) = (trace.isn.1 + 1, trace.isn.0 + 1 + n);
         let header = Header { seq, ack, flags, window: 65535, urgent: 0 };
         let segment = Segment { header, options: Options::parse(option).unwrap(), payload: &[] };
-        trace.with(|tcp, cx, user, _| tcp.on_segment(cx, &segment, Ecn::NotEct, user));
+        trace.deliver(&segment, Ecn::NotEct);
     }
     trace
 }

@@ -1,7 +1,7 @@
 //! Windows, segment sizes and urgent data (RFC 9293 §3.7, §3.8.5, §3.8.6).
 
 use super::trace::{Trace, plain, segments};
-use crate::{Config, Connection, Context, Nagle, User};
+use crate::{Config, Connection, Context, Driver, Nagle, Turn, User};
 
 /// Consumes so many bytes, and then no more.
 struct Sipper(usize);
@@ -18,9 +18,9 @@ impl User for Sipper {
 }
 
 fn sip(mut trace: Trace, len: usize) -> Trace {
-    trace.with(|tcp, cx, user, _| {
+    trace.with(|tcp, cx, user, wire| {
         tcp.resume();
-        tcp.notify(cx, &mut Sipper(len));
+        let _ = Driver::new(tcp, cx.reborrow(), Sipper(len), wire).transmit(Turn::Data);
         user.received += len as u64;
     });
     trace

@@ -28,7 +28,7 @@ fn connecting(config: Config) -> Trace {
 
 fn give(trace: &mut Trace, bytes: &[u8]) {
     let segment = Segment::parse(bytes).unwrap();
-    trace.with(|tcp, cx, user, _| tcp.on_segment(cx, &segment, Ecn::NotEct, user));
+    trace.deliver(&segment, Ecn::NotEct);
 }
 
 #[test]
@@ -43,7 +43,7 @@ fn the_third_syn_offers_no_extension_unless_it_is_required() {
 #[test]
 fn a_path_that_is_known_to_drop_offers_gets_none() {
     let mut trace = connecting(extended(true, true));
-    trace.with(|tcp, _, _, _| tcp.handshake.offer_nothing());
+    trace.with(|tcp, _, _, _| tcp.use_plain_syn());
     let syn = next(&mut trace);
     assert_eq!((syn.len(), Segment::parse(&syn).unwrap().header.flags.ace()), (PLAIN_SYN_LEN, 0));
 }
@@ -52,9 +52,9 @@ fn a_path_that_is_known_to_drop_offers_gets_none() {
 fn a_path_that_is_known_to_drop_the_accecn_option_gets_none() {
     let mut trace = connecting(extended(false, false)).run("flush \n > S 0");
     trace.with(|tcp, _, _, _| {
-        assert!(!tcp.ecn.withholds_option());
-        tcp.ecn.withhold_option();
-        assert!(tcp.ecn.withholds_option());
+        assert!(!tcp.ecn().withholds_option());
+        tcp.withhold_accecn_option();
+        assert!(tcp.ecn().withholds_option());
     });
     trace.run("< S. 0 ack=1 ace=010 \n > . 1 ack=1 ace=010 e0=none");
 }
@@ -75,8 +75,8 @@ fn both_ends_agree_and_a_full_syn_ack_leaves_the_accecn_option_out() {
         give(&mut client, &syn_ack);
         give(&mut server, &next(&mut client));
         for mut end in [client, server] {
-            let agreed = end.with(|tcp, _, _, _| {
-                (tcp.was_established(), tcp.extensions.uses_edo(), tcp.extensions.is_wide())
+            let agreed = end.with(|tcp, cx, _, _| {
+                (tcp.was_established(), tcp.info(cx.config).edo, tcp.info(cx.config).seq64)
             });
             assert_eq!(agreed, (true, edo, seq64));
             // Timestamps, then EDO's length, then the high halves.

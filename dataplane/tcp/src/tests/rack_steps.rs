@@ -1,9 +1,9 @@
 //! The steps of RFC 8985 §6 one at a time. Times are in milliseconds, and min_RTT and SRTT are 100.
 
 use super::trace::{Trace, plain, segments};
-use crate::rack::{Evidence, Rack, Recovering};
-use crate::rto::Rtt;
-use crate::scoreboard::{Attempt, Scoreboard, Sent};
+use crate::recovery::rack::{Evidence, Rack, Recovering};
+use crate::recovery::rto::Rtt;
+use crate::recovery::scoreboard::{Attempt, Scoreboard, Sent};
 use crate::seq::{Block, Seq};
 use crate::{Instant, Span};
 

@@ -104,10 +104,6 @@ pub struct Trace {
     pub now: Instant,
     /// Our ISN and the peer's.
     pub isn: (u32, u32),
-    /// Whether to bypass header prediction.
-    pub unpredicted: bool,
-    /// How many segments took the shortest way in.
-    pub exchanges: u32,
     written: u64,
 }
 
@@ -137,8 +133,6 @@ impl Trace {
             wire,
             now: START,
             isn: (7000, 9000),
-            unpredicted: false,
-            exchanges: 0,
             written: 0,
         }
     }
@@ -186,16 +180,28 @@ impl Trace {
         self.with(|tcp, cx, _, _| tcp.info(cx.config))
     }
 
+    /// Makes one of the driver's calls.
+    pub fn drive(&mut self, call: impl FnOnce(Driver<&mut Reader, &mut Wire>) -> Next) -> Next {
+        self.with(|tcp, cx, user, wire| call(Driver::new(tcp, cx.reborrow(), user, wire)))
+    }
+
+    /// Gives it a segment, and no turn.
+    pub fn deliver(&mut self, segment: &Segment, ecn: Ecn) {
+        if self.drive(|driver| driver.on_segment(segment, ecn)).is_refused
+            && let Some(reset) = Reply::reset(segment)
+        {
+            let _ = self.wire.send(Ecn::NotEct, |out| reset.write(out));
+        }
+    }
+
+    /// Gives it turns until it wants no more, or the link is blocked.
     pub fn flush(&mut self) {
-        let unpredicted = self.unpredicted;
-        self.with(|tcp, cx, user, wire| {
-            tcp.notify(cx, user);
-            if !unpredicted {
-                while tcp.transmit(cx, wire) == Ok(Progress::More) {}
-            } else if tcp.send_owed(cx, wire).is_ok() {
-                while tcp.transmit_unpredicted(cx, wire) == Ok(Progress::More) {}
+        loop {
+            let next = self.drive(|driver| driver.transmit(Turn::Data));
+            if next.is_blocked || matches!(next.want, Want::Nothing | Want::Release(_)) {
+                return;
             }
-        });
+        }
     }
 
     /// Runs timers up to `until`, and stops early at one that sends.
@@ -203,7 +209,7 @@ impl Trace {
         while self.wire.sent.is_empty() && self.tcp.is_some() && self.info().next_deadline <= until
         {
             self.now = self.now.max(self.info().next_deadline);
-            self.with(|tcp, cx, _, _| tcp.on_timer(cx));
+            let _ = self.drive(|driver| driver.on_timer());
             self.flush();
             assert!(self.info().next_deadline > self.now, "a timer that ended is still due");
         }
@@ -368,29 +374,7 @@ impl Trace {
             self.tcp = Some(Connection::accept(&cx, opening, &segment, ecn));
             return;
         }
-        let unpredicted = self.unpredicted;
-        let take_short_way =
-            |tcp: &mut Connection, cx: &mut Context, user: &mut Reader, _: &mut Wire| {
-                tcp.on_exchange(cx, &segment, ecn, user)
-                    || tcp.on_last_exchange(cx, &segment, ecn, user)
-            };
-        if !unpredicted && self.with(take_short_way) {
-            self.exchanges += 1;
-            return;
-        }
-        self.with(|tcp, cx, user, wire| {
-            if tcp.needs_ack_before(cx, ecn) {
-                let _ = tcp.send_ack(cx, wire);
-            }
-            let reply = if unpredicted {
-                tcp.on_unpredicted(cx, &segment, ecn, user)
-            } else {
-                tcp.on_segment(cx, &segment, ecn, user)
-            };
-            if let Taken::Refused(reply) = reply {
-                let _ = wire.send(Ecn::NotEct, |out| reply.write(out));
-            }
-        });
+        self.deliver(&segment, ecn);
     }
 
     /// A sent segment, in the keys of the trace language.

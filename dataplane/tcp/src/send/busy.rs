@@ -1,0 +1,96 @@
+//! What a sender takes from the pools, split by how long it is needed.
+//!
+//! - [`Recovery`] tracks what is in flight, and goes back once all that was queued is acknowledged.
+//! - [`PathModel`] holds congestion control. If it has met congestion or the window's limit, it
+//!   lingers for a second more, beside the [`History`] that a late D-SACK needs.
+//!
+//! The fast path runs beside a model that lingers.
+
+use super::SendState;
+use crate::congestion::PathModel;
+use crate::recovery::{History, Recovery};
+use crate::{Context, Instant, Pools, Span};
+
+/// A model of the path is kept through idle times up to this long, or two RTOs if that is longer.
+const LINGER: Span = Span::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Busy {
+    /// Whether lone segments can come and go without any of this being told.
+    is_dormant: bool,
+    recovery: Option<Box<Recovery>>,
+    model: PathModel,
+    history: Option<History>,
+    /// When all of this goes back to the pools, unless recovery has something in flight.
+    expires_at: Instant,
+}
+
+impl Busy {
+    #[inline(never)]
+    pub fn take(cx: &mut Context, state: &SendState) -> Box<Busy> {
+        let mut busy = cx.pools.busy.take();
+        busy.model.start(cx.config, state);
+        busy.history = None;
+        busy.linger(cx, state);
+        busy
+    }
+
+    #[inline(always)]
+    pub fn is_dormant(&self) -> bool {
+        self.is_dormant
+    }
+
+    #[inline]
+    pub fn expires_at(&self) -> Instant {
+        self.expires_at
+    }
+
+    #[inline]
+    pub fn model(&self) -> &PathModel {
+        &self.model
+    }
+
+    #[inline]
+    pub fn recovery(&self) -> Option<&Recovery> {
+        self.recovery.as_deref()
+    }
+
+    #[inline]
+    pub fn parts(&mut self) -> (Option<&mut Recovery>, &mut PathModel) {
+        (self.recovery.as_deref_mut(), &mut self.model)
+    }
+
+    /// As [`Busy::parts`], with recovery state that takes over any lone segment, sent at `sent_at`.
+    #[inline(always)]
+    pub fn wake(
+        &mut self,
+        pools: &mut Pools,
+        state: &SendState,
+        sent_at: Instant,
+    ) -> (&mut Recovery, &mut PathModel) {
+        let recovery = self.recovery.get_or_insert_with(|| {
+            self.is_dormant = false;
+            Recovery::take(pools, state, sent_at, &mut self.history)
+        });
+        (recovery, &mut self.model)
+    }
+
+    /// Starts the wait after which the model is forgotten.
+    pub fn linger(&mut self, cx: &Context, state: &SendState) {
+        self.expires_at = cx.now + LINGER.max(state.rtt().base_timeout(cx.config) * 2);
+        self.is_dormant = self.recovery.is_none() && self.model.ignores_lone_segments(cx, state);
+    }
+
+    /// Gives the recovery state back, and keeps what it has learnt if the model will linger.
+    pub fn release_recovery(&mut self, pools: &mut Pools, state: &mut SendState) {
+        if let Some(mut recovery) = self.recovery.take() {
+            if recovery.has_seen_reordering() {
+                state.on_reordering();
+            }
+            if self.model.knows_path() {
+                self.history = Some(recovery.take_history());
+            }
+            pools.recoveries.put(recovery);
+        }
+    }
+}
