@@ -7,7 +7,7 @@ use tidemark_stack::tcp::{Config, Sharing};
 use tidemark_stack::wire::ethernet::MAX_HEADER;
 use tidemark_stack::wire::{ip, tcp};
 use tidemark_stack::{
-    App, BURST, Capabilities, Device, Instant, Mac, Occupancy, Seat, Settings, Span, Worker,
+    App, BURST, Capabilities, Device, Instant, Mac, Occupancy, WorkerLink, Settings, Span, Worker,
 };
 
 use crate::input::Input;
@@ -96,7 +96,7 @@ impl<A: App> Bench<A> {
         let port =
             Port { mac: mac(number), received: VecDeque::new(), sent: Vec::new(), is_full: false };
         Bench {
-            worker: Worker::new(settings, Seat::alone(), port, app, START).unwrap(),
+            worker: Worker::new(settings, WorkerLink::alone(), port, app, START).unwrap(),
             now: START,
         }
     }

@@ -12,8 +12,8 @@ use std::hint::black_box;
 use anyhow::{Context as _, Result};
 use clap::Parser;
 use tidemark_stack::tcp::{
-    Blocked, Config, Congestion, Connection, Context, Count, Instant, Link, Opening, Pools,
-    Progress, Span, Stats, User,
+    Blocked, Config, Congestion, Connection, Context, Count, Driver, Instant, Link, Opening, Pools,
+    Span, Stats, Turn, User, Want,
 };
 use tidemark_stack::wire::ip::Ecn;
 use tidemark_stack::wire::tcp::{Flags, Header, Segment, Writer};
@@ -121,8 +121,11 @@ impl Sender {
         let opening =
             Opening { iss: 0, timestamp_offset: 0, link_mss: MSS as u16, default_mss: 536 };
         let mut tcp = Connection::connect(cx, opening);
+        assert!(tcp.send_cycle(cx, &[0; 1 << 12], 0, 1 << 40));
         assert!(
-            tcp.send_cycle(cx, &[0; 1 << 12], 0, 1 << 40) && tcp.transmit(cx, &mut wire).is_ok()
+            !Driver::new(&mut tcp, cx.reborrow(), Nobody, &mut wire)
+                .transmit(Turn::Data)
+                .is_blocked
         );
         let mut sender = Sender { tcp, config, pools, stats, wire };
         sender.take(&Arrival::new(Instant::ZERO + GAP, Flags::SYN, 1, |options| {
@@ -136,9 +139,12 @@ impl Sender {
         let Sender { tcp, config, pools, stats, wire } = self;
         let cx = &mut Context { now: arrival.at, config, pools, stats };
         let segment = Segment::parse(&arrival.bytes[..arrival.len.into()]).expect("we wrote it");
-        tcp.on_segment(cx, &segment, Ecn::NotEct, &mut Nobody);
-        while tcp.transmit(cx, wire) == Ok(Progress::More) {}
-        black_box(tcp.deadline(config));
+        let mut next =
+            Driver::new(tcp, cx.reborrow(), Nobody, &mut *wire).on_segment(&segment, Ecn::NotEct);
+        while next.want != Want::Nothing {
+            next = Driver::new(tcp, cx.reborrow(), Nobody, &mut *wire).transmit(Turn::Data);
+        }
+        black_box(next.wake_at);
     }
 }
 

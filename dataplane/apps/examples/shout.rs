@@ -7,8 +7,8 @@ use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use tidemark_stack::{
-    App, BURST, Capabilities, CloseReason, Conn, Device, Host, Instant, Mac, Profile, Seat,
-    Settings, Span, Worker,
+    App, BURST, Capabilities, CloseReason, Conn, Device, Host, Instant, Mac, Profile, Settings,
+    Span, Worker, WorkerLink,
 };
 
 const PORT: u16 = 7000;
@@ -94,11 +94,11 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let plug = Plug { mac: Mac([2, 0, 0, 0, 0, 1]), tx: to_client, rx: from_client };
     let settings = Settings::new("198.18.0.1/24".parse()?);
-    let mut server = Worker::new(&settings, Seat::alone(), plug, Shout, now())?;
+    let mut server = Worker::new(&settings, WorkerLink::alone(), plug, Shout, now())?;
 
     let plug = Plug { mac: Mac([2, 0, 0, 0, 0, 2]), tx: to_server, rx: from_server };
     let settings = Settings::new("198.18.0.2/24".parse()?);
-    let mut client = Worker::new(&settings, Seat::alone(), plug, Ask::default(), now())?;
+    let mut client = Worker::new(&settings, WorkerLink::alone(), plug, Ask::default(), now())?;
 
     let target = SocketAddr::from(([198, 18, 0, 1], PORT));
     client.with_host(|_, host| host.connect(target, Profile::default(), ()))?;

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use tidemark_stack::{
-    AddressRange, App, Count, Instant, Limits, Mac, Seat, Settings, SettingsError, Span, Worker,
-    tcp,
+    AddressRange, App, Count, Instant, Limits, Mac, Settings, SettingsError, Span, Worker,
+    WorkerLink, tcp,
 };
 
 use crate::intake::Intake;
@@ -53,7 +53,7 @@ impl<A: App> Host<A> {
         let [a, b, c, d] = tidemark_stack::Ip::from(ip).low().to_be_bytes();
         let nic = Nic { lro: nic.lro.filter(|_| !tcp.extends_header()), ..nic };
         let port = Port::new(Mac([2, 1, a, b, c, d]), mtu, nic, tcp.ecn != tcp::EcnMode::Off);
-        let worker = Worker::new(&settings, Seat::alone(), port, app, start)?;
+        let worker = Worker::new(&settings, WorkerLink::alone(), port, app, start)?;
         Ok(Host { worker, flow, start, wake_at: start, restless: 0, intake: Intake::default() })
     }
 

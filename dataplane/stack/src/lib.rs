@@ -5,42 +5,31 @@
 //! [`Device`] and applications only as an [`App`], and it reads no clock. A [`Worker`] joins the
 //! two, and each call of [`Worker::poll`] is one pass of its loop.
 
-mod app;
-mod conn;
-mod control;
-mod cookies;
-mod device;
-mod egress;
-mod host;
-mod hosts;
-mod ingress;
-mod interface;
-mod neighbours;
-mod outlet;
-mod predicted;
+mod api;
+mod compat;
+mod link;
+mod listen;
 mod prefetch;
 mod rate_limit;
-mod ready;
-mod segments;
-mod service;
-mod settings;
-mod slots;
+mod rx;
+mod secret;
 mod steering;
-mod strangers;
 mod table;
-mod time_wait;
-mod tuples;
-mod wheel;
+mod timers;
+mod tx;
 mod worker;
 
-pub use app::{App, Trouble};
-pub use conn::Conn;
-pub use device::{BURST, Capabilities, Checksums, Device, Frame, Layout, Offload};
-pub use host::{ConnectError, Host, Occupancy};
-pub use interface::AddressRange;
-pub use settings::{Limits, Profile, Settings, SettingsError};
-pub use slots::ConnId;
-pub use steering::{Seat, Steering};
+pub use api::app::{App, Trouble};
+pub use api::conn::Conn;
+pub use api::connect::ConnectError;
+pub use api::device::{BURST, Capabilities, Checksums, Device, Frame, Layout, Offload};
+pub use api::host::{Host, Occupancy};
+pub use api::settings::{Limits, Profile, Settings, SettingsError};
+#[allow(deprecated)]
+pub use compat::Seat;
+pub use link::interface::AddressRange;
+pub use steering::{Steering, WorkerLink};
+pub use table::slots::ConnId;
 pub use tidemark_tcp::{
     self as tcp, Aggregation, CloseReason, Count, Discard, Instant, Nagle, Span, Stats,
 };

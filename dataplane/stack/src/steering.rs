@@ -7,8 +7,8 @@ use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 use tidemark_wire::toeplitz::{DEFAULT_KEY, MIN_KEY_LEN, Toeplitz};
 
-use crate::neighbours::Claim;
-use crate::settings::require;
+use crate::api::settings::require;
+use crate::link::neighbours::Claim;
 use crate::{Count, Discard, Frame, Ip, SettingsError, Stats};
 
 const SOFTWARE_TABLE: usize = 512;
@@ -55,14 +55,19 @@ impl Steering {
 
 /// One worker's share of the connections.
 #[derive(Clone)]
-pub(crate) struct Share {
-    pub index: usize,
-    pub workers: usize,
+pub(crate) struct Shard {
+    index: usize,
+    workers: usize,
     /// `None` for a worker that is alone.
     steering: Option<Arc<Steering>>,
 }
 
-impl Share {
+impl Shard {
+    #[inline(always)]
+    pub fn workers(&self) -> usize {
+        self.workers
+    }
+
     /// The worker that owns a connection, if it is another.
     #[inline]
     pub fn other_owner(&self, remote: (Ip, u16), local: (Ip, u16)) -> Option<usize> {
@@ -77,27 +82,27 @@ struct Inbox<F> {
     claims: ArrayQueue<Claim>,
 }
 
-/// One worker's place among the workers of a port.
-pub struct Seat<F> {
-    pub(crate) share: Share,
+/// One worker's link to the other workers of a port.
+pub struct WorkerLink<F> {
+    shard: Shard,
     inboxes: Arc<[Inbox<F>]>,
     outgoing: Vec<ArrayVec<F, BATCH>>,
 }
 
-impl<F: Frame> Seat<F> {
+impl<F: Frame> WorkerLink<F> {
     /// For a port with one worker.
-    pub fn alone() -> Seat<F> {
-        Seat {
-            share: Share { index: 0, workers: 1, steering: None },
+    pub fn alone() -> WorkerLink<F> {
+        WorkerLink {
+            shard: Shard { index: 0, workers: 1, steering: None },
             inboxes: Arc::new([]),
             outgoing: Vec::new(),
         }
     }
 
-    /// A seat for each of a port's workers, in the order of their queues.
-    pub fn group(steering: Steering, workers: usize) -> Vec<Seat<F>> {
+    /// A link for each of a port's workers, in the order of their queues.
+    pub fn group(steering: Steering, workers: usize) -> Vec<WorkerLink<F>> {
         if workers == 1 {
-            return vec![Seat::alone()];
+            return vec![WorkerLink::alone()];
         }
         let inbox = |_| Inbox {
             batches: ArrayQueue::new(INBOX_FRAMES),
@@ -106,12 +111,16 @@ impl<F: Frame> Seat<F> {
         };
         let (inboxes, steering): (Arc<[_]>, _) =
             ((0..workers).map(inbox).collect(), Arc::new(steering));
-        let seat = |index| Seat {
-            share: Share { index, workers, steering: Some(steering.clone()) },
+        let link = |index| WorkerLink {
+            shard: Shard { index, workers, steering: Some(steering.clone()) },
             inboxes: inboxes.clone(),
             outgoing: (0..workers).map(|_| ArrayVec::new()).collect(),
         };
-        (0..workers).map(seat).collect()
+        (0..workers).map(link).collect()
+    }
+
+    pub(crate) fn shard(&self) -> &Shard {
+        &self.shard
     }
 
     /// Adds a frame to the batch for its owner.
@@ -141,17 +150,17 @@ impl<F: Frame> Seat<F> {
     /// Appends one batch that another worker received, and returns whether there was one.
     #[inline]
     pub(crate) fn collect(&self, frames: &mut Vec<F>) -> bool {
-        let Some(inbox) = self.inboxes.get(self.share.index) else { return false };
+        let Some(inbox) = self.inboxes.get(self.shard.index) else { return false };
         let Some(batch) = inbox.batches.pop() else { return false };
         inbox.frames.fetch_sub(batch.len(), Ordering::Relaxed);
         frames.extend(batch);
         true
     }
 
-    /// Tells the other workers. One that misses it asks the link itself.
+    /// Tells the other workers. A worker that misses the claim asks the link itself.
     pub(crate) fn announce(&self, claim: Claim, stats: &mut Stats) {
         for (_, inbox) in
-            self.inboxes.iter().enumerate().filter(|(index, _)| *index != self.share.index)
+            self.inboxes.iter().enumerate().filter(|(index, _)| *index != self.shard.index)
         {
             if inbox.claims.push(claim).is_err() {
                 stats.discard(Discard::HandoverFull);
@@ -161,12 +170,12 @@ impl<F: Frame> Seat<F> {
 
     #[inline]
     pub(crate) fn next_claim(&self) -> Option<Claim> {
-        self.inboxes.get(self.share.index)?.claims.pop()
+        self.inboxes.get(self.shard.index)?.claims.pop()
     }
 
     pub(crate) fn has_mail(&self) -> bool {
         self.inboxes
-            .get(self.share.index)
+            .get(self.shard.index)
             .is_some_and(|inbox| !inbox.batches.is_empty() || !inbox.claims.is_empty())
     }
 }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use anyhow::Result;
 use tidemark_apps::{Counters, Load, LoadSpec, Server, Service, ServiceSpec, Workload};
 use tidemark_stack::{
-    BURST, Capabilities, Device, Frame, Instant, Mac, Offload, Seat, Settings, Span, Worker,
+    BURST, Capabilities, Device, Frame, Instant, Mac, Offload, Settings, Span, Worker, WorkerLink,
 };
 
 /// The virtual time that a pass of both workers takes.
@@ -116,8 +116,14 @@ impl Pair {
         let load = Load::new(&LoadSpec::new(target, workload, connections), 0, 1)?;
         let ours = format!("198.18.1.1-198.18.1.{}/16", 1 + connections / 50_000);
         Ok(Pair {
-            server: Worker::new(&settings("198.18.0.1/16")?, Seat::alone(), plug(0), serve, now)?,
-            client: Worker::new(&settings(&ours)?, Seat::alone(), plug(1), load, now)?,
+            server: Worker::new(
+                &settings("198.18.0.1/16")?,
+                WorkerLink::alone(),
+                plug(0),
+                serve,
+                now,
+            )?,
+            client: Worker::new(&settings(&ours)?, WorkerLink::alone(), plug(1), load, now)?,
             now,
         })
     }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use tidemark_apps::{Counters, Load, LoadSpec, Server, Service, ServiceSpec, Workload};
 use tidemark_stack::{
-    App, BURST, Capabilities, Device, Instant, Mac, Seat, Settings, Span, Worker,
+    App, BURST, Capabilities, Device, Instant, Mac, Settings, Span, Worker, WorkerLink,
 };
 
 /// The cable's delay, each way.
@@ -115,9 +115,11 @@ impl<S: App, C: App> Pair<S, C> {
             settings
         };
         let server =
-            Worker::new(&settings("198.18.0.1/24"), Seat::alone(), plug(0), server, now).unwrap();
+            Worker::new(&settings("198.18.0.1/24"), WorkerLink::alone(), plug(0), server, now)
+                .unwrap();
         let client =
-            Worker::new(&settings("198.18.0.2/24"), Seat::alone(), plug(1), client, now).unwrap();
+            Worker::new(&settings("198.18.0.2/24"), WorkerLink::alone(), plug(1), client, now)
+                .unwrap();
         Pair { server, client, now, server_paused: false, client_paused: false, cable }
     }
 

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use tidemark_apps::{Load, LoadSpec, Server};
 use tidemark_dpdk::{Clock, Mbuf, Port, Queue};
-use tidemark_stack::{Device, Seat, Settings, Span, Steering};
+use tidemark_stack::{Device, Settings, Span, Steering, WorkerLink};
 
 use super::ledger::Ledger;
 use super::mailbox::{Mailbox, Orders};
@@ -33,15 +33,15 @@ impl Side {
         Side { settings, orders: Orders::new(config.workers()), timing, paired }
     }
 
-    fn seats(&self, port: &Port, workers: usize) -> Result<Vec<Seat<Mbuf>>> {
+    fn seats(&self, port: &Port, workers: usize) -> Result<Vec<WorkerLink<Mbuf>>> {
         if workers == 1 || self.paired {
-            return Ok((0..workers).map(|_| Seat::alone()).collect());
+            return Ok((0..workers).map(|_| WorkerLink::alone()).collect());
         }
         let steering = match port.rss() {
             Some(rss) => Steering::new(&rss.key, rss.table.clone()).map_err(Error::usage)?,
             None => Steering::software(workers),
         };
-        Ok(Seat::group(steering, workers))
+        Ok(WorkerLink::group(steering, workers))
     }
 
     /// A plan for each queue of its ports, which are the first of `ports`. `app` is given the port's

@@ -6,7 +6,7 @@ use std::thread::Scope;
 use std::time::Duration;
 
 use tidemark_dpdk::{Clock, Mbuf, Pause, Queue};
-use tidemark_stack::{Activity, Device, Instant, Seat, Settings, Worker};
+use tidemark_stack::{Activity, Device, Instant, Settings, Worker, WorkerLink};
 
 use super::mailbox::Mailbox;
 use super::role::Role;
@@ -28,7 +28,7 @@ pub struct Threads<'a> {
 /// One worker, to be built on the thread that runs it so that its memory is local.
 pub struct Plan<'a, A> {
     pub settings: &'a Settings,
-    pub seat: Seat<Mbuf>,
+    pub seat: WorkerLink<Mbuf>,
     pub app: Box<dyn FnOnce() -> Result<A> + Send + 'a>,
     pub mailbox: Mailbox<'a>,
     pub timing: Timing,

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-use tidemark_stack::{Conn, Instant, Limits, Seat, Settings, Span, Worker};
+use tidemark_stack::{Conn, Instant, Limits, Settings, Span, Worker, WorkerLink};
 
 use super::frames::{Captured, Heard, LOCAL_MAC, Wire};
 use super::sockets::Sockets;
@@ -53,7 +53,7 @@ impl Machine {
             (settings.limits, settings.secret) = (limits, 1);
             Worker::new(
                 &settings,
-                Seat::alone(),
+                WorkerLink::alone(),
                 Port::new(LOCAL_MAC, header.mtu, Nic::default(), true),
                 Sockets::default(),
                 START,

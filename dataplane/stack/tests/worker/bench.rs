@@ -264,10 +264,10 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(settings: &Settings) -> Bench {
-        Bench::seated(settings, Seat::alone(), Port::default())
+        Bench::seated(settings, WorkerLink::alone(), Port::default())
     }
 
-    pub fn seated(settings: &Settings, seat: Seat<Vec<u8>>, port: Port) -> Bench {
+    pub fn seated(settings: &Settings, seat: WorkerLink<Vec<u8>>, port: Port) -> Bench {
         Bench {
             worker: Worker::new(settings, seat, port, Recorder::default(), Instant::ZERO).unwrap(),
             now: Instant::ZERO,

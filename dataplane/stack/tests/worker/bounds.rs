@@ -103,7 +103,8 @@ impl Device for Rationed {
 #[test]
 fn with_no_frame_buffer_strangers_are_refused_and_connections_wait_and_lose_nothing() {
     let (port, app) = (Rationed(Port::default(), 2), Recorder::default());
-    let mut worker = Worker::new(&settings(), Seat::alone(), port, app, Instant::ZERO).unwrap();
+    let mut worker =
+        Worker::new(&settings(), WorkerLink::alone(), port, app, Instant::ZERO).unwrap();
     let mut pass = |millis, refill, frame: Option<Vec<u8>>| {
         worker.device_mut().0.incoming.extend(frame);
         worker.device_mut().1 += refill;

@@ -187,7 +187,7 @@ fn each_bad_frame_is_counted_under_its_reason() {
 fn a_port_that_sums_gets_the_pseudo_headers_sum() {
     let syn_ack = |offloads| {
         let mut bench =
-            Bench::seated(&settings(), Seat::alone(), Port { offloads, ..Port::default() });
+            Bench::seated(&settings(), WorkerLink::alone(), Port { offloads, ..Port::default() });
         bench.meet();
         bench.ask(segment(to_echo(5000), SYN, 0, 0, b"")).0
     };

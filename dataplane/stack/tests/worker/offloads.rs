@@ -11,7 +11,8 @@ static DATA: [u8; 1 << 15] = [7; 1 << 15];
 
 /// An open connection whose SYN had the ECN flags `asked`, and our next sequence number.
 fn open(settings: &Settings, aggregation: Option<Aggregation>, asked: u8) -> (Bench, u32) {
-    let mut bench = Bench::seated(settings, Seat::alone(), Port { aggregation, ..Port::default() });
+    let mut bench =
+        Bench::seated(settings, WorkerLink::alone(), Port { aggregation, ..Port::default() });
     bench.meet();
     let header = Header { flags: SYN | Flags::from_ace(asked), ..Header::default() };
     let syn = written(to_echo(1), Ecn::NotEct, header, |out| {

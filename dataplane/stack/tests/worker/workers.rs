@@ -7,7 +7,7 @@ use tidemark_stack::*;
 use crate::bench::*;
 
 fn three() -> Vec<Bench> {
-    let seats = Seat::group(Steering::software(3), 3);
+    let seats = WorkerLink::group(Steering::software(3), 3);
     seats.into_iter().map(|seat| Bench::seated(&settings(), seat, Port::default())).collect()
 }
 

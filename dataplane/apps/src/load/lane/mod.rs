@@ -190,9 +190,13 @@ impl Lane {
     #[inline]
     fn open(&mut self, host: &mut Host<Flow>, results: &mut Results) -> Instant {
         let now = host.now();
-        // Connections that serve one request each cannot outrun their own later turns.
-        let room = if self.rules.one_shot { OPEN_BURST } else { host.room_to_open() };
-        for _ in 0..room.min(OPEN_BURST) {
+
+        let credit = host.send_credit();
+        if credit == 0 {
+            // The backlog that has used the credit up will bring another pass.
+            return Instant::NEVER;
+        }
+        for _ in 0..credit.min(OPEN_BURST) {
             let (target, address) = match self.opener.pick(now) {
                 Ok(picked) => picked,
                 Err(retry_at) => return retry_at,

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 
 use tidemark_apps::{Load, Server, Service, ServiceSpec};
-use tidemark_stack::{BURST, Capabilities, Device, Instant, Mac, Seat, Settings, Span, Worker};
+use tidemark_stack::{BURST, Capabilities, Device, Instant, Mac, WorkerLink, Settings, Span, Worker};
 
 use super::witness::{Shape, Witness};
 use crate::config::{Config, Mode};
@@ -100,7 +100,7 @@ fn start_server(cable: &RefCell<Cable>, listens: bool, now: Instant) -> Worker<P
     (settings.limits.connections, settings.limits.time_wait) = (4096, 4096);
     settings.profiles[0].receive_buffer = 8192;
     let server = Server::new(&specs).unwrap();
-    Worker::new(&settings, Seat::alone(), Plug(SERVER, cable), server, now).unwrap()
+    Worker::new(&settings, WorkerLink::alone(), Plug(SERVER, cable), server, now).unwrap()
 }
 
 /// Runs the load in `configuration`. Returns its results, and what was seen at its port.
@@ -117,7 +117,7 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     let mut settings = config.settings(&config.port).unwrap();
     settings.secret = 1;
     let load = Load::new(&config.load, 0, 1).unwrap();
-    let load = Worker::new(&settings, Seat::alone(), Plug(LOAD, &cable), load, START).unwrap();
+    let load = Worker::new(&settings, WorkerLink::alone(), Plug(LOAD, &cable), load, START).unwrap();
     let mut run = WorkerRun::new(load, mailbox, config.timing, START);
 
     let (mut server, mut now, mut before) = (start_server(&cable, true, START), START, None);

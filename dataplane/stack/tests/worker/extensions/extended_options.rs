@@ -181,9 +181,14 @@ fn a_ports_verdict_on_such_a_segment_is_not_trusted() {
     port.incoming.push_back(frame.clone());
     frame[54 + 43] = 0;
     port.incoming.push_back(frame);
-    let mut worker =
-        Worker::new(&settings, Seat::alone(), Trusting(port), Recorder::default(), Instant::ZERO)
-            .unwrap();
+    let mut worker = Worker::new(
+        &settings,
+        WorkerLink::alone(),
+        Trusting(port),
+        Recorder::default(),
+        Instant::ZERO,
+    )
+    .unwrap();
     worker.poll(Instant::ZERO);
     assert_eq!((worker.occupancy().connections, worker.stats()[Discard::BadChecksum]), (1, 1));
 }

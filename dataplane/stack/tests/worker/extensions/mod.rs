@@ -67,7 +67,7 @@ impl Peer {
         let config = &mut settings.profiles[0];
         (config.ecn, config.timestamps, config.window_scaling) = (EcnMode::Off, false, false);
         adjust(&mut settings);
-        let mut bench = Bench::seated(&settings, Seat::alone(), port);
+        let mut bench = Bench::seated(&settings, WorkerLink::alone(), port);
         bench.meet();
         Peer { bench, ends: to_echo(4000), isn: ISN, iss: 0, window: 65535 }
     }

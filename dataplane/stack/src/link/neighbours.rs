@@ -1,7 +1,8 @@
 //! The link addresses of next hops, for ARP (RFC 826) and neighbour discovery (RFC 4861 §7) alike.
 //!
-//! A connection keeps its own copy of its next hop's address, so sending needs no lookup here. When any
-//! address changes, `epoch` moves, and each connection looks its own up again.
+//! A connection keeps its own copy of its next hop's address, so sending needs no lookup here. Next hops
+//! fall into groups by the last byte of their IP address. When a link address changes, its group's epoch
+//! moves, and the connections of that group look theirs up again.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -12,7 +13,7 @@ const REACHABLE: Span = Span::from_secs(30);
 const RETRY: Span = Span::from_secs(1);
 const QUESTIONS: u8 = 3;
 /// The most questions open at once that peers, rather than our own opens, gave rise to.
-const UNSOUGHT_QUESTIONS: usize = 256;
+const LIMITED_PROBES: usize = 256;
 
 /// How much a claim proves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub(crate) enum Weight {
     /// It came with a question for us, so we are likely to need it.
     Question,
     /// It was overheard, and only corrects what is known.
-    Hearsay,
+    Unsolicited,
 }
 
 /// A statement that `ip` has the link address `mac`.
@@ -52,15 +53,36 @@ pub(crate) enum Due {
     GiveUp(Vec<ConnId>),
 }
 
+/// A connection's own copy of its next hop's link address.
+#[repr(Rust, packed)]
+pub(crate) struct NextHop {
+    mac: Mac,
+    group: u8,
+    /// The group's epoch when `mac` was looked up.
+    epoch: u16,
+}
+
+impl NextHop {
+    #[inline(always)]
+    pub fn mac(&self) -> &Mac {
+        &self.mac
+    }
+}
+
+#[inline]
+fn group(ip: Ip) -> u8 {
+    ip.low() as u8
+}
+
 pub(crate) struct Neighbours {
     entries: HashMap<Ip, Entry>,
-    /// The last one found, and when it goes stale. Most runs have one next hop.
+    /// The last neighbour found, and when it goes stale. Most runs have one next hop.
     recent: (Ip, Mac, Instant),
     first_questions: VecDeque<(Instant, Ip)>,
     later_questions: VecDeque<(Instant, Ip)>,
     limit: usize,
     next_sweep: Instant,
-    epoch: u16,
+    epochs: [u16; 256],
 }
 
 impl Neighbours {
@@ -72,20 +94,27 @@ impl Neighbours {
             later_questions: VecDeque::new(),
             limit,
             next_sweep: Instant::ZERO,
-            epoch: 0,
+            epochs: [0; 256],
         }
     }
 
+    /// A connection's copy of `mac`, as the address of the next hop `ip`.
     #[inline]
-    pub fn epoch(&self) -> u16 {
-        self.epoch
+    pub fn cache(&self, ip: Ip, mac: Mac) -> NextHop {
+        NextHop { mac, group: group(ip), epoch: self.epochs[usize::from(group(ip))] }
+    }
+
+    /// Whether the address cannot have changed since the copy was made.
+    #[inline(always)]
+    pub fn is_current(&self, next_hop: &NextHop) -> bool {
+        self.epochs[usize::from(next_hop.group)] == { next_hop.epoch }
     }
 
     pub fn known(&self, ip: Ip) -> Option<&Mac> {
         self.entries.get(&ip)?.mac.as_ref()
     }
 
-    /// The address for a new connection. A stale one is used, and checked meanwhile (RFC 4861 §7.3.3).
+    /// The address for a new connection. A stale address is used, and checked meanwhile (RFC 4861 §7.3.3).
     #[inline(always)]
     pub fn resolve(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
         if self.recent.0 == ip && now < self.recent.2 {
@@ -114,9 +143,9 @@ impl Neighbours {
     }
 
     /// Asks for `ip` because of something that a peer did, within bounds that a flood cannot pass.
-    pub fn ask_unsought(&mut self, ip: Ip, now: Instant) {
+    pub fn probe_limited(&mut self, ip: Ip, now: Instant) {
         let open = self.first_questions.len() + self.later_questions.len();
-        if open < UNSOUGHT_QUESTIONS && self.has_room(now) {
+        if open < LIMITED_PROBES && self.has_room(now) {
             self.ask(ip, now);
         }
     }
@@ -154,7 +183,8 @@ impl Neighbours {
         }
         entry.mac = mac;
         self.recent = Default::default();
-        self.epoch = self.epoch.wrapping_add(changes.into());
+        let epoch = &mut self.epochs[usize::from(group(claim.ip))];
+        *epoch = epoch.wrapping_add(changes.into());
         std::mem::take(&mut entry.waiters)
     }
 

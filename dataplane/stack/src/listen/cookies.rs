@@ -6,15 +6,15 @@
 use tidemark_tcp::Offer;
 
 use crate::Instant;
-use crate::table::Key;
-use crate::tuples::Secret;
+use crate::secret::Secret;
+use crate::table::index::Key;
 
 /// A cookie is good in its own period and the next. A period is 2^35 ns, about 34 s.
 const PERIOD: u32 = 35;
 
-pub(crate) struct Cookies {
+pub(super) struct Cookies {
     secret: Secret,
-    /// The period in which one was last sent.
+    /// The period in which a cookie was last sent.
     last_sent: Option<u64>,
 }
 
@@ -42,7 +42,7 @@ impl Cookies {
         self.sign(key, peer_isn, offer, period)
     }
 
-    /// Whether any that was sent could still be good.
+    /// Whether any cookie that was sent could still be good.
     pub fn are_out(&self, now: Instant) -> bool {
         self.last_sent.is_some_and(|period| now.nanos() >> PERIOD <= period + 1)
     }

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use tidemark_wire::envelope::Envelope;
 use tidemark_wire::{ethernet, ip, tcp};
 
-use crate::settings::require;
-use crate::table::Key;
+use crate::api::settings::require;
+use crate::table::index::Key;
 use crate::{Capabilities, Ip, Mac, Settings, SettingsError};
 
 /// The least MTUs that are accepted, from a port or from an ICMP error: what every IPv4 host must

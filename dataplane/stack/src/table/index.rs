@@ -57,7 +57,7 @@ const SMALL: usize = 1 << 14;
 fn entry(hash: Hash, place: Place) -> u64 {
     let low = match place {
         Place::Slot(index) => index + 1,
-        Place::TimeWait(ticket) => ticket | TIME_WAIT_BIT,
+        Place::TimeWait(time_wait_id) => time_wait_id | TIME_WAIT_BIT,
     };
     u64::from(hash.0) << 32 | u64::from(low)
 }
@@ -73,7 +73,7 @@ fn place_of(entry: u64) -> Place {
     }
 }
 
-pub(crate) struct Table {
+pub(crate) struct Index {
     entries: Vec<u64>,
     /// The table at its full size, until it is needed.
     full: Vec<u64>,
@@ -84,17 +84,17 @@ pub(crate) struct Table {
     keys: [u64; 4],
 }
 
-impl Table {
+impl Index {
     /// A table that `capacity` entries fill to three quarters. Past that, it allocates as it grows.
     /// The hash is keyed by `keys`, so a peer cannot choose ports that collide.
-    pub fn new(capacity: usize, keys: [u64; 4]) -> Table {
+    pub fn new(capacity: usize, keys: [u64; 4]) -> Index {
         let mut full = vec![EMPTY; capacity + capacity / 3 + 8];
         let (entries, grows_past) = if full.len() > SMALL {
             (vec![EMPTY; SMALL], SMALL / 4)
         } else {
             (std::mem::take(&mut full), capacity)
         };
-        Table { entries, full, outgrown: Vec::new(), len: 0, grows_past, keys }
+        Index { entries, full, outgrown: Vec::new(), len: 0, grows_past, keys }
     }
 
     #[inline(always)]
@@ -204,10 +204,10 @@ mod tests {
     #[test]
     fn ports_that_collide_under_one_secret_scatter_under_another() {
         let table = |secret| {
-            let secret = crate::tuples::Secret::new(secret);
-            Table::new(1000, [0, 1, 2, 3].map(|purpose| secret.derive(purpose)))
+            let secret = crate::secret::Secret::new(secret);
+            Index::new(1000, [0, 1, 2, 3].map(|purpose| secret.derive(purpose)))
         };
-        let home = |table: &Table, remote_port| {
+        let home = |table: &Index, remote_port| {
             table.home(table.hash(&Key {
                 remote: Ip::v4(1),
                 local: 2,
@@ -228,7 +228,7 @@ mod tests {
     #[test]
     fn a_table_keeps_its_entries_as_it_grows_to_its_capacity() {
         let all = || (0..50_000u32).map(|i| (Hash(i.wrapping_mul(0x9e37_79b9)), Place::Slot(i)));
-        let mut table = Table::new(all().count(), [0; 4]);
+        let mut table = Index::new(all().count(), [0; 4]);
         for (hash, place) in all() {
             table.insert(hash, place);
             table.remove(hash, place);
@@ -241,7 +241,7 @@ mod tests {
     #[test]
     fn a_table_with_nothing_reserved_grows_as_it_fills() {
         let all = || (0..5_000u32).map(|i| (Hash(i.wrapping_mul(0x9e37_79b9)), Place::Slot(i)));
-        let mut table = Table::new(0, [0; 4]);
+        let mut table = Index::new(0, [0; 4]);
         all().for_each(|(hash, place)| table.insert(hash, place));
         assert_eq!(table.entries.len(), 8192);
         assert!(all().all(|(hash, place)| table.find(hash, |found| found == place) == Some(place)));
@@ -250,7 +250,7 @@ mod tests {
     proptest! {
         #[test]
         fn every_entry_is_found_until_it_is_removed(hashes in prop::collection::vec(any::<u32>(), 1..40), order in any::<u64>()) {
-            let mut table = Table::new(hashes.len(), [0; 4]);
+            let mut table = Index::new(hashes.len(), [0; 4]);
             // Crowding the hashes at both ends makes runs that wrap around.
             let crowded = hashes.iter().map(|hash| Hash((hash >> 2).wrapping_sub(1 << 29)));
             let mut live: Vec<_> = crowded.zip(0..).map(|(hash, i)| (hash, Place::Slot(i))).collect();

@@ -5,8 +5,8 @@ use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::tcp::{self, Segment};
 use tidemark_wire::{Verify, ethernet, extensions};
 
-use crate::interface::Interface;
-use crate::table::{Hash, Key, Table};
+use crate::link::interface::Interface;
+use crate::table::index::{Hash, Index, Key};
 use crate::{Checksums, Discard, Frame, Ip, Mac};
 
 /// A TCP segment for one of our addresses, not yet verified.
@@ -19,7 +19,7 @@ pub(crate) struct Arrival<'a> {
     pub sender: Mac,
     pub ecn: Ecn,
     /// For a marked frame: the payload of each segment that the port merged into it, or zero.
-    pub stride: u16,
+    pub gso_size: u16,
     /// Its place in the burst.
     pub position: u8,
     pub hash: Hash,
@@ -31,11 +31,11 @@ pub(crate) struct Arrival<'a> {
 pub(crate) const NO_SLOT: u32 = u32::MAX;
 
 impl<'a> Arrival<'a> {
-    /// The arrival in a frame of the usual kind: unmarked TCP in IPv4 with no options, for us.
+    /// The arrival in the most common kind of frame: unmarked TCP in IPv4 with no options, for us.
     #[inline(always)]
-    pub fn usual(
+    pub fn plain_ipv4(
         interface: &Interface,
-        table: &Table,
+        table: &Index,
         frame: &'a impl Frame,
         position: u8,
     ) -> Option<Arrival<'a>> {
@@ -57,7 +57,7 @@ impl<'a> Arrival<'a> {
             pseudo: if verify == Verify::Done { Sum::default() } else { packet.pseudo_sum() },
             sender: Mac(*bytes[6..].first_chunk()?),
             ecn: packet.ecn,
-            stride: 0,
+            gso_size: 0,
             position,
             hash: table.hash(&key),
             likely: NO_SLOT,
@@ -67,8 +67,8 @@ impl<'a> Arrival<'a> {
     /// Verifies the segment, and reads it into a default value.
     #[inline(always)]
     pub fn read(&self, interface: &Interface, segment: &mut Segment<'a>) -> Result<(), Discard> {
-        if let Some(usual) = self.usual_segment() {
-            *segment = usual;
+        if let Some(common) = self.common_segment() {
+            *segment = common;
             return Ok(());
         }
         if !self.is_intact() {
@@ -92,7 +92,7 @@ impl<'a> Arrival<'a> {
         Ok(Segment::parse_extended(self.bytes)?)
     }
 
-    /// Checks its checksum ahead of time. Only a wrong one is ever checked again.
+    /// Checks its checksum ahead of time. Only a wrong checksum is ever checked again.
     #[inline(always)]
     pub fn verify(&mut self) {
         if self.is_intact() {
@@ -100,16 +100,11 @@ impl<'a> Arrival<'a> {
         }
     }
 
-    /// The segment, if it is known to be sound and has the usual options.
+    /// The segment, if it is known to be sound and has the most common options: timestamps, and at
+    /// most a short AccECN option.
     #[inline(always)]
-    pub fn usual_segment(&self) -> Option<Segment<'a>> {
+    pub fn common_segment(&self) -> Option<Segment<'a>> {
         if self.pseudo.is_zero() { Segment::parse_usual(self.bytes) } else { None }
-    }
-
-    /// A segment that has been verified, read again.
-    #[inline]
-    pub fn reread(&self) -> Option<Segment<'a>> {
-        self.usual_segment().or_else(|| Segment::parse(self.bytes).ok())
     }
 
     #[inline(always)]
@@ -152,7 +147,7 @@ fn verify(frame: &impl Frame) -> Verify {
 #[inline(always)]
 pub(crate) fn classify<'a>(
     interface: &Interface,
-    table: &Table,
+    table: &Index,
     frame: &'a impl Frame,
     position: u8,
 ) -> Result<Incoming<'a>, Discard> {
@@ -193,7 +188,7 @@ pub(crate) fn classify<'a>(
         },
         sender: link.source,
         ecn: header.ecn,
-        stride: if header.ecn == Ecn::Ce { frame.stride().unwrap_or(0) } else { 0 },
+        gso_size: if header.ecn == Ecn::Ce { frame.stride().unwrap_or(0) } else { 0 },
         position,
         hash: table.hash(&key),
         likely: NO_SLOT,

@@ -4,28 +4,41 @@ use std::net::SocketAddr;
 
 use tidemark_tcp::{BadOption, Connection, Context, Info, Origin, User};
 
-use crate::interface::Interface;
-use crate::slots::Meta;
+use crate::link::interface::Interface;
+use crate::table::slots::Meta;
+use crate::timers::Deadlines;
 use crate::{App, ConnId, Instant, Nagle, Profile};
 
-/// All of a connection's slot but its TCP.
-pub(crate) struct Shell<'a, T> {
-    pub index: u32,
-    pub meta: &'a mut Meta,
-    pub data: &'a mut T,
-    pub interface: &'a Interface,
+/// What the application sees of a slot, apart from its TCP.
+pub(crate) struct AppView<'a, T> {
+    index: u32,
+    meta: &'a Meta,
+    deadlines: &'a mut Deadlines,
+    data: &'a mut T,
+    interface: &'a Interface,
 }
 
-impl<T> Shell<'_, T> {
+impl<'a, T> AppView<'a, T> {
     #[inline(always)]
-    pub fn conn<'b>(&'b mut self, tcp: &'b mut Connection, cx: &'b mut Context) -> Conn<'b, T> {
-        let shell = Shell {
-            index: self.index,
-            meta: self.meta,
-            data: self.data,
-            interface: self.interface,
-        };
-        Conn { tcp, cx: cx.reborrow(), shell }
+    pub fn new(
+        index: u32,
+        meta: &'a Meta,
+        deadlines: &'a mut Deadlines,
+        data: &'a mut T,
+        interface: &'a Interface,
+    ) -> AppView<'a, T> {
+        AppView { index, meta, deadlines, data, interface }
+    }
+
+    #[inline(always)]
+    pub fn meta(&self) -> &'a Meta {
+        self.meta
+    }
+
+    #[inline(always)]
+    fn conn<'b>(&'b mut self, tcp: &'b mut Connection, cx: &'b mut Context) -> Conn<'b, T> {
+        let view = AppView::new(self.index, self.meta, self.deadlines, self.data, self.interface);
+        Conn::new(tcp, cx.reborrow(), view)
     }
 }
 
@@ -33,14 +46,21 @@ impl<T> Shell<'_, T> {
 pub struct Conn<'a, T> {
     tcp: &'a mut Connection,
     cx: Context<'a>,
-    shell: Shell<'a, T>,
+    view: AppView<'a, T>,
+}
+
+impl<'a, T> Conn<'a, T> {
+    #[inline(always)]
+    pub(crate) fn new(tcp: &'a mut Connection, cx: Context<'a>, view: AppView<'a, T>) -> Self {
+        Conn { tcp, cx, view }
+    }
 }
 
 impl<T> Conn<'_, T> {
     /// A name for it that [`crate::Host::with`] takes later.
     #[inline]
     pub fn id(&self) -> ConnId {
-        self.shell.meta.id(self.shell.index)
+        self.view.meta.id(self.view.index)
     }
 
     /// The time at the start of this loop pass.
@@ -52,29 +72,29 @@ impl<T> Conn<'_, T> {
     /// The application's own state for it.
     #[inline]
     pub fn data(&mut self) -> &mut T {
-        self.shell.data
+        self.view.data
     }
 
     /// Our end.
     pub fn local(&self) -> SocketAddr {
-        SocketAddr::new(self.shell.interface.local(&self.shell.meta.key).into(), self.local_port())
+        SocketAddr::new(self.view.interface.local(self.view.meta.key()).into(), self.local_port())
     }
 
     /// The peer's end.
     pub fn remote(&self) -> SocketAddr {
-        SocketAddr::new(self.shell.meta.key.remote.into(), self.shell.meta.key.remote_port)
+        SocketAddr::new(self.view.meta.key().remote.into(), self.view.meta.key().remote_port)
     }
 
     /// Our port.
     #[inline]
     pub fn local_port(&self) -> u16 {
-        self.shell.meta.key.local_port
+        self.view.meta.key().local_port
     }
 
     /// Its TCP settings.
     #[inline]
     pub fn profile(&self) -> Profile {
-        self.shell.meta.profile
+        self.view.meta.profile()
     }
 
     /// Sends a copy of as much of `bytes` as there is room for, and returns how much that was.
@@ -134,7 +154,7 @@ impl<T> Conn<'_, T> {
     /// Sets its one timer. [`Instant::NEVER`] cancels it, and moving it later costs nothing.
     #[inline]
     pub fn set_timer(&mut self, at: Instant) {
-        self.shell.meta.app_timer = at;
+        self.view.deadlines.set_app_timer(at);
     }
 
     /// Turns Nagle's algorithm on or off.
@@ -171,39 +191,46 @@ impl<T> Conn<'_, T> {
 }
 
 /// The application, as TCP's user of one connection.
-pub(crate) struct Caller<'a, A: App> {
-    pub app: &'a mut A,
-    pub shell: Shell<'a, A::Data>,
+pub(crate) struct AppAdapter<'a, A: App> {
+    app: &'a mut A,
+    view: AppView<'a, A::Data>,
 }
 
-impl<A: App> User for Caller<'_, A> {
+impl<'a, A: App> AppAdapter<'a, A> {
+    #[inline(always)]
+    pub fn new(app: &'a mut A, view: AppView<'a, A::Data>) -> Self {
+        AppAdapter { app, view }
+    }
+}
+
+impl<A: App> User for AppAdapter<'_, A> {
     #[inline]
     fn established(&mut self, tcp: &mut Connection, cx: &mut Context) {
         match tcp.origin() {
-            Origin::Active => self.app.connect(&mut self.shell.conn(tcp, cx)),
-            Origin::Passive => self.app.accept(&mut self.shell.conn(tcp, cx)),
+            Origin::Active => self.app.connect(&mut self.view.conn(tcp, cx)),
+            Origin::Passive => self.app.accept(&mut self.view.conn(tcp, cx)),
         }
     }
 
     #[inline(always)]
     fn data(&mut self, tcp: &mut Connection, cx: &mut Context, bytes: &[u8]) -> usize {
-        self.app.data(&mut self.shell.conn(tcp, cx), bytes)
+        self.app.data(&mut self.view.conn(tcp, cx), bytes)
     }
 
     #[inline]
     fn finished(&mut self, tcp: &mut Connection, cx: &mut Context) {
-        self.app.finished(&mut self.shell.conn(tcp, cx));
+        self.app.finished(&mut self.view.conn(tcp, cx));
     }
 
     fn urgent(&mut self, tcp: &mut Connection, cx: &mut Context) {
-        self.app.urgent(&mut self.shell.conn(tcp, cx));
+        self.app.urgent(&mut self.view.conn(tcp, cx));
     }
 
     fn option(&mut self, tcp: &mut Connection, cx: &mut Context, kind: u8, contents: &[u8]) {
-        self.app.option(&mut self.shell.conn(tcp, cx), kind, contents);
+        self.app.option(&mut self.view.conn(tcp, cx), kind, contents);
     }
 
     fn writable(&mut self, tcp: &mut Connection, cx: &mut Context) {
-        self.app.writable(&mut self.shell.conn(tcp, cx));
+        self.app.writable(&mut self.view.conn(tcp, cx));
     }
 }

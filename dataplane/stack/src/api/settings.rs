@@ -38,7 +38,7 @@ pub struct Limits {
     pub half_open: u32,
     /// Link addresses learnt from others.
     pub neighbours: u32,
-    /// Hosts remembered for connections that share state. Past this, one with no connection is forgotten.
+    /// PeerCache remembered for connections that share state. Past this, one with no connection is forgotten.
     pub hosts: u32,
     /// Bytes of send and receive buffer, for all connections together.
     pub buffer_bytes: u64,
@@ -98,6 +98,11 @@ impl Settings {
             reserve_tables: true,
             secret: random(0) << 64 | random(1),
         }
+    }
+
+    /// The room to reserve at the start for a table of at most `limit` entries.
+    pub(crate) fn reserved(&self, limit: usize) -> usize {
+        if self.reserve_tables { limit } else { 0 }
     }
 
     /// Checks all that does not depend on the port.

@@ -1,14 +1,16 @@
 //! One connection's link: its segments, built in place with their IP and Ethernet headers.
 
-use tidemark_tcp::{Aggregation, Blocked, Config, Context, Link};
+use tidemark_tcp::{Aggregation, Blocked, Config, Link};
 use tidemark_wire::checksum::Sum;
 use tidemark_wire::envelope::{Envelope, Form, Marking, ROOM};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, SEQ_OFFSET, Writer, Written};
 
-use crate::conn::Shell;
-use crate::egress::{Egress, Urgency};
-use crate::table::Key;
+use crate::link::interface::Interface;
+use crate::link::neighbours::Neighbours;
+use crate::rx::arrival::Arrival;
+use crate::table::index::Key;
+use crate::tx::egress::{Egress, Urgency};
 use crate::{Device, Instant, Layout, Mac, Offload};
 
 #[inline(always)]
@@ -31,40 +33,47 @@ fn layout(form: Form, written: &Written) -> Layout {
 }
 
 /// The link of one connection.
-pub(crate) struct Outlet<'a, D: Device> {
-    pub egress: &'a mut Egress<D>,
-    pub envelope: &'a Envelope,
-    pub form: Form,
-    pub config: &'a Config,
-    pub key: &'a Key,
-    pub next_hop: &'a Mac,
-    pub now: Instant,
-    pub urgency: Urgency,
+pub(crate) struct SegmentSink<'a, D: Device> {
+    egress: &'a mut Egress<D>,
+    envelope: &'a Envelope,
+    form: Form,
+    config: &'a Config,
+    key: &'a Key,
+    next_hop: &'a Mac,
+    now: Instant,
+    urgency: Urgency,
 }
 
-impl<'a, D: Device> Outlet<'a, D> {
+impl<'a, D: Device> SegmentSink<'a, D> {
     #[inline(always)]
-    pub fn of<'c: 'a, T>(
+    pub fn new(
         egress: &'a mut Egress<D>,
-        shell: &'a Shell<T>,
-        &Context { now, config, .. }: &Context<'c>,
+        (envelope, form): (&'a Envelope, Form),
+        (key, next_hop): (&'a Key, &'a Mac),
+        config: &'a Config,
+        now: Instant,
         urgency: Urgency,
-    ) -> Outlet<'a, D> {
-        let envelope = &shell.interface.family(shell.meta.key.remote).envelope;
-        Outlet {
-            egress,
-            envelope,
-            form: envelope.form(),
-            config,
-            key: &shell.meta.key,
-            next_hop: &shell.meta.next_hop,
-            now,
-            urgency,
-        }
+    ) -> SegmentSink<'a, D> {
+        SegmentSink { egress, envelope, form, config, key, next_hop, now, urgency }
+    }
+
+    /// The link for an answer that no connection will remember. Until the next hop is known, answers
+    /// go back the way that the segment came.
+    pub fn answering(
+        egress: &'a mut Egress<D>,
+        (interface, neighbours): (&'a Interface, &'a Neighbours),
+        arrival: &'a Arrival,
+        config: &'a Config,
+        now: Instant,
+    ) -> SegmentSink<'a, D> {
+        let known = interface.next_hop(arrival.key.remote).and_then(|ip| neighbours.known(ip));
+        let envelope = &interface.family(arrival.key.remote).envelope;
+        let ends = (&arrival.key, known.unwrap_or(&arrival.sender));
+        SegmentSink::new(egress, (envelope, envelope.form()), ends, config, now, Urgency::Immediate)
     }
 }
 
-impl<D: Device> Outlet<'_, D> {
+impl<D: Device> SegmentSink<'_, D> {
     /// Builds a segment, or with a `stride`, an aggregate.
     #[inline(always)]
     fn build(
@@ -74,7 +83,7 @@ impl<D: Device> Outlet<'_, D> {
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
         let (key, envelope, form) = (self.key, self.envelope, self.form);
-        let offloads_checksum = self.egress.offloads_checksum;
+        let offloads_checksum = self.egress.offloads_checksum();
         self.egress.send(
             self.now,
             self.urgency,
@@ -107,7 +116,7 @@ impl<D: Device> Outlet<'_, D> {
     }
 }
 
-impl<D: Device> Link for Outlet<'_, D> {
+impl<D: Device> Link for SegmentSink<'_, D> {
     #[inline(always)]
     fn send(&mut self, ecn: Ecn, fill: impl FnOnce(&mut Writer) -> Header) -> Result<(), Blocked> {
         self.build(ecn, None, fill)
@@ -133,7 +142,7 @@ impl<D: Device> Link for Outlet<'_, D> {
         let pseudo =
             self.envelope.write_ip(&mut template, self.form, ends, marking, len) + len as u32;
         let (layout, offloads_checksum) =
-            (layout(self.form, &written), self.egress.offloads_checksum);
+            (layout(self.form, &written), self.egress.offloads_checksum());
 
         let mut seq = first.seq;
         let send = |payload: &&[u8]| {
@@ -159,7 +168,7 @@ impl<D: Device> Link for Outlet<'_, D> {
 
     #[inline]
     fn aggregation(&self) -> Option<Aggregation> {
-        self.egress.aggregation.filter(|_| self.egress.cuts_ipv6 || self.key.remote.is_v4())
+        self.egress.aggregation(self.key.remote)
     }
 
     #[inline(never)]
@@ -169,11 +178,11 @@ impl<D: Device> Link for Outlet<'_, D> {
         stride: u16,
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
-        if stride < self.egress.least_stride {
+        if stride < self.egress.least_gso_size() {
             return Err(Blocked);
         }
         self.build(ecn, Some(stride), fill)?;
-        self.egress.aggregates += 1;
+        self.egress.count_aggregate();
         Ok(())
     }
 }

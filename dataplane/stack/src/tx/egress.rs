@@ -3,7 +3,7 @@
 use tidemark_tcp::{Aggregation, Blocked};
 use tidemark_wire::hint::rarely;
 
-use crate::{BURST, Count, Device, Discard, Frame, Instant, Offload, Span, Stats};
+use crate::{BURST, Count, Device, Discard, Frame, Instant, Ip, Offload, Span, Stats};
 
 /// Frames go to the port once there are this many, so that the peer can start on them.
 const BATCH: usize = 32;
@@ -20,23 +20,23 @@ const LONGEST_AGGREGATE: u16 = u16::MAX - 128;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
     CanWait,
-    /// It answers something that will not be remembered.
+    /// The frame answers something that will not be remembered.
     Immediate,
 }
 
 pub(crate) struct Egress<D: Device> {
-    pub device: D,
+    device: D,
     frames: Vec<D::Frame>,
     /// How many frames may wait before the port is offered them: none, while it is full.
     batch_ends: usize,
     /// While the port is full: when it last took anything.
     full_since: Instant,
     sent: u64,
-    pub aggregates: u64,
-    pub offloads_checksum: bool,
-    pub aggregation: Option<Aggregation>,
-    pub least_stride: u16,
-    pub cuts_ipv6: bool,
+    aggregates: u64,
+    offloads_checksum: bool,
+    aggregation: Option<Aggregation>,
+    least_gso_size: u16,
+    tso_ipv6: bool,
 }
 
 impl<D: Device> Egress<D> {
@@ -53,9 +53,41 @@ impl<D: Device> Egress<D> {
             aggregation: port
                 .aggregation
                 .map(|it| Aggregation { longest: it.longest.min(LONGEST_AGGREGATE), ..it }),
-            least_stride: port.least_stride,
-            cuts_ipv6: port.cuts_ipv6,
+            least_gso_size: port.least_stride,
+            tso_ipv6: port.cuts_ipv6,
         }
+    }
+
+    pub fn device(&self) -> &D {
+        &self.device
+    }
+
+    #[inline(always)]
+    pub fn device_mut(&mut self) -> &mut D {
+        &mut self.device
+    }
+
+    pub fn into_device(self) -> D {
+        self.device
+    }
+
+    #[inline(always)]
+    pub fn offloads_checksum(&self) -> bool {
+        self.offloads_checksum
+    }
+
+    /// The aggregates that the port cuts into segments for `remote`.
+    #[inline]
+    pub fn aggregation(&self, remote: Ip) -> Option<Aggregation> {
+        self.aggregation.filter(|_| self.tso_ipv6 || remote.is_v4())
+    }
+
+    pub fn least_gso_size(&self) -> u16 {
+        self.least_gso_size
+    }
+
+    pub fn count_aggregate(&mut self) {
+        self.aggregates += 1;
     }
 
     #[inline]

@@ -1,0 +1,150 @@
+//! Active opens: choosing a route, an address and a port.
+
+use std::net::SocketAddr;
+
+use tidemark_tcp::Connection;
+
+use crate::secret::Secret;
+use crate::table::FreeTuple;
+use crate::table::index::Key;
+use crate::table::port_allocator::PortAllocator;
+use crate::table::slots::{Meta, Status};
+use crate::{ConnId, Host, Ip, Profile, Settings};
+
+/// Pairs of address and port that one `connect` tries, for each worker.
+const ATTEMPTS: u64 = 4096;
+
+/// Why a connection could not be begun.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The limit on connections has been reached.
+    #[error("the connection table is full")]
+    TableFull,
+    /// The local address and port are in use, not ours, or another worker's.
+    #[error("no local address and port is free")]
+    NoPort,
+    /// The target is not another host on the link, and there is no gateway to it.
+    #[error("there is no route to the target")]
+    NoRoute,
+    /// There are no TCP settings with that index.
+    #[error("there are no such TCP settings")]
+    NoProfile,
+}
+
+pub(crate) struct Opener {
+    ports: PortAllocator,
+    /// The last target, and its next hop.
+    last_route: Option<(Ip, Ip)>,
+    /// The connections that this worker has opened and still has.
+    active: u32,
+}
+
+impl Opener {
+    pub fn new(settings: &Settings, secret: &Secret) -> Opener {
+        let ports = PortAllocator::new(settings.source_ports.clone(), secret);
+        Opener { ports, last_route: None, active: 0 }
+    }
+
+    #[inline]
+    pub fn is_client(&self) -> bool {
+        self.active > 0
+    }
+
+    #[inline]
+    pub fn on_released(&mut self, was_active: bool) {
+        self.active -= u32::from(was_active);
+    }
+}
+
+impl<T> Host<T> {
+    /// Begins a connection from a local address and port whose replies come to this worker.
+    pub fn connect(
+        &mut self,
+        remote: SocketAddr,
+        profile: Profile,
+        data: T,
+    ) -> Result<ConnId, ConnectError> {
+        let (ip, port) = (Ip::from(remote.ip()), remote.port());
+        let next_hop = self.admit(ip, profile)?;
+        let range = self.interface.family(ip).range;
+        for _ in 0..self.opener.ports.count(&range).min(ATTEMPTS * self.shard.workers() as u64) {
+            let key = self.opener.ports.next(&range, ip, port);
+            if let Some(tuple) =
+                self.free_tuple(key).filter(|_| self.listeners.get(key.local_port).is_none())
+            {
+                let index = self.connections.index();
+                index.prefetch(index.hash(&self.opener.ports.peek(&range, ip, port)));
+                return Ok(self.open(tuple, next_hop, profile, data));
+            }
+        }
+        Err(ConnectError::NoPort)
+    }
+
+    /// Begins a connection from a chosen address and port.
+    pub fn connect_from(
+        &mut self,
+        local: SocketAddr,
+        remote: SocketAddr,
+        profile: Profile,
+        data: T,
+    ) -> Result<ConnId, ConnectError> {
+        let (ours, theirs) = (Ip::from(local.ip()), Ip::from(remote.ip()));
+        let next_hop = self.admit(theirs, profile)?;
+        let key = Key {
+            remote: theirs,
+            local: ours.low(),
+            local_port: local.port(),
+            remote_port: remote.port(),
+        };
+        let tuple = self
+            .free_tuple(key)
+            .filter(|_| self.interface.owns(ours) && ours.is_v4() == theirs.is_v4());
+        Ok(self.open(tuple.ok_or(ConnectError::NoPort)?, next_hop, profile, data))
+    }
+
+    /// Checks that a connection to `remote` can be begun, and returns its next hop.
+    #[inline]
+    fn admit(&mut self, remote: Ip, profile: Profile) -> Result<Ip, ConnectError> {
+        if usize::from(profile.0) >= self.profiles.len() {
+            return Err(ConnectError::NoProfile);
+        }
+        if self.connections.is_full() {
+            return Err(ConnectError::TableFull);
+        }
+        if let Some((_, next_hop)) = self.opener.last_route.filter(|(last, _)| *last == remote) {
+            return Ok(next_hop);
+        }
+        let routable = self.interface.family(remote).range.count() > 0
+            && self.interface.is_plausible_source(remote);
+        let next_hop =
+            self.interface.next_hop(remote).filter(|_| routable).ok_or(ConnectError::NoRoute)?;
+        self.opener.last_route = Some((remote, next_hop));
+        Ok(next_hop)
+    }
+
+    #[inline]
+    fn free_tuple(&self, key: Key) -> Option<FreeTuple> {
+        if self.other_owner(&key).is_some() {
+            return None;
+        }
+        self.connections.free_tuple(key, self.now)
+    }
+
+    #[inline]
+    fn open(&mut self, tuple: FreeTuple, next_hop: Ip, profile: Profile, data: T) -> ConnId {
+        let mac = self.neighbours.resolve(next_hop, self.now);
+        let live = Status::live(&self.profiles[usize::from(profile.0)]);
+        let status = if mac.is_some() { live } else { Status::Unresolved };
+        let cached = self.neighbours.cache(next_hop, mac.unwrap_or_default());
+        let meta = Meta::new(tuple.key, cached, profile, status);
+        let index = self.insert(tuple, meta, data, Connection::connect);
+        self.schedule(index);
+        self.opener.active += 1;
+        let id = self.connections.slot(index).meta().id(index);
+        if mac.is_none() {
+            self.neighbours.wait_for(next_hop, self.now, id);
+        }
+        id
+    }
+}

@@ -1,0 +1,128 @@
+//! A SYN to a listening port, and a cookie that comes back.
+
+use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User};
+use tidemark_wire::tcp::Segment;
+
+use crate::rx::arrival::Arrival;
+use crate::table::FreeTuple;
+use crate::table::slots::{Meta, Status};
+use crate::tx::sink::SegmentSink;
+use crate::{App, Count, Device, Discard, Ip, Profile, Worker};
+
+/// The user of a connection that only sends a cookie, and so never calls it.
+struct NoUser;
+
+impl User for NoUser {
+    fn established(&mut self, _: &mut Connection, _: &mut Context) {}
+    fn data(&mut self, _: &mut Connection, _: &mut Context, _: &[u8]) -> usize {
+        0
+    }
+    fn finished(&mut self, _: &mut Connection, _: &mut Context) {}
+    fn urgent(&mut self, _: &mut Connection, _: &mut Context) {}
+    fn writable(&mut self, _: &mut Connection, _: &mut Context) {}
+}
+
+impl<D: Device, A: App> Worker<D, A> {
+    #[inline(always)]
+    pub(crate) fn on_syn(
+        &mut self,
+        arrival: &Arrival,
+        syn: &Segment,
+        tuple: FreeTuple,
+        profile: Profile,
+    ) -> Result<(), Discard> {
+        if self.host.connections.is_full() {
+            return Err(Discard::TableFull);
+        }
+        if self.host.listeners.half_open_room == 0 {
+            // A SYN that reopens TIME-WAIT cannot have a cookie: our ISN must clear the old connection's.
+            return match tuple.time_wait_id {
+                None => self.send_cookie(arrival, syn, profile),
+                Some(_) => Err(Discard::TableFull),
+            };
+        }
+        self.host.listeners.half_open_room -= 1;
+        let index = self.admit(arrival, tuple, profile, Status::HalfOpen, Connection::passive);
+        self.on_any_segment(index, arrival, syn);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        arrival: &Arrival,
+        tuple: FreeTuple,
+        profile: Profile,
+        status: Status,
+        create: impl FnOnce(&Context, Opening) -> Connection,
+    ) -> u32 {
+        let host = &mut self.host;
+        let next_hop = host.interface.next_hop(arrival.key.remote);
+        let known = next_hop.and_then(|ip| {
+            let known = host.neighbours.resolve(ip, host.now);
+            if known.is_none() {
+                host.neighbours.probe_limited(ip, host.now);
+            }
+            known
+        });
+        // Until the next hop is known, answers go back the way that the segment came.
+        let cached = host
+            .neighbours
+            .cache(next_hop.unwrap_or(Ip::UNSPECIFIED), known.unwrap_or(arrival.sender));
+        host.insert(
+            tuple,
+            Meta::new(tuple.key, cached, profile, status),
+            A::Data::default(),
+            create,
+        )
+    }
+
+    /// Answers as a connection would, and then forgets the connection.
+    #[inline(never)]
+    fn send_cookie(
+        &mut self,
+        arrival: &Arrival,
+        syn: &Segment,
+        profile: Profile,
+    ) -> Result<(), Discard> {
+        let host = &mut self.host;
+        let mut opening = host.opening(&arrival.key);
+        let offer = Offer::of(syn, opening.default_mss);
+        opening.iss = host.listeners.cookies.make(&arrival.key, syn.header.seq, offer, host.now);
+        let config = &host.profiles[usize::from(profile.0)];
+        let cx = Context { now: host.now, config, pools: &mut host.pools, stats: &mut host.stats };
+        let link = (&host.interface, &host.neighbours);
+        let sink = SegmentSink::answering(&mut self.egress, link, arrival, config, host.now);
+        let mut tcp = Connection::for_cookie(&cx, opening, syn, arrival.ecn);
+        if Driver::new(&mut tcp, cx, NoUser, sink).transmit(Turn::Control).is_blocked {
+            return Err(Discard::TxFull);
+        }
+        host.stats.count(Count::CookiesSent);
+        Ok(())
+    }
+
+    /// A wrong cookie draws no reset: it may be a real peer's second segment, ahead of its first.
+    #[inline(never)]
+    pub(crate) fn on_cookie(
+        &mut self,
+        arrival: &Arrival,
+        ack: &Segment,
+        tuple: FreeTuple,
+        profile: Profile,
+    ) -> Result<(), Discard> {
+        let host = &mut self.host;
+        let (peer_isn, iss) = (ack.header.seq.wrapping_sub(1), ack.header.ack.wrapping_sub(1));
+        let offer = host.listeners.cookies.check(&arrival.key, peer_isn, iss, host.now);
+        let offer = offer.ok_or(Discard::BadCookie)?;
+        if host.connections.is_full() {
+            return Err(Discard::TableFull);
+        }
+        host.stats.count(Count::CookiesAccepted);
+        let status = Status::live(&host.profiles[usize::from(profile.0)]);
+        let index = self.admit(arrival, tuple, profile, status, |cx, opening| {
+            Connection::from_cookie(cx, Opening { iss, ..opening }, offer, ack)
+        });
+        self.on_any_segment(index, arrival, ack);
+        Ok(())
+    }
+}
