@@ -52,7 +52,7 @@ macro_rules! fast_path_if {
             let ($tcp, $segment) = (&*self, segment);
             let is_taken = $condition && self.expects(segment, arrived);
             if is_taken {
-                self.on_expected_segment(cx, segment, arrived, user);
+                self.on_expected_segment(cx, (segment, arrived), self.steps_for(segment), user);
             }
             is_taken
         }
@@ -103,12 +103,6 @@ impl Connection {
         let is_refused =
             self.on_any_segment(cx, segment, arrived, user).is_err_and(|it| it.resets());
         Reply::reset(segment).filter(|_| is_refused).map_or(Taken::Checked, Taken::Refused)
-    }
-
-    /// Takes the SYN that a [`Connection::passive`] was made for.
-    #[deprecated(note = "use `Driver::on_segment`")]
-    pub fn on_first_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
-        self.take_syn(cx, syn, arrived);
     }
 
     /// Whether [`Connection::send_ack`] should be called before a packet marked `arrived` is processed.

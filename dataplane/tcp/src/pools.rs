@@ -10,10 +10,18 @@ use crate::send::queue::Pieces;
 
 /// The smallest buffer.
 const SMALLEST: usize = 256;
-/// Larger buffers may not use the last eighth of the budget, which is kept for exchanges of a segment.
-const SMALL: usize = 2 << 10;
-/// Larger buffers may not use the last quarter, so that a few bulk transfers leave room for the rest.
-const MEDIUM: usize = 64 << 10;
+
+/// The sixteenths of the budget that a buffer of `size` bytes must leave to smaller buffers. So neither
+/// bulk transfers nor peers that never read can starve an exchange of a segment or two.
+#[inline]
+fn reserve(size: usize) -> u64 {
+    match size {
+        ..=512 => 0,
+        513..=2048 => 1,
+        2049..=65536 => 4,
+        _ => 6,
+    }
+}
 
 /// Free objects of one type. They keep their allocations, so that steady state needs no heap.
 pub(crate) struct FreeList<T>(Vec<Box<T>>);
@@ -112,7 +120,7 @@ impl Pools {
     /// For how long a connection may hold buffers behind a shut window, once others are short of them.
     pub(crate) fn shut_window_limit(&self) -> Option<Span> {
         match self.budget - self.in_use {
-            left if left < self.budget / 16 => Some(Span::from_secs(1)),
+            left if left < self.budget / 8 => Some(Span::from_secs(1)),
             left if left < self.budget / 4 => Some(Span::from_secs(10)),
             _ => None,
         }
@@ -122,12 +130,7 @@ impl Pools {
     #[inline]
     pub(crate) fn take_buffer(&mut self, len: usize) -> Option<Box<[u8]>> {
         let size = len.max(SMALLEST).checked_next_power_of_two()?;
-        let reserve = match size {
-            _ if size > MEDIUM => self.budget / 4,
-            _ if size > SMALL => self.budget / 8,
-            _ => 0,
-        };
-        if self.in_use + size as u64 > self.budget - reserve {
+        if self.in_use + size as u64 > self.budget - self.budget / 16 * reserve(size) {
             return None;
         }
         self.in_use += size as u64;

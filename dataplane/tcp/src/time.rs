@@ -23,6 +23,12 @@ impl Instant {
         Instant(nanos)
     }
 
+    /// The time since `earlier`, which is known to be no later.
+    #[inline(always)]
+    pub(crate) fn since(self, earlier: Instant) -> Span {
+        Span(self.0.wrapping_sub(earlier.0))
+    }
+
     /// Nanoseconds since the origin.
     #[inline]
     pub const fn nanos(self) -> u64 {

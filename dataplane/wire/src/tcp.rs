@@ -148,11 +148,21 @@ pub fn repeats(first: &[u8], next: &[u8], seq: u32) -> bool {
         return false;
     };
     let push = u32::from(Flags::PSH.0) << 16;
-    let mut words = a_options.as_chunks::<4>().0.iter().zip(b_options.as_chunks::<4>().0);
+    let same_options = || match (<&[u8; 12]>::try_from(a_options), <&[u8; 12]>::try_from(b_options))
+    {
+        // Timestamps alone.
+        (Ok(a), Ok(b)) => a == b,
+        _ => a_options
+            .as_chunks::<4>()
+            .0
+            .iter()
+            .zip(b_options.as_chunks::<4>().0)
+            .all(|(a, b)| a == b),
+    };
     be32(b, 4) == seq
         && be32(a, 8) == be32(b, 8)
         && be32(a, 12) | push == be32(b, 12) | push
-        && words.all(|(a, b)| a == b)
+        && same_options()
 }
 
 /// A segment, read.

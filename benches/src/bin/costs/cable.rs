@@ -135,6 +135,12 @@ impl Pair {
         self.server.poll(self.now);
     }
 
+    /// Loses every frame on the cable, and lets `pause` go by.
+    pub fn lose_all(&mut self, pause: Span) {
+        self.client.device().cable.borrow_mut().towards.iter_mut().for_each(Vec::clear);
+        self.now += pause;
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.client.app().results().workloads[0].counters
     }

@@ -14,8 +14,8 @@ use clap::{Parser, ValueEnum};
 use serde_json::{Map, Value};
 use tidemark_apps::{Counter, HttpRequest, Service, Workload};
 use tidemark_bench::process::{command, number_after, output};
-use tidemark_stack::Count;
 use tidemark_stack::tcp::EcnMode;
+use tidemark_stack::{Count, Span};
 
 use cable::Pair;
 
@@ -49,6 +49,8 @@ struct Options {
 enum Work {
     /// A small HTTP request and its response, among 256 connections
     Request,
+    /// The same, just after every connection has repaired a loss
+    RequestAfterLoss,
     /// The same on a connection of its own, which the server closes
     Connection,
     /// A full-size segment of a stream, with its share of the ACKs
@@ -72,6 +74,12 @@ impl Work {
             Work::Segment => pair.client.stats()[Count::BytesTx] / SEGMENT,
             _ => pair.counters()[Counter::Completed],
         };
+        if matches!(self, Work::RequestAfterLoss) {
+            while done(&pair) < 20 * u64::from(connections) {
+                pair.pass();
+            }
+            pair.lose_all(Span::from_millis(250));
+        }
         while done(&pair) < units {
             pair.pass();
         }
@@ -103,6 +111,7 @@ fn check(options: &Options) -> Result<bool> {
     let pair = |work| count(&ours, &["--run", work, "--units"], [40_000, 80_000]);
     let counts = [
         ("request", pair("request")?),
+        ("request_after_loss", pair("request-after-loss")?),
         ("connection", pair("connection")?),
         ("segment", pair("segment")?),
         ("recovery_ack", count(&ours.with_file_name("recovery-cost"), &["--acks"], [2000, 6000])?),
@@ -117,12 +126,12 @@ fn check(options: &Options) -> Result<bool> {
     let figures: Value =
         serde_json::from_slice(&text).with_context(|| format!("cannot read {file}"))?;
     let mut all_hold = true;
-    println!("{:<14}{:>13}{:>10}", "", "instructions", "recorded");
+    println!("{:<20}{:>13}{:>10}", "", "instructions", "recorded");
     for (name, count) in counts {
         let recorded = figures[name].as_f64().with_context(|| format!("{file} has no {name}"))?;
         let outgrown = has_outgrown(count, recorded);
         println!(
-            "{name:<14}{count:>13}{recorded:>10}{}",
+            "{name:<20}{count:>13}{recorded:>10}{}",
             if outgrown { "  over by more than 5%" } else { "" }
         );
         all_hold &= !outgrown;

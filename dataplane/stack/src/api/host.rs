@@ -228,7 +228,13 @@ impl<T> Host<T> {
         }
         let config = &self.profiles[usize::from(meta.profile().0)];
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
-        self.connections.insert(tuple, meta, create(&cx, opening), data)
+        self.connections.insert(
+            tuple,
+            meta,
+            data,
+            #[inline(always)]
+            || create(&cx, opening),
+        )
     }
 
     /// Lets a connection that shares state, and the others to its host, learn from each other.

@@ -51,7 +51,7 @@ impl AddressRange {
         self.holds(ip.into())
     }
 
-    #[inline]
+    #[inline(always)]
     fn shares_prefix(&self, ip: Ip) -> bool {
         let bits = u32::from(self.prefix_len) + if self.first.is_v4() { 96 } else { 0 };
         ip.is_v4() == self.first.is_v4() && (ip.bits() ^ self.first.bits()).leading_zeros() >= bits
@@ -193,7 +193,7 @@ impl Interface {
     }
 
     /// Whether one other host could have sent from `ip`.
-    #[inline]
+    #[inline(always)]
     pub fn is_plausible_source(&self, ip: Ip) -> bool {
         let range = &self.family(ip).range;
         let is_broadcast = ip.is_v4() && range.prefix_len < 31 && range.shares_prefix(ip) && {
@@ -209,7 +209,7 @@ impl Interface {
     }
 
     /// Where to send what is meant for `remote`.
-    #[inline]
+    #[inline(always)]
     pub fn next_hop(&self, remote: Ip) -> Option<Ip> {
         let family = self.family(remote);
         if family.range.shares_prefix(remote) { Some(remote) } else { family.gateway }

@@ -212,3 +212,24 @@ impl Neighbours {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_news_of_its_own_group_makes_a_connection_look_its_next_hop_up_again() {
+        let mut neighbours = Neighbours::new(100);
+        let learn = |neighbours: &mut Neighbours, host, mac| {
+            let (ip, mac) = (Ip::v4(host), Some(Mac([2, 0, 0, 0, 0, mac])));
+            neighbours
+                .learn(Claim { ip, mac, weight: Weight::Question, overrides: true }, Instant::ZERO);
+        };
+        learn(&mut neighbours, 1, 1);
+        let next_hop = neighbours.cache(Ip::v4(1), Mac([2, 0, 0, 0, 0, 1]));
+        (1..50).for_each(|host| learn(&mut neighbours, host, host as u8));
+        assert!(neighbours.is_current(&next_hop));
+        learn(&mut neighbours, 1, 9);
+        assert!(!neighbours.is_current(&next_hop));
+    }
+}

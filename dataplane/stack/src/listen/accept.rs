@@ -42,8 +42,19 @@ impl<D: Device, A: App> Worker<D, A> {
             };
         }
         self.host.listeners.half_open_room -= 1;
-        let index = self.admit(arrival, tuple, profile, Status::HalfOpen, Connection::passive);
-        self.on_any_segment(index, arrival, syn);
+        let index = self.admit(
+            arrival,
+            tuple,
+            profile,
+            Status::HalfOpen,
+            #[inline(always)]
+            |cx, opening| Connection::passive(cx, opening),
+        );
+        let mut slot = self.host.borrow_slot(index);
+        let (tcp, cx, _) = slot.parts();
+        tcp.on_first_syn(&cx, syn, arrival.ecn);
+        cx.stats.count(Count::GeneralPath);
+        slot.schedule();
         Ok(())
     }
 
@@ -58,13 +69,13 @@ impl<D: Device, A: App> Worker<D, A> {
     ) -> u32 {
         let host = &mut self.host;
         let next_hop = host.interface.next_hop(arrival.key.remote);
-        let known = next_hop.and_then(|ip| {
-            let known = host.neighbours.resolve(ip, host.now);
-            if known.is_none() {
-                host.neighbours.probe_limited(ip, host.now);
-            }
-            known
-        });
+        let known = next_hop.and_then(
+            #[inline(always)]
+            |ip| host.neighbours.resolve(ip, host.now),
+        );
+        if let (None, Some(ip)) = (known, next_hop) {
+            host.neighbours.probe_limited(ip, host.now);
+        }
         // Until the next hop is known, answers go back the way that the segment came.
         let cached = host
             .neighbours

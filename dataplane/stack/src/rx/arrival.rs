@@ -118,7 +118,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// Its data, if it has any, starts at `seq`, and has the same header of `header_len` bytes as `first`.
-    #[inline]
+    #[inline(always)]
     pub fn payload_after(&self, first: &Arrival, header_len: usize, seq: u32) -> Option<&'a [u8]> {
         let (header, payload) = self.bytes.split_at_checked(header_len)?;
         let repeats =

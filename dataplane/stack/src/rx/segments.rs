@@ -1,6 +1,6 @@
 //! Giving TCP segments to their connections.
 
-use tidemark_tcp::{Next, Reply, Want};
+use tidemark_tcp::{Reply, Want};
 use tidemark_wire::hint::rarely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
@@ -10,7 +10,11 @@ use super::arrival::Arrival;
 use crate::table::index::Place;
 use crate::table::slots::Status;
 use crate::tx::egress::Urgency;
+use crate::tx::sink::Framing;
 use crate::{App, Count, Device, Worker};
+
+/// An ACK that must leave between two segments cannot wait for a full port.
+const ANSWER: (Framing, Urgency) = (Framing::Any, Urgency::Immediate);
 
 impl<D: Device, A: App> Worker<D, A> {
     /// The most common segments are parsed and delivered inside this loop, where they stay in
@@ -23,13 +27,10 @@ impl<D: Device, A: App> Worker<D, A> {
             let index = arrival.likely;
             if !rarely(!self.host.connections.holds_live(index, &arrival.key))
                 && !rarely(arrival.ecn == Ecn::Ce)
+                && !rarely(self.is_continued(arrival, following))
                 && let Some(segment) = arrival.common_segment()
             {
-                if rarely(self.is_continued(arrival, following)) {
-                    rest = &following[self.on_train(index, arrival, &segment.clone(), following)..];
-                } else {
-                    self.on_segment(index, arrival, &segment);
-                }
+                self.on_segment(index, arrival, &segment);
             } else {
                 match self.on_any_arrival(arrival, following) {
                     Ok(coalesced) => rest = &following[coalesced..],
@@ -74,10 +75,10 @@ impl<D: Device, A: App> Worker<D, A> {
     #[inline(always)]
     fn on_segment(&mut self, index: u32, arrival: &Arrival, segment: &Segment) {
         let mut slot = self.host.borrow_slot(index);
-        let driver = slot.driver(&mut self.app, &mut self.egress, Urgency::Immediate);
+        let driver = slot.driver(&mut self.app, &mut self.egress, ANSWER);
         let next = driver.on_segment(segment, arrival.ecn);
         if rarely(next.want != Want::ControlTurn || next.is_refused) {
-            self.follow_segment(index, arrival, &segment.clone(), next);
+            self.follow_segment(index, arrival, next.want, next.is_refused);
         } else {
             slot.schedule();
         }
@@ -97,13 +98,25 @@ impl<D: Device, A: App> Worker<D, A> {
 
     /// Does what a connection asked for after a segment.
     #[inline(always)]
-    fn follow_segment(&mut self, index: u32, arrival: &Arrival, segment: &Segment, next: Next) {
-        if next.is_refused
-            && let Some(reset) = Reply::reset(segment)
+    fn follow_segment(&mut self, index: u32, arrival: &Arrival, want: Want, is_refused: bool) {
+        if is_refused {
+            self.refuse(arrival);
+        }
+        match want {
+            Want::LastTurn => self.finish(index),
+            Want::Release(reason) => self.release(index, reason),
+            _ => self.host.schedule(index),
+        }
+    }
+
+    #[cold]
+    fn refuse(&mut self, arrival: &Arrival) {
+        let mut segment = Segment::default();
+        if arrival.read(&self.host.interface, &mut segment).is_ok()
+            && let Some(reset) = Reply::reset(&segment)
         {
             self.reply(arrival, reset);
         }
-        if next.want == Want::LastTurn { self.finish(index) } else { self.host.schedule(index) }
     }
 
     #[inline(always)]
@@ -132,7 +145,7 @@ impl<D: Device, A: App> Worker<D, A> {
         let (mut segment, mut ecn, mut taken) = (segment.clone(), first.ecn, 0);
         let mut slot = self.host.borrow_slot(index);
         let next = loop {
-            let driver = slot.driver(&mut self.app, &mut self.egress, Urgency::Immediate);
+            let driver = slot.driver(&mut self.app, &mut self.egress, ANSWER);
             let next = driver.on_segment(&segment, ecn);
             let seq = segment.header.seq.wrapping_add(segment.payload.len() as u32);
             if next.want == Want::ControlTurn
@@ -147,7 +160,7 @@ impl<D: Device, A: App> Worker<D, A> {
             }
         };
         self.host.stats.add(Count::Coalesced, taken as u64);
-        self.follow_segment(index, first, &segment.clone(), next);
+        self.follow_segment(index, first, next.want, next.is_refused);
         taken
     }
 

@@ -138,11 +138,18 @@ impl Index {
     }
 
     /// The place with this hash that `holds_key` confirms.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: Hash, holds_key: impl Fn(Place) -> bool) -> Option<Place> {
-        let found = self.entries
-            [self.probe(hash, |entry| hash_of(entry) == hash && holds_key(place_of(entry)))];
-        (found != EMPTY).then(|| place_of(found))
+        let mut index = self.home(hash);
+        loop {
+            match self.entries[index] {
+                EMPTY => return None,
+                entry if hash_of(entry) == hash && holds_key(place_of(entry)) => {
+                    return Some(place_of(entry));
+                }
+                _ => index = self.next(index),
+            }
+        }
     }
 
     #[inline]

@@ -118,8 +118,14 @@ impl<T> Connections<T> {
 
     /// Puts a connection in a slot, of which one must be free, and ends any TIME-WAIT that it replaces.
     #[inline(always)]
-    pub fn insert(&mut self, tuple: FreeTuple, meta: Meta, tcp: Connection, data: T) -> u32 {
-        let index = self.slots.insert(meta, tcp, data);
+    pub fn insert(
+        &mut self,
+        tuple: FreeTuple,
+        meta: Meta,
+        data: T,
+        create: impl FnOnce() -> Connection,
+    ) -> u32 {
+        let index = self.slots.insert(meta, data, create);
         match tuple.time_wait_id {
             Some(id) => {
                 self.time_waits.take(id);

@@ -1,15 +1,17 @@
 //! One slot, borrowed together with all that a call on its connection needs.
 
 use tidemark_tcp::{Config, Connection, Context, Driver, Pools};
-use tidemark_wire::envelope::{Envelope, Form};
+use tidemark_wire::envelope::Form;
+use tidemark_wire::hint::rarely;
 
-use super::slots::{Meta, Slot};
+use super::slots::{Meta, Slot, Status};
 use crate::api::conn::{AppAdapter, AppView};
 use crate::link::interface::Interface;
+use crate::link::neighbours::Neighbours;
 use crate::timers::Timers;
 use crate::tx::egress::{Egress, Urgency};
 use crate::tx::scheduler::Scheduler;
-use crate::tx::sink::SegmentSink;
+use crate::tx::sink::{Framing, SegmentSink};
 use crate::{App, Conn, Device, Host, Instant, Stats};
 
 pub(crate) struct SlotRef<'a, T> {
@@ -20,6 +22,7 @@ pub(crate) struct SlotRef<'a, T> {
     pools: &'a mut Pools,
     stats: &'a mut Stats,
     interface: &'a Interface,
+    neighbours: &'a Neighbours,
     scheduler: &'a mut Scheduler,
     timers: &'a mut Timers,
 }
@@ -36,6 +39,7 @@ impl<T> Host<T> {
             pools: &mut self.pools,
             stats: &mut self.stats,
             interface: &self.interface,
+            neighbours: &self.neighbours,
             scheduler: &mut self.scheduler,
             timers: &mut self.timers,
         }
@@ -59,9 +63,11 @@ impl<'a, T> SlotRef<'a, T> {
         self.slot.meta()
     }
 
+    /// Whether the connection can transmit with nothing looked up or shared before.
     #[inline(always)]
-    pub fn config(&self) -> &'a Config {
-        self.config
+    pub fn is_ready(&self) -> bool {
+        !rarely(!matches!(self.meta().status(), Status::Live | Status::HalfOpen))
+            && !rarely(!self.neighbours.is_current(self.meta().next_hop()))
     }
 
     #[inline(always)]
@@ -79,38 +85,25 @@ impl<'a, T> SlotRef<'a, T> {
         Conn::new(tcp, cx, view)
     }
 
+    /// Whether the connection's frames are [`Framing::Plain`].
+    #[inline(always)]
+    pub fn has_plain_frames(&self) -> bool {
+        !rarely(!self.meta().key().remote.is_v4())
+            && !rarely(self.interface.ipv4().envelope.form() != Form::PLAIN)
+    }
+
     /// The driver for one call.
     #[inline(always)]
     pub fn driver<'b, A: App<Data = T>, D: Device>(
         &'b mut self,
         app: &'b mut A,
         egress: &'b mut Egress<D>,
-        urgency: Urgency,
+        (framing, urgency): (Framing, Urgency),
     ) -> Driver<'b, AppAdapter<'b, A>, SegmentSink<'b, D>> {
-        let envelope = &self.interface.family(self.meta().key().remote).envelope;
-        self.driver_in_form(app, egress, urgency, (envelope, envelope.form()))
-    }
-
-    /// The headers of untagged IPv4, if the connection's frames have those. Given to
-    /// [`SlotRef::driver_in_form`], they make every offset in the frame a constant.
-    #[inline(always)]
-    pub fn plain_form(&self) -> Option<(&'a Envelope, Form)> {
-        let envelope = &self.interface.ipv4().envelope;
-        let is_plain = self.meta().key().remote.is_v4() && envelope.form() == Form::PLAIN;
-        is_plain.then_some((envelope, Form::PLAIN))
-    }
-
-    #[inline(always)]
-    pub fn driver_in_form<'b, A: App<Data = T>, D: Device>(
-        &'b mut self,
-        app: &'b mut A,
-        egress: &'b mut Egress<D>,
-        urgency: Urgency,
-        form: (&'b Envelope, Form),
-    ) -> Driver<'b, AppAdapter<'b, A>, SegmentSink<'b, D>> {
+        let link = (self.interface, framing);
         let (tcp, cx, view) = self.parts();
         let ends = (view.meta().key(), view.meta().next_hop().mac());
-        let sink = SegmentSink::new(egress, form, ends, cx.config, cx.now, urgency);
+        let sink = SegmentSink::new(egress, link, ends, cx.config, cx.now, urgency);
         Driver::new(tcp, cx, AppAdapter::new(app, view), sink)
     }
 

@@ -173,16 +173,18 @@ impl<T> Slots<T> {
     }
 
     #[inline(always)]
-    pub fn insert(&mut self, mut meta: Meta, tcp: Connection, data: T) -> u32 {
+    pub fn insert(&mut self, mut meta: Meta, data: T, create: impl FnOnce() -> Connection) -> u32 {
         let deadlines = Deadlines::NONE;
         let Some(index) = self.free.pop() else {
-            self.all.push(Slot { meta, deadlines, tcp, data });
+            self.all.push(Slot { meta, deadlines, tcp: create(), data });
             return self.all.len() as u32 - 1;
         };
         let slot = &mut self.all[index as usize];
         debug_assert_eq!(slot.meta.status, Status::Free);
         (meta.generation, meta.queued) = (slot.meta.generation, slot.meta.queued);
-        *slot = Slot { meta, deadlines, tcp, data };
+        (slot.meta, slot.deadlines, slot.data) = (meta, deadlines, data);
+        // The old connection was released, and owns nothing. With no drop, the new one is built in place.
+        std::mem::forget(std::mem::replace(&mut slot.tcp, create()));
         index
     }
 

@@ -153,8 +153,9 @@ impl<D: Device> Egress<D> {
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
         let (len, offload) = fill(frame.buffer());
         frame.seal(len, offload);
-        // There is always room. Unlike `push`, this compiles to a store and no call.
-        self.frames.extend([frame]);
+        // There is always room, and saying so spares `push` its call to grow.
+        assert!(self.frames.len() < self.frames.capacity());
+        self.frames.push(frame);
         Ok(())
     }
 }

@@ -9,7 +9,6 @@
 use std::collections::VecDeque;
 
 use tidemark_tcp::Turn;
-use tidemark_wire::hint::rarely;
 
 use crate::{BURST, Instant, Span};
 
@@ -18,7 +17,7 @@ const CONTROL_TURNS: usize = 16 * BURST;
 const DATA_BUDGET: usize = 4 * BURST;
 /// A turn that leaves data unsent costs this much of the budget, and any other costs one.
 const LONG_TURN: usize = 2 * BURST;
-/// Data is owed a turn for this many control turns that it waits through.
+/// Data is owed a turn for this many control turns that send while it waits.
 const CONTROL_PER_DATA: usize = 4;
 /// Control turns go first until data is owed this much, which is more than one pass mostly has.
 const MOST_DEBT: usize = 8 * BURST;
@@ -75,17 +74,65 @@ pub(crate) struct Pass {
     /// A connection that rejoins the control ring waits for the next pass.
     control_turns: usize,
     data_budget: usize,
+    /// The turns that the data ring had given when the pass began.
+    served_before: u64,
 }
 
 impl Pass {
+    /// The port takes no more. Control turns go on until one has something to send.
+    pub fn on_port_full(&mut self) {
+        self.data_budget = 0;
+    }
+
     /// Charges for a turn that left data unsent.
     pub fn on_long_turn(&mut self) {
         self.data_budget = self.data_budget.saturating_sub(LONG_TURN - 1);
     }
 }
 
+/// A queue that is mostly filled and then emptied. Joining and leaving are a store and a load.
+struct Batches {
+    leaving: Vec<u32>,
+    /// How many of `leaving` have left.
+    left: usize,
+    joining: Vec<u32>,
+}
+
+impl Batches {
+    #[inline]
+    fn len(&self) -> usize {
+        self.leaving.len() - self.left + self.joining.len()
+    }
+
+    /// Those at the front: all, unless an earlier batch has been left unfinished.
+    #[inline]
+    fn front(&mut self) -> &[u32] {
+        if self.left == self.leaving.len() {
+            self.leaving.clear();
+            self.left = 0;
+            std::mem::swap(&mut self.leaving, &mut self.joining);
+        }
+        &self.leaving[self.left..]
+    }
+
+    /// Takes the first of [`Batches::front`].
+    #[inline(always)]
+    fn pop(&mut self) -> Option<u32> {
+        let index = *self.leaving.get(self.left)?;
+        self.left += 1;
+        Some(index)
+    }
+
+    fn push_front(&mut self, index: u32) {
+        match self.left.checked_sub(1) {
+            Some(place) => (self.leaving[place], self.left) = (index, place),
+            None => self.joining.push(index),
+        }
+    }
+}
+
 pub(crate) struct Scheduler {
-    control: VecDeque<u32>,
+    control: Batches,
     data: VecDeque<u32>,
     /// The control turns that data has waited through, and not been repaid for.
     debt: usize,
@@ -102,7 +149,11 @@ pub(crate) struct Scheduler {
 impl Scheduler {
     pub fn new(capacity: usize) -> Scheduler {
         Scheduler {
-            control: VecDeque::with_capacity(capacity),
+            control: Batches {
+                leaving: Vec::with_capacity(capacity),
+                left: 0,
+                joining: Vec::with_capacity(capacity),
+            },
             data: VecDeque::with_capacity(capacity),
             debt: 0,
             served: 0,
@@ -145,7 +196,7 @@ impl Scheduler {
     #[inline(always)]
     pub fn push_control(&mut self, index: u32, queued: &mut Queued) {
         if queued.enter(Ring::Control) {
-            self.control.push_back(index);
+            self.control.joining.push(index);
         }
     }
 
@@ -192,23 +243,46 @@ impl Scheduler {
             true if self.data.is_empty() => BURST,
             true => BURST / 2,
         };
-        Pass { control_turns: self.control.len().min(CONTROL_TURNS), data_budget }
+        let control_turns = self.control.len().min(CONTROL_TURNS);
+        Pass { control_turns, data_budget, served_before: self.served }
+    }
+
+    /// How many at the front of the control ring may send data, for as long as none joins the data ring.
+    /// Take them with [`Scheduler::next_unopposed`], and then call [`Scheduler::charge`].
+    #[inline]
+    pub fn unopposed(&mut self, pass: &Pass) -> usize {
+        let most = if self.data.is_empty() { pass.data_budget } else { 0 };
+        self.control.front().len().min(most).min(pass.control_turns)
+    }
+
+    #[inline(always)]
+    pub fn next_unopposed(&mut self) -> Option<Grant> {
+        Some(Grant { index: self.control.pop()?, turn: Turn::Data, from: Ring::Control })
+    }
+
+    #[inline]
+    pub fn charge(pass: &mut Pass, unopposed_turns: usize) {
+        pass.control_turns -= unopposed_turns;
+        pass.data_budget = pass.data_budget.saturating_sub(unopposed_turns);
+    }
+
+    /// Notes that a [`Turn::Control`] has used the port.
+    #[inline]
+    pub fn on_control_sent(&mut self) {
+        self.debt += usize::from(self.is_data_waiting() && self.debt < MOST_DEBT);
+    }
+
+    pub fn is_data_waiting(&self) -> bool {
+        !self.data.is_empty()
     }
 
     #[inline(always)]
     pub fn next(&mut self, pass: &mut Pass) -> Option<Grant> {
-        if rarely(!self.data.is_empty() || pass.data_budget == 0) {
-            return self.next_under_load(pass);
-        }
-        pass.control_turns = pass.control_turns.checked_sub(1)?;
-        pass.data_budget -= 1;
-        Some(Grant { index: self.control.pop_front()?, turn: Turn::Data, from: Ring::Control })
-    }
-
-    #[inline(always)]
-    fn next_under_load(&mut self, pass: &mut Pass) -> Option<Grant> {
-        let may_send_data = pass.data_budget > 0 && !self.data.is_empty();
-        if may_send_data && (pass.control_turns == 0 || self.debt >= MOST_DEBT) {
+        let has_budget = pass.data_budget > 0;
+        if has_budget
+            && self.is_data_waiting()
+            && (pass.control_turns == 0 || self.debt >= MOST_DEBT)
+        {
             pass.data_budget -= 1;
             self.debt = self.debt.saturating_sub(CONTROL_PER_DATA);
             self.served += 1;
@@ -219,34 +293,33 @@ impl Scheduler {
             });
         }
         pass.control_turns = pass.control_turns.checked_sub(1)?;
-        self.debt += usize::from(may_send_data);
-        Some(Grant { index: self.control.pop_front()?, turn: Turn::Control, from: Ring::Control })
+        self.control.front();
+        if has_budget && !self.is_data_waiting() {
+            pass.data_budget -= 1;
+            return self.next_unopposed();
+        }
+        Some(Grant { index: self.control.pop()?, turn: Turn::Control, from: Ring::Control })
     }
 
     /// The slot whose turn is `ahead` places off in the ring that `grant` came from.
     #[inline(always)]
     pub fn upcoming(&self, grant: Grant, ahead: usize) -> Option<u32> {
-        if grant.from == Ring::Data { &self.data } else { &self.control }.get(ahead).copied()
+        match grant.from {
+            Ring::Data => self.data.get(ahead).copied(),
+            Ring::Control => self.control.leaving.get(self.control.left + ahead).copied(),
+        }
     }
 
-    /// The data turns that the ring has given so far.
     #[inline]
-    pub fn served(&self) -> u64 {
-        self.served
-    }
-
-    /// Ends a pass that began when [`Scheduler::served`] was `served_before`.
-    #[inline]
-    pub fn end_pass(&mut self, served_before: u64) {
+    pub fn end_pass(&mut self, pass: &Pass) {
         // Behind a long backlog, new work gets half of the turns, so that neither it nor the backlog starves.
-        let turns = self.served.saturating_sub(served_before) as usize;
+        let turns = self.served.saturating_sub(pass.served_before) as usize;
         self.credit = DATA_BUDGET.saturating_sub(self.len()).max(turns.div_ceil(2));
-        if self.control.is_empty() {
-            // This moves the ring's head back to its start, so it stays in a few lines of memory.
-            self.control.clear();
+        if self.control.len() == 0 || self.data.is_empty() {
             self.debt = 0;
         }
         if self.data.is_empty() {
+            // This moves the ring's head back to its start, so that it stays in a few lines of memory.
             self.data.clear();
             self.checks.clear();
         }

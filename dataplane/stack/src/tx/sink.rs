@@ -35,26 +35,43 @@ fn layout(form: Form, written: &Written) -> Layout {
 /// The link of one connection.
 pub(crate) struct SegmentSink<'a, D: Device> {
     egress: &'a mut Egress<D>,
-    envelope: &'a Envelope,
-    form: Form,
+    interface: &'a Interface,
     config: &'a Config,
     key: &'a Key,
     next_hop: &'a Mac,
     now: Instant,
     urgency: Urgency,
+    framing: Framing,
+}
+
+/// What is known of the headers around a connection's segments.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// They are IPv4's, with no VLAN tag. Code that knows this has every offset as a constant.
+    Plain,
+    Any,
 }
 
 impl<'a, D: Device> SegmentSink<'a, D> {
     #[inline(always)]
     pub fn new(
         egress: &'a mut Egress<D>,
-        (envelope, form): (&'a Envelope, Form),
+        (interface, framing): (&'a Interface, Framing),
         (key, next_hop): (&'a Key, &'a Mac),
         config: &'a Config,
         now: Instant,
         urgency: Urgency,
     ) -> SegmentSink<'a, D> {
-        SegmentSink { egress, envelope, form, config, key, next_hop, now, urgency }
+        SegmentSink { egress, interface, config, key, next_hop, now, urgency, framing }
+    }
+
+    #[inline(always)]
+    fn envelope(&self) -> (&'a Envelope, Form) {
+        if self.framing == Framing::Plain {
+            return (&self.interface.ipv4().envelope, Form::PLAIN);
+        }
+        let envelope = &self.interface.family(self.key.remote).envelope;
+        (envelope, envelope.form())
     }
 
     /// The link for an answer that no connection will remember. Until the next hop is known, answers
@@ -67,9 +84,8 @@ impl<'a, D: Device> SegmentSink<'a, D> {
         now: Instant,
     ) -> SegmentSink<'a, D> {
         let known = interface.next_hop(arrival.key.remote).and_then(|ip| neighbours.known(ip));
-        let envelope = &interface.family(arrival.key.remote).envelope;
         let ends = (&arrival.key, known.unwrap_or(&arrival.sender));
-        SegmentSink::new(egress, (envelope, envelope.form()), ends, config, now, Urgency::Immediate)
+        SegmentSink::new(egress, (interface, Framing::Any), ends, config, now, Urgency::Immediate)
     }
 }
 
@@ -82,7 +98,7 @@ impl<D: Device> SegmentSink<'_, D> {
         stride: Option<u16>,
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
-        let (key, envelope, form) = (self.key, self.envelope, self.form);
+        let (key, (envelope, form)) = (self.key, self.envelope());
         let offloads_checksum = self.egress.offloads_checksum();
         self.egress.send(
             self.now,
@@ -131,18 +147,17 @@ impl<D: Device> Link for SegmentSink<'_, D> {
         data: &[u8],
         head: impl Fn(&mut Writer) -> Header,
     ) -> usize {
-        let (mut template, start) = ([0; ROOM], self.form.link_len() + self.form.ip_len());
-        self.envelope.write_link(&mut template, self.next_hop);
+        let (envelope, form) = self.envelope();
+        let (mut template, start) = ([0; ROOM], form.link_len() + form.ip_len());
+        envelope.write_link(&mut template, self.next_hop);
         let mut writer = Writer::new(&mut template[start..]);
         let first = head(&mut writer);
         let ports = (self.key.local_port, self.key.remote_port);
         let written = writer.finish(ports, &Header { seq: 0, ..first });
         let (len, ends) = (written.len + usize::from(stride), (self.key.local, &self.key.remote));
         let marking = marking(self.config, ecn);
-        let pseudo =
-            self.envelope.write_ip(&mut template, self.form, ends, marking, len) + len as u32;
-        let (layout, offloads_checksum) =
-            (layout(self.form, &written), self.egress.offloads_checksum());
+        let pseudo = envelope.write_ip(&mut template, form, ends, marking, len) + len as u32;
+        let (layout, offloads_checksum) = (layout(form, &written), self.egress.offloads_checksum());
 
         let mut seq = first.seq;
         let send = |payload: &&[u8]| {

@@ -1,10 +1,13 @@
 //! Giving connections their turns to transmit, and releasing those that have ended.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use tidemark_tcp::{Next, Origin, Turn, Want};
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::{rarely, seldom};
 
 use super::egress::Urgency;
-use super::scheduler::Grant;
+use super::scheduler::{Grant, Pass, Scheduler};
+use super::sink::Framing;
 use crate::table::slots::Status;
 use crate::{App, BURST, CloseReason, Count, Device, Instant, Worker};
 
@@ -14,47 +17,97 @@ const LOOK_AHEAD: usize = 6;
 impl<D: Device, A: App> Worker<D, A> {
     #[inline(never)]
     pub(crate) fn run_output(&mut self) {
-        let scheduler = &self.host.scheduler;
-        let (mut pass, served) = (scheduler.begin_pass(), scheduler.served());
-        // The slots of a short queue were touched a moment ago.
-        let is_long = scheduler.len() > 2 * BURST;
-        while !self.egress.is_full()
-            && let Some(grant) = self.host.scheduler.next(&mut pass)
+        let mut pass = self.host.scheduler.begin_pass();
+        // The slots of a short queue were touched a moment ago, and need no prefetching.
+        let is_short = self.host.scheduler.len() <= 2 * BURST;
+        let mut flow = Continue(());
+        if is_short && !self.egress.is_full() {
+            flow = self.run_unopposed(&mut pass);
+        }
+        if flow.is_continue() && !self.host.scheduler.is_empty() {
+            self.run_rings(&mut pass);
+        }
+        self.host.scheduler.end_pass(&pass);
+    }
+
+    /// [`Worker::run_rings`], for as long as no data waits: the whole of most passes.
+    #[inline(always)]
+    fn run_unopposed(&mut self, pass: &mut Pass) -> ControlFlow<()> {
+        let (turns, mut flow) = (self.host.scheduler.unopposed(pass), Continue(()));
+        let mut left = turns;
+        while left > 0
+            && let Some(grant) = self.host.scheduler.next_unopposed()
         {
-            if rarely(is_long)
-                && let Some(ahead) = self.host.scheduler.upcoming(grant, LOOK_AHEAD)
-            {
-                self.host.connections.prefetch(ahead);
-            }
-            let slot = self.host.connections.slot(grant.index);
-            grant.accept(slot.queued());
-            let is_ready = matches!(slot.meta().status(), Status::Live | Status::HalfOpen)
-                && self.host.neighbours.is_current(slot.meta().next_hop());
-            let (built, mut slot) = (self.egress.built(), self.host.borrow_slot(grant.index));
-            let next = match slot.plain_form().filter(|_| is_ready) {
-                Some(form) => {
-                    let (app, egress) = (&mut self.app, &mut self.egress);
-                    let next = slot
-                        .driver_in_form(app, egress, Urgency::CanWait, form)
-                        .transmit(grant.turn);
-                    if next.want == Want::Nothing && !next.has_called_user {
-                        slot.arm(next.wake_at);
-                        continue;
-                    }
-                    Some(next)
+            left -= 1;
+            if let Some(next) = self.take_turn(grant) {
+                seldom();
+                flow = self.end_turn(pass, grant, next, false);
+                if flow.is_break() || self.host.scheduler.is_data_waiting() {
+                    break;
                 }
-                None => self.take_any_turn(grant),
-            };
-            let Some(next) = next else { continue };
-            self.follow_turn(grant, next, self.egress.built() != built);
-            if next.is_blocked {
-                break;
-            }
-            if next.want == Want::DataTurn && grant.turn == Turn::Data {
-                pass.on_long_turn();
             }
         }
-        self.host.scheduler.end_pass(served);
+        Scheduler::charge(pass, turns - left);
+        flow
+    }
+
+    #[inline(never)]
+    fn run_rings(&mut self, pass: &mut Pass) {
+        loop {
+            if self.egress.is_full() {
+                pass.on_port_full();
+            }
+            let Some(grant) = self.host.scheduler.next(pass) else { break };
+            if let Some(ahead) = self.host.scheduler.upcoming(grant, LOOK_AHEAD) {
+                self.host.connections.prefetch(ahead);
+            }
+            let built = self.egress.built();
+            let next = self.take_turn(grant);
+            let has_sent = self.egress.built() != built;
+            if has_sent && grant.turn == Turn::Control {
+                self.host.scheduler.on_control_sent();
+            }
+            if next.is_some_and(|next| self.end_turn(pass, grant, next, has_sent).is_break()) {
+                break;
+            }
+        }
+    }
+
+    /// Lets a connection transmit. Returns what it asks for, unless that is only its timer.
+    #[inline(always)]
+    fn take_turn(&mut self, grant: Grant) -> Option<Next> {
+        let mut slot = self.host.borrow_slot(grant.index);
+        grant.accept(slot.slot().queued());
+        if !slot.is_ready() || !slot.has_plain_frames() {
+            return self.take_any_turn(grant);
+        }
+        let driver =
+            slot.driver(&mut self.app, &mut self.egress, (Framing::Plain, Urgency::CanWait));
+        let next = driver.transmit(grant.turn);
+        if rarely(next.want != Want::Nothing || next.has_called_user) {
+            return Some(next);
+        }
+        slot.arm(next.wake_at);
+        None
+    }
+
+    /// Breaks if the port has refused a control segment, which nothing may overtake.
+    #[inline(always)]
+    fn end_turn(
+        &mut self,
+        pass: &mut Pass,
+        grant: Grant,
+        next: Next,
+        has_sent: bool,
+    ) -> ControlFlow<()> {
+        self.follow_turn(grant, next, has_sent);
+        if next.want == Want::DataTurn && grant.turn == Turn::Data {
+            pass.on_long_turn();
+        }
+        if next.is_blocked {
+            pass.on_port_full();
+        }
+        if next.is_blocked && next.want != Want::DataTurn { Break(()) } else { Continue(()) }
     }
 
     /// Gives a connection that has just ended its last turn.
@@ -83,7 +136,10 @@ impl<D: Device, A: App> Worker<D, A> {
             }
         }
         let mut slot = host.borrow_slot(index);
-        Some(slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait).transmit(turn))
+        Some(
+            slot.driver(&mut self.app, &mut self.egress, (Framing::Any, Urgency::CanWait))
+                .transmit(turn),
+        )
     }
 
     /// Does what a connection asked for at the end of its turn.
@@ -113,7 +169,7 @@ impl<D: Device, A: App> Worker<D, A> {
     }
 
     #[inline(never)]
-    fn release(&mut self, index: u32, reason: CloseReason) {
+    pub(crate) fn release(&mut self, index: u32, reason: CloseReason) {
         let host = &mut self.host;
         match host.connections.slot(index).meta().status() {
             Status::Sharing => host.leave_shared_state(index),

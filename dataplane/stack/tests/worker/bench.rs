@@ -14,6 +14,7 @@ pub const PEER_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 pub const ECHO: u16 = 7;
 pub const SYN: Flags = Flags::SYN;
 pub const ACK: Flags = Flags::ACK;
+pub const RST: Flags = Flags::RST;
 
 pub fn ip(text: &str) -> Ip {
     text.parse::<IpAddr>().unwrap().into()

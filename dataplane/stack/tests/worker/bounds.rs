@@ -72,8 +72,45 @@ fn a_byte_far_ahead_of_a_hole_holds_its_buffer_within_the_budget() {
         let next = bench.accept(to_echo(port));
         bench.give(segment(to_echo(port), ACK, 60_000, next, b"x"));
     }
-    assert_eq!(bench.worker.occupancy().buffer_bytes, 4 << 16);
-    assert_eq!(bench.worker.stats()[Discard::NoBuffer], 2);
+    // The end of the budget is kept for small buffers.
+    assert_eq!(bench.worker.occupancy().buffer_bytes, 3 << 16);
+    assert_eq!(bench.worker.stats()[Discard::NoBuffer], 3);
+}
+
+/// A client that fills the echo's buffers and reads nothing.
+fn hoard(bench: &mut Bench, port: u16) {
+    let next = bench.accept(to_echo(port));
+    let mut seq = 1;
+    for _ in 0..100 {
+        let header = Header { seq, ack: next, flags: ACK, window: 0, urgent: 0 };
+        let data = written(to_echo(port), Ecn::NotEct, header, |out| out.data(&[7; 1400]));
+        let acked = bench.give(data).pop().map_or(seq + 1400, |sent| sent.tcp().header.ack);
+        if std::mem::replace(&mut seq, acked) == acked {
+            break;
+        }
+    }
+}
+
+#[test]
+fn clients_that_never_read_leave_memory_for_one_that_does() {
+    let mut poor = settings();
+    poor.limits.buffer_bytes = 1 << 20;
+    let mut bench = Bench::acquainted(&poor);
+    let is_served = |bench: &mut Bench, port| {
+        let next = bench.accept(to_echo(port));
+        let answers = bench.give(segment(to_echo(port), ACK, 1, next, &[1; 64]));
+        bench.give(segment(to_echo(port), ACK, 65, next.wrapping_add(64), b""));
+        answers.last().is_some_and(|answer| answer.tcp().payload == [1; 64])
+    };
+    // They would take nine times the budget.
+    (0..47).for_each(|port| hoard(&mut bench, port));
+    assert!(is_served(&mut bench, 5000) && bench.worker.app().closed.is_empty());
+    // Enough of them take the reserve too, and are then reset.
+    (47..600).for_each(|port| hoard(&mut bench, port));
+    bench.wait(Span::from_secs(2));
+    assert!(is_served(&mut bench, 5001) && !bench.worker.app().closed.is_empty());
+    bench.wait(Span::from_secs(15));
+    assert!(bench.worker.occupancy().buffer_bytes <= 3 << 18);
 }
 
 /// A port whose pool has only so many more buffers.
@@ -117,6 +154,8 @@ fn with_no_frame_buffer_strangers_are_refused_and_connections_wait_and_lose_noth
     pass(1, 0, Some(arp(Reply, (PEER_MAC, "198.18.0.1"), "198.18.0.2")));
     assert!(pass(2, 0, Some(segment(to_echo(1), ACK, 1, next, b"whole"))).is_none());
     assert!(pass(5000, 0, Some(segment(to_echo(2), ACK, 1, 1, b""))).is_none());
+    // The ACK, which is overdue, goes ahead of the data.
+    assert_eq!(pass(8000, 1, None).unwrap().tcp().header.ack, 6);
     assert_eq!(pass(9000, 1, None).unwrap().tcp().payload, b"whole");
     assert_eq!((worker.stats()[Discard::TxFull], worker.stats()[Count::Rto]), (1, 0));
 }

@@ -179,3 +179,45 @@ fn abort_all_names_the_cause_for_what_never_answered() {
     assert_eq!(bench.worker.app().closed, [Aborted, TimedOut, NoNeighbour, Aborted]);
     assert_eq!(bench.worker.stats()[Count::Failed], 2);
 }
+
+#[test]
+fn a_short_time_wait_ends_on_time_behind_a_long_one() {
+    let mut settings = settings();
+    let mut brief = settings.profiles[0].clone();
+    brief.time_wait = Span::from_secs(1);
+    settings.profiles.push(brief);
+    let mut bench = Bench::acquainted(&settings);
+    into_time_wait(&mut bench, to_echo(1));
+    bench.worker.with_host(|_, host| host.listen(ECHO, Profile(1)));
+    // The second round finds the ports of the first free again.
+    for _ in 0..2 {
+        (2..40).for_each(|port| _ = into_time_wait(&mut bench, to_echo(port)));
+        bench.wait(Span::from_millis(999));
+        assert_eq!(bench.worker.occupancy().time_wait, 39);
+        bench.wait(Span::from_millis(2));
+        assert_eq!(bench.worker.occupancy().time_wait, 1);
+    }
+    bench.wait(Span::from_secs(58));
+    assert_eq!(bench.worker.occupancy(), Occupancy::default());
+}
+
+#[test]
+fn every_reset_that_answers_a_timestamp_echoes_it() {
+    let stamped = |ends, flags, ack| {
+        let header = wire::tcp::Header { seq: 1, ack, flags, window: 1000, urgent: 0 };
+        let stamps = wire::options::Timestamps { value: 77, echo: 5 };
+        written(ends, wire::ip::Ecn::NotEct, header, |out| out.timestamps(stamps))
+    };
+    let mut bench = Bench::acquainted(&settings());
+    let iss = bench.ask(segment(to_echo(1), SYN, 0, 0, b"")).tcp().header.seq;
+    let closed = Ends(to_echo(2).0, (ip("198.18.0.2"), 9));
+    // To CLOSED, to LISTEN, and a wrong ACK in SYN-RECEIVED (RFC 7323 §5.2).
+    for frame in
+        [stamped(closed, SYN, 0), stamped(to_echo(2), ACK, 1), stamped(to_echo(1), ACK, iss)]
+    {
+        let reset = bench.ask(frame);
+        let stamps = reset.tcp().options.timestamps.map(|stamps| (stamps.value, stamps.echo));
+        assert_eq!((reset.flags().has(RST), stamps), (true, Some((0, 77))));
+    }
+    assert_eq!(bench.ask(segment(closed, SYN, 0, 0, b"")).tcp().options.timestamps, None);
+}

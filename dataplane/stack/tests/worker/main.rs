@@ -5,6 +5,7 @@ mod bounds;
 mod connections;
 mod cookies;
 mod extensions;
+mod fast_path;
 mod headers;
 mod ip_fields;
 mod link;

@@ -114,3 +114,24 @@ fn the_receive_buffer_cannot_change_under_the_scale_that_a_syn_has_offered() {
     answer(&mut bench);
     assert!(bench.worker.with_host(|_, host| host.set_profile(id, Profile(1))));
 }
+
+#[test]
+fn what_a_syn_has_offered_cannot_change_until_the_handshake_is_over() {
+    let changes: [fn(&mut tcp::Config); 5] = [
+        |config| config.ecn = tcp::EcnMode::Classic,
+        |config| config.accecn_option = false,
+        |config| config.sack = false,
+        |config| config.timestamps = false,
+        |config| config.window_scaling = false,
+    ];
+    for change in changes {
+        let mut settings = settings();
+        settings.profiles.push(settings.profiles[0].clone());
+        change(&mut settings.profiles[1]);
+        let mut bench = Bench::acquainted(&settings);
+        let id = open_from(&mut bench, "198.18.0.2:2000", 0).unwrap();
+        assert!(!bench.worker.with_host(|_, host| host.set_profile(id, Profile(1))));
+        answer(&mut bench);
+        assert!(bench.worker.with_host(|_, host| host.set_profile(id, Profile(1))));
+    }
+}

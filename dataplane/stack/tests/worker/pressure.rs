@@ -20,80 +20,126 @@ fn a_full_port_delays_segments_and_loses_none() {
     assert!((100..=132).contains(&bench.wait(Span::from_millis(150)).len()));
 }
 
+/// A worker whose port is full, and whose connections from ports 1 to `count` each have a request to
+/// send. Returns the next number of each.
+fn backlogged(count: u16) -> (Bench, Vec<u32>) {
+    let mut bench = Bench::acquainted(&settings());
+    let numbers = (1..=count).map(|port| bench.accept(to_echo(port))).collect();
+    bench.worker.device_mut().room = 0;
+    bench.worker.with_host(|app, host| {
+        app.opened
+            .iter()
+            .for_each(|id| assert_eq!(host.with(*id, |conn| conn.send(b"data")), Some(4)));
+    });
+    (bench, numbers)
+}
+
+/// What a port with room for 40 frames sends in the next `millis`.
+fn trickle(bench: &mut Bench, millis: u64) -> Vec<Sent> {
+    bench.worker.device_mut().room = 40;
+    bench.wait(Span::from_millis(millis))
+}
+
 #[test]
 fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
-    let mut bench = Bench::acquainted(&settings());
-    let next = bench.accept(to_echo(5000));
-    (0..1000).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
-    for _ in 0..15 {
-        bench.worker.device_mut().room = 20;
-        bench.wait(Span::from_millis(10));
+    let (mut bench, _) = backlogged(1000);
+    (0..3).for_each(|_| drop(trickle(&mut bench, 1)));
+    let to = |sent: &[Sent], port| -> Vec<_> {
+        let ours = sent.iter().filter(|sent| sent.ends() == to_echo(port));
+        ours.map(|sent| (sent.flags(), sent.tcp().header.ack, sent.tcp().payload.len())).collect()
+    };
+    bench.connect("198.18.0.1:8100").unwrap();
+    assert!(trickle(&mut bench, 1).iter().any(|sent| sent.ends().0.1 == 8100));
+    bench.worker.device_mut().incoming.push_back(segment(to_echo(5000), SYN, 0, 0, b""));
+    let sent = trickle(&mut bench, 1);
+    assert_eq!(to(&sent, 5000), [(SYN | ACK, 1, 0)]);
+
+    // Its echo joins the queue. Each part of the request is acknowledged by the delayed ACK's time.
+    let answer = sent.iter().find(|sent| sent.ends() == to_echo(5000)).unwrap();
+    let next = answer.tcp().header.seq.wrapping_add(1);
+    for seq in [1, 8] {
+        bench.give(segment(to_echo(5000), ACK, seq, next, b"request"));
+        let sent: Vec<_> = (0..5).flat_map(|_| trickle(&mut bench, 11)).collect();
+        assert_eq!(to(&sent, 5000), [(ACK, seq + 7, 0)]);
     }
-    bench.worker.device_mut().room = 40;
-    let sent = bench.give(segment(to_echo(5000), ACK, 1, next, b"request"));
-    let ours: Vec<_> =
-        sent.iter().filter(|sent| sent.ends() == to_echo(5000)).map(Sent::tcp).collect();
-    assert_eq!((ours.len(), ours[0].header.ack, ours[0].payload.len()), (1, 8, 0));
-    bench.connect("198.18.0.1:81").unwrap();
-    bench.worker.device_mut().room = 40;
-    assert!(bench.wait(Span::from_millis(1)).iter().any(|sent| sent.ends().0.1 == 81));
-    bench.worker.device_mut().room = 40;
-    let sent = bench.give(segment(to_echo(5001), SYN, 0, 0, b""));
-    assert!(sent.iter().any(|sent| sent.ends() == to_echo(5001) && sent.flags().has(SYN)));
+    assert!(bench.worker.host().backlog() > 300);
+}
+
+#[test]
+fn neither_a_retransmission_nor_a_reset_waits_behind_a_long_queue() {
+    let (mut bench, numbers) = backlogged(1000);
+    // Nothing is acknowledged, so the first data times out while the last still waits.
+    let sent: Vec<_> = (0..8).flat_map(|_| trickle(&mut bench, 40)).collect();
+    let copies = sent.iter().filter(|sent| sent.ends() == to_echo(1));
+    assert!(copies.map(|sent| sent.tcp().header.seq).eq([numbers[0]; 2]));
+    let last = *bench.worker.app().opened.last().unwrap();
+    bench.act(last, |conn| conn.abort());
+    let sent: Vec<_> = (0..4).flat_map(|_| trickle(&mut bench, 0)).collect();
+    assert!(sent.iter().any(|sent| sent.ends() == to_echo(1000) && sent.flags().has(RST)));
+    assert!(bench.worker.host().backlog() > 300);
+}
+
+#[test]
+fn aborting_resets_every_connection_of_a_long_queue() {
+    let (mut bench, _) = backlogged(1000);
+    trickle(&mut bench, 1);
+    bench.worker.abort_all();
+    let sent: Vec<_> = (0..30).flat_map(|_| trickle(&mut bench, 1)).collect();
+    assert_eq!(sent.iter().filter(|sent| sent.flags().has(RST)).count(), 1000);
+    assert_eq!((bench.worker.occupancy().connections, bench.worker.app().closed.len()), (0, 1000));
 }
 
 #[test]
 fn a_connection_that_finds_the_port_full_keeps_its_place_in_a_long_queue() {
-    let mut bench = Bench::acquainted(&settings());
-    (1..=1000).for_each(|port| assert!(bench.connect(&format!("198.18.0.1:{port}")).is_ok()));
-    let mut ports = Vec::new();
-    for _ in 0..30 {
-        bench.worker.device_mut().room = 40;
-        ports.extend(bench.wait(Span::from_millis(10)).iter().map(|sent| sent.ends().0.1));
+    let mut opening = Bench::acquainted(&settings());
+    (1..=1000).for_each(|port| assert!(opening.connect(&format!("198.18.0.1:{port}")).is_ok()));
+    for mut bench in [opening, backlogged(1000).0] {
+        let sent = (0..30).flat_map(|_| trickle(&mut bench, 1));
+        assert!(sent.map(|sent| sent.ends().0.1).eq(1..=1000));
     }
-    // The first to find it full does so before the queue is known to be slow.
-    let passed_over = ports.windows(2).filter(|pair| pair[1] > pair[0] + 1).count();
-    assert_eq!((ports.len(), passed_over), (1000, 1));
 }
 
 #[test]
-fn opening_as_many_as_there_is_room_for_leaves_a_long_queue_half_of_the_turns() {
-    let mut bench = Bench::acquainted(&settings());
-    assert_eq!(bench.worker.host().room_to_open(), usize::MAX);
-    (0..1200).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
+fn opening_as_many_as_there_is_credit_for_leaves_a_long_queue_most_of_the_turns() {
+    assert_eq!(Bench::acquainted(&settings()).worker.host().send_credit(), 4 * BURST);
+    let (mut bench, _) = backlogged(1400);
     let mut ports = Vec::new();
     for pass in 0..30 {
-        let room = if pass < 10 { 0 } else { bench.worker.host().room_to_open() };
-        (0..room).for_each(|_| assert!(bench.connect("198.18.0.1:81").is_ok()));
+        let credit = if pass < 10 { 0 } else { bench.worker.host().send_credit() };
+        (0..credit).for_each(|_| assert!(bench.connect("198.18.0.1:8100").is_ok()));
         bench.worker.device_mut().room = 32;
         bench.now += Span::from_millis(1);
         bench.worker.poll(bench.now);
         let sent = bench.worker.device_mut().sent.drain(..);
         ports.extend(sent.filter(|_| pass >= 10).map(|frame| Sent(frame).ends().0.1));
     }
-    let newcomers = ports.iter().filter(|port| **port == 81).count();
+    // One for every two turns of the queue.
+    let newcomers = ports.iter().filter(|port| **port == 8100).count();
     assert_eq!(ports.len(), 640);
-    assert!((288..=352).contains(&newcomers), "{newcomers}");
+    assert!((192..=240).contains(&newcomers), "{newcomers}");
 }
 
 #[test]
 fn a_client_that_is_behind_with_its_input_sends_less_than_it_reads() {
-    let sent_in_a_pass = |listens: bool, queued: usize, waiting: usize| {
-        let mut bench = Bench::acquainted(&settings());
-        if !listens {
-            bench.worker.with_host(|_, host| host.unlisten(ECHO));
+    // The requests that it sends in each of two passes.
+    let sent_in_passes = |is_client: bool, waiting: usize| {
+        let (mut bench, _) = backlogged(1000);
+        bench.worker.device_mut().room = usize::MAX;
+        if is_client {
+            bench.connect("198.18.0.1:8100").unwrap();
         }
-        (0..queued).for_each(|_| assert!(bench.connect("198.18.0.1:80").is_ok()));
-        let unanswerable = segment(to_echo(5000), wire::tcp::Flags::RST, 0, 0, b"");
-        bench.worker.device_mut().incoming.extend(vec![unanswerable; waiting]);
-        bench.worker.poll(bench.now);
-        bench.worker.device().sent.len()
+        [(); 2].map(|()| {
+            let unanswerable = segment(to_echo(5000), RST, 0, 0, b"");
+            bench.worker.device_mut().incoming.extend(vec![unanswerable; waiting]);
+            bench.worker.poll(bench.now);
+            let sent = bench.worker.device_mut().sent.drain(..).map(Sent);
+            sent.filter(|sent| !sent.tcp().payload.is_empty()).count()
+        })
     };
-    assert_eq!(sent_in_a_pass(false, 1000, BURST), BURST / 2);
-    assert_eq!(sent_in_a_pass(false, 200, BURST), BURST);
-    // One that has caught up does not hold back, and a server's answers draw no input.
-    assert_eq!(sent_in_a_pass(false, 1000, BURST - 1), 4 * BURST);
-    assert_eq!(sent_in_a_pass(true, 1000, BURST), 4 * BURST);
+    assert_eq!(sent_in_passes(true, BURST), [BURST, BURST / 2]);
+    // A client that has caught up does not hold back, and a server's answers draw no input.
+    assert_eq!(sent_in_passes(true, BURST - 1), [4 * BURST; 2]);
+    assert_eq!(sent_in_passes(false, BURST), [4 * BURST; 2]);
 }
 
 #[test]

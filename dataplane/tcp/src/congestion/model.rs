@@ -71,8 +71,7 @@ impl PathModel {
     pub fn ignores_lone_segments(&self, cx: &Context, state: &SendState) -> bool {
         !self.controller.needs_every_ack()
             && self.controller.pacing_rate(cx.config, state).is_none()
-            && self.pacer.is_released(cx.now)
-            && !self.canary.is_due()
+            && self.is_clear(cx.now)
             && !has_least_window(state)
     }
 
@@ -86,9 +85,10 @@ impl PathModel {
         self.canary.is_due()
     }
 
+    /// Whether the pacer is released, and the next segment need not be a canary.
     #[inline]
-    pub fn is_released(&self, now: Instant) -> bool {
-        self.pacer.is_released(now)
+    pub fn is_clear(&self, now: Instant) -> bool {
+        self.pacer.is_released(now) && !self.canary.is_due()
     }
 
     #[inline]
@@ -148,7 +148,7 @@ impl PathModel {
         pipe: u64,
         aggregation: Option<Aggregation>,
     ) -> u64 {
-        if self.wants_canary() || !self.pacer.is_released(cx.now) {
+        if !self.is_clear(cx.now) {
             return 0;
         }
         let burst = match self.controller.pacing_rate(cx.config, state) {

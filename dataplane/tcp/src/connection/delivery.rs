@@ -208,7 +208,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn tell_finished(&mut self, cx: &mut Context, user: &mut impl User) {
         if self.receiver.unread() == 0 && self.lifecycle.on_all_read() {
             user.finished(self, cx);

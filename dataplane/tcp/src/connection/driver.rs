@@ -4,6 +4,7 @@ use tidemark_wire::hint::{rarely, seldom};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::Segment;
 
+use super::fast_path::Steps;
 use super::input::Rejection;
 use crate::{Advice, Blocked, CloseReason, Connection, Context, Instant, Link, User};
 
@@ -88,8 +89,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
         Driver { tcp, cx, user, link }
     }
 
-    /// A copy for the general path. Made only where that is taken, it lets the fast path keep its own
-    /// in registers.
+    /// A copy to pass to a function that is not inlined. The original can then stay in registers.
     #[inline(always)]
     fn spill(self) -> Self {
         seldom();
@@ -101,16 +101,22 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     /// that must leave before the segment is processed.
     #[inline(always)]
     pub fn on_segment(mut self, segment: &Segment, arrived: Ecn) -> Next {
-        if !self.tcp.expects(segment, arrived) {
-            return self.spill().on_general_segment(&segment.clone(), arrived);
+        if !self.tcp.expects(segment, arrived) || !self.tcp.needs_no_steps(segment) {
+            return self.spill().on_segment_out_of_line(&segment.clone(), arrived);
         }
-        self.tcp.on_expected_segment(&mut self.cx, segment, arrived, &mut self.user);
+        let Driver { tcp, cx, user, .. } = &mut self;
+        tcp.on_expected_segment(cx, (segment, arrived), Steps::NONE, user);
         self.after_segment()
     }
 
+    /// The rest of [`Driver::on_segment`], kept out of the caller's loop.
     #[inline(never)]
-    fn on_general_segment(&mut self, segment: &Segment, arrived: Ecn) -> Next {
+    fn on_segment_out_of_line(&mut self, segment: &Segment, arrived: Ecn) -> Next {
         let Driver { tcp, cx, user, link } = self;
+        if tcp.expects(segment, arrived) {
+            tcp.on_expected_segment(cx, (segment, arrived), tcp.steps_for(segment), user);
+            return self.after_segment();
+        }
         if tcp.must_ack_before(cx.config, arrived) {
             // If the link is blocked, the ACK stays due and the next one covers it.
             let _ = tcp.send_pure_ack(cx, link);
@@ -123,8 +129,11 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     #[inline(always)]
     fn after_segment(&self) -> Next {
         self.tcp.check_invariants(self.cx.config);
-        let has_ended = rarely(self.tcp.state().has_ended());
-        Next::new(if has_ended { Want::LastTurn } else { Want::ControlTurn }, Instant::NEVER)
+        let want = match rarely(self.tcp.state().has_ended()) {
+            true => self.tcp.outcome().map_or(Want::LastTurn, Want::Release),
+            false => Want::ControlTurn,
+        };
+        Next::new(want, Instant::NEVER)
     }
 
     /// Acts on every deadline that has passed.
@@ -168,11 +177,15 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
         }
         let sent = tcp.send_due(cx, link, turn);
         tcp.check_invariants(cx.config);
-        if let Some(reason) = tcp.outcome() {
+        if tcp.state().has_ended()
+            && let Some(reason) = tcp.outcome()
+        {
             return Next::new(Want::Release(reason), Instant::NEVER);
         }
         let want = match sent {
-            Ok(Want::Nothing) if tcp.has_due_calls(cx.config) => Want::ControlTurn,
+            Ok(Want::Nothing) if tcp.has_pending_calls() && tcp.has_due_calls(cx.config) => {
+                Want::ControlTurn
+            }
             Ok(want) => want,
             Err(Blocked) if tcp.has_control_due() => Want::ControlTurn,
             Err(Blocked) => Want::DataTurn,

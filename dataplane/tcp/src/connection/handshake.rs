@@ -134,12 +134,12 @@ impl Connection {
     #[inline]
     pub fn accept(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
         let mut connection = Connection::passive(cx, opening);
-        connection.take_syn(cx, syn, arrived);
+        connection.on_first_syn(cx, syn, arrived);
         connection
     }
 
     /// As [`Connection::accept`], for a caller that first puts the connection in its place, and then
-    /// gives it the SYN by [`crate::Driver::on_segment`].
+    /// calls [`Connection::on_first_syn`].
     #[inline(always)]
     pub fn passive(cx: &Context, opening: Opening) -> Connection {
         Connection::new(cx, opening, Origin::Passive)
@@ -149,7 +149,7 @@ impl Connection {
     pub fn for_cookie(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
         let mut connection = Connection::new(cx, opening, Origin::Passive);
         connection.extensions.withdraw();
-        connection.take_syn(cx, syn, arrived);
+        connection.on_first_syn(cx, syn, arrived);
         connection
     }
 
@@ -163,25 +163,9 @@ impl Connection {
         connection
     }
 
-    /// RFC 9293 §3.10.7.2.
-    #[inline]
-    pub(super) fn on_segment_in_listen(
-        &mut self,
-        cx: &Context,
-        segment: &Segment,
-        arrived: Ecn,
-    ) -> Result<(), Rejection> {
-        match segment.header.flags & (Flags::SYN | Flags::ACK | Flags::RST) {
-            Flags::SYN => self.take_syn(cx, segment, arrived),
-            flags if flags.has(Flags::ACK) => return Err(Rejection::Reset(Discard::BadAck)),
-            _ => return Err(Rejection::Drop(Discard::BadSyn)),
-        }
-        Ok(())
-    }
-
-    /// Takes the peer's first SYN, if that does not acknowledge ours.
+    /// Takes the SYN that a [`Connection::passive`] was made for.
     #[inline(always)]
-    pub(crate) fn take_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
+    pub fn on_first_syn(&mut self, cx: &Context, syn: &Segment, arrived: Ecn) {
         self.ecn.on_syn(cx.config, syn.header.flags, arrived);
         if !self.extensions.is_plain() {
             self.extensions.on_syn(cx.config, syn);
@@ -199,12 +183,12 @@ impl Connection {
         handshake.facts.set(Facts::SCALING, peer_shift.is_some());
         let most = self.extensions.max_shift();
         let shift = if peer_shift.is_some() { Receiver::shift_for(cx.config, most) } else { 0 };
-        self.receiver = Receiver::new(cx.config, Seq::initial(header.seq) + 1, shift);
+        self.receiver.start(cx.config, Seq::initial(header.seq) + 1, shift);
         self.peer_window =
             SendWindow::new(header.seq, header.window, peer_shift.unwrap_or(0).min(most));
         self.timestamps.negotiate(options.timestamps);
         let default_mss = self.sender.mss() as u16;
-        let mss = options.mss.unwrap_or(default_mss).clamp(MIN_MSS, handshake.link_mss);
+        let mss = options.mss.unwrap_or(default_mss).max(MIN_MSS).min(handshake.link_mss);
         let sack = cx.config.sack && options.sack_permitted;
         self.sender.negotiate(mss - self.timestamps.option_len(), sack, self.ecn.mode());
     }
@@ -284,7 +268,7 @@ impl Connection {
             return Err(Rejection::Drop(Discard::BadSyn));
         }
         if !acknowledged {
-            self.take_syn(cx, segment, arrived);
+            self.on_first_syn(cx, segment, arrived);
             return Ok(());
         }
         let marks = self.ecn.on_syn_ack(cx, segment, arrived, self.handshake.fallback_level());

@@ -62,13 +62,13 @@ impl Connection {
         cx.stats.count(Count::GeneralPath);
         let outcome = match self.state() {
             State::Closed => Err(Rejection::Drop(Discard::NoConnection)),
-            State::SynSent if self.origin() == Origin::Passive => {
-                self.on_segment_in_listen(cx, segment, arrived)
-            }
             _ if !self.extensions.is_plain() || segment.options.is_unusual() => {
                 self.on_extended(cx, segment, arrived, user)
             }
             State::SynSent => self.on_segment_in_syn_sent(cx, segment, arrived, user),
+            State::SynReceived if self.expects_handshake_ack(cx.config, segment, arrived) => {
+                self.on_handshake_ack(cx, (segment, arrived), user)
+            }
             _ if segment.options.has_sack() => {
                 let blocks = &mut [Block::default(); MAX_SACK_BLOCKS];
                 self.run_checks(cx, segment, self.narrow_numbers(segment, blocks), arrived, user)

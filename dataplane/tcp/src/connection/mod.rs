@@ -100,7 +100,7 @@ impl Connection {
     }
 
     /// Why it ended, once it has, with nothing left to send and nothing left for the user to read.
-    #[inline]
+    #[inline(always)]
     pub fn outcome(&self) -> Option<CloseReason> {
         let is_silent = self.control.is_empty() && self.receiver.ack_due() == AckDue::No;
         self.lifecycle.outcome().filter(|_| is_silent)

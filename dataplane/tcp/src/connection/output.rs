@@ -40,6 +40,9 @@ impl Connection {
         let mut want = Want::Nothing;
         if self.lifecycle.is_synchronised() && (self.queue.len() > 0 || self.lifecycle.has_closed())
         {
+            if turn == Turn::Control && self.unsent() > 0 && !self.has_control_due() {
+                return Ok(Want::DataTurn);
+            }
             let sent = self.send_data(cx, link, turn);
             // Reporting the last SACK block frees the reassembly state.
             self.update_mode(cx.config);

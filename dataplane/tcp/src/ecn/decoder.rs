@@ -6,6 +6,8 @@
 //! conditions have changed, and it takes the worst case. A rate that is read in this way confirms
 //! itself, so two signs overrule it: a surprise that fits full marking, and an ACE that stands still.
 
+use tidemark_wire::hint::rarely;
+
 const ACE_MODULUS: u32 = 8;
 const OPTION_MODULUS: u32 = 1 << 24;
 /// A rate of one, in the units of `Decoder::rate`.
@@ -89,10 +91,12 @@ impl Decoder {
     /// nothing and change nothing.
     #[inline(always)]
     pub(super) fn is_quiet(&self, ace: u8, ce_bytes: Option<u32>, delivery: Delivery) -> bool {
-        let sure = ce_bytes.map_or(delivery.packets < ACE_MODULUS, |field| {
-            field == self.marked_bytes % OPTION_MODULUS
-        });
-        ace == self.marked_packets % ACE_MODULUS as u8 && self.rate == 0 && sure
+        !rarely(ace != self.marked_packets % ACE_MODULUS as u8)
+            && !rarely(self.rate != 0)
+            && match ce_bytes {
+                Some(field) => !rarely(field != self.marked_bytes % OPTION_MODULUS),
+                None => delivery.packets < ACE_MODULUS,
+            }
     }
 
     /// Reads an ACK that no other has superseded: its ACE field, and ECEB if it has one.

@@ -323,7 +323,9 @@ impl EcnState {
                 && self.echo.on_packet(style(cx.config), segment.header.flags, is_marked);
         }
         self.option_path.on_progress();
-        self.ack_of_acks &= len == 0;
+        if len > 0 {
+            self.ack_of_acks = false;
+        }
         let is_prompt = self.counters.on_packet(arrived, len, || is_ack_due);
         if rarely(is_prompt) {
             self.ack_of_acks |= segment.sequence_len() == 0 && !is_ack_due;
@@ -339,7 +341,7 @@ impl EcnState {
             return self.mode == EcnMode::Off || self.echo.reports_no_marks(flags);
         }
         let ce_bytes = segment.options.accecn.and_then(|option| option.ce());
-        self.peer_option != PeerOption::Zeroed
+        !rarely(self.peer_option == PeerOption::Zeroed)
             && self.decoder.is_quiet(flags.ace(), ce_bytes, delivery)
     }
 
@@ -354,8 +356,9 @@ impl EcnState {
         is_newest: bool,
     ) {
         // The check outlasts the handshake encoding, since it needs data to be delivered.
-        if self.mode == EcnMode::Accurate
-            && rarely(self.marking_check.is_running())
+        if rarely(self.marking_check.is_running())
+            && (delivery.bytes > 0 || is_newest)
+            && self.mode == EcnMode::Accurate
             && self.has_fresh_ace(segment, delivery, is_newest)
         {
             self.check_marking(stats, delivery, 0, segment.options.accecn);

@@ -20,7 +20,11 @@ fn span(units: u32) -> Span {
 
 #[inline(always)]
 fn units(span: Span) -> u32 {
-    (span.nanos() >> UNIT).clamp(1, u32::MAX.into()) as u32
+    let units = span.nanos() >> UNIT;
+    if rarely(units.wrapping_sub(1) >= u32::MAX.into()) {
+        return if units == 0 { 1 } else { u32::MAX };
+    }
+    units as u32
 }
 
 /// SRTT and RTTVAR, as connections pass them to each other.

@@ -10,6 +10,7 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use crate::Instant;
 use crate::options::timestamps::Tick;
+use crate::recv::reassembly::MAX_SACK_BLOCKS;
 use crate::seq::{Block, Seq};
 
 /// Rings larger than this are not kept for the next connection.
@@ -74,6 +75,8 @@ pub(crate) struct Scoreboard {
     resent: VecDeque<(Seq, Instant)>,
     /// The ends of lost records. Entries that no longer hold are skipped.
     lost: BinaryHeap<Reverse<Seq>>,
+    /// The latest blocks that were marked whole. Each ACK repeats most of the blocks before it.
+    marked: [Block; MAX_SACK_BLOCKS],
     lost_bytes: u64,
     sacked_bytes: u64,
     sacked_segments: u64,
@@ -99,6 +102,7 @@ impl Scoreboard {
         self.runs.clear();
         self.resent.clear();
         self.lost.clear();
+        self.marked = Default::default();
         (self.judged, self.lost_bytes, self.sacked_bytes, self.sacked_segments) =
             Default::default();
     }
@@ -170,13 +174,13 @@ impl Scoreboard {
             return self.singles.len();
         }
         let guess =
-            ((seq - start) as f64 / (end - start) as f64 * self.singles.len() as f64) as usize;
+            ((seq - start).wrapping_mul(self.singles.len() as u64) / (end - start).max(1)) as usize;
         let holds = |index: &usize| {
             self.singles
                 .get(*index)
                 .is_some_and(|it| it.sent.range.start <= seq && seq < it.sent.range.end)
         };
-        let near = [guess, guess + 1, guess.wrapping_sub(1)].into_iter().find(holds);
+        let near = [guess, guess.wrapping_add(1), guess.wrapping_sub(1)].into_iter().find(holds);
         near.unwrap_or_else(|| self.singles.partition_point(|single| single.sent.range.end <= seq))
     }
 
@@ -243,6 +247,15 @@ impl Scoreboard {
     /// Marks the segments that `block` covers whole. A part of a segment says nothing that could
     /// spare its retransmission, and honouring it would let a peer multiply records.
     pub fn sack(&mut self, block: Block, mut delivered: impl FnMut(Sent, u32)) {
+        if self.marked.iter().any(|marked| marked.covers(block)) {
+            return;
+        }
+        // A block that has grown replaces its older self.
+        let older = self.marked.iter().position(|marked| block.covers(*marked));
+        for place in (0..older.unwrap_or(MAX_SACK_BLOCKS - 1)).rev() {
+            self.marked[place + 1] = self.marked[place];
+        }
+        self.marked[0] = block;
         self.split_up_to(block.end);
         let mut first = self.index_of(block.start);
         first += usize::from(
@@ -350,7 +363,7 @@ impl Scoreboard {
         for single in self.singles.iter_mut().filter(|single| single.status == Status::Sacked) {
             single.status = Status::InFlight;
         }
-        (self.sacked_bytes, self.sacked_segments) = (0, 0);
+        (self.marked, self.sacked_bytes, self.sacked_segments) = Default::default();
     }
 
     /// The lowest segment that is marked lost.
@@ -392,6 +405,7 @@ impl Scoreboard {
         if range.end < rest.sent.range.end {
             rest.sent.range.start = range.end;
             self.singles.insert(index + 1, rest);
+            self.marked = Default::default();
         }
     }
 }

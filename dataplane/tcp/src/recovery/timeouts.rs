@@ -94,7 +94,7 @@ impl Recovery {
             return Instant::NEVER;
         }
         let timeout = tlp::probe_timeout(config, state.rtt(), state.flight_size(), state.mss());
-        (self.clocks.probe_from + timeout).min(self.rto_deadline(config, state))
+        self.clocks.probe_from + timeout
     }
 
     #[inline]
@@ -104,6 +104,12 @@ impl Recovery {
         } else {
             self.clocks.progress_at + config.user_timeout
         }
+    }
+
+    /// §7.2: a probe that would come after the retransmission timeout takes that timeout's place.
+    fn is_probe_timeout(&self, cx: &Context, state: &SendState) -> bool {
+        let deadline = self.probe_deadline(cx.config, state);
+        deadline != Instant::NEVER && cx.now >= deadline.min(self.rto_deadline(cx.config, state))
     }
 
     /// The deadline while something is in flight.
@@ -133,7 +139,7 @@ impl Recovery {
                 self.prr.on_ack(0, self.pipe(state), state.window().ssthresh, state.mss());
             }
             Expired::Nothing
-        } else if cx.now >= self.probe_deadline(cx.config, state) {
+        } else if self.is_probe_timeout(cx, state) {
             self.exempt = Exempt::LossProbe;
             self.clocks.on_probe(cx.now);
             Expired::Probe

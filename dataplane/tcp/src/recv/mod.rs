@@ -59,12 +59,12 @@ impl Receiver {
         config.receive_buffer.min(u16::MAX.into()) as u16
     }
 
+    /// Starts receiving at `nxt`, just after the peer's SYN.
     #[inline]
-    pub fn new(config: &Config, nxt: Seq, shift: u8) -> Receiver {
-        let edge = nxt + u64::from(Receiver::syn_window(config));
+    pub fn start(&mut self, config: &Config, nxt: Seq, shift: u8) {
+        (self.nxt, self.edge) = (nxt, nxt + u64::from(Receiver::syn_window(config)));
         // A window of less than a few units would be rounded down to nothing.
-        let capacity_log = INITIAL_CAPACITY.max(shift + 2);
-        Receiver { nxt, edge, shift, capacity_log, ..Receiver::default() }
+        (self.shift, self.capacity_log) = (shift, INITIAL_CAPACITY.max(shift + 2));
     }
 
     /// Lowers the shift, before any window has been sent under it.
@@ -191,7 +191,7 @@ impl Receiver {
         }
         let edge = self.nxt + capacity.saturating_sub(unread);
         let step = mss.min(capacity / 2).max(1 << self.shift);
-        if edge >= self.edge + step { edge } else { self.edge }
+        if edge >= self.edge + step { edge } else { self.edge.max(self.nxt) }
     }
 
     /// The window field for a segment that is being sent. Scaling rounds it down, but all up to the
@@ -200,7 +200,7 @@ impl Receiver {
     pub fn advertise(&mut self, config: &Config, mss: u64) -> u16 {
         self.edge = self.offered_edge(config, mss);
         self.ack.on_ack_sent();
-        self.window_field()
+        (self.edge.since(self.nxt) >> self.shift) as u16
     }
 
     #[inline]

@@ -157,7 +157,7 @@ impl Sender {
 
     /// Our SYN, sent `copies` times, is acknowledged. A cookie was not timed, and counts as no copy.
     /// After a lost or marked SYN the window starts at one segment (RFC 5681 §3.1).
-    #[inline]
+    #[inline(always)]
     pub fn on_syn_acked(&mut self, cx: &Context, copies: u8, marks: Marks) {
         if copies == 1 {
             self.time_lone_segment(cx.now);
@@ -179,11 +179,11 @@ impl Sender {
         self.busy.as_deref().filter(|busy| rarely(!busy.is_dormant()))
     }
 
-    /// Whether nothing is in flight or being recovered, and the pacer has no objection.
+    /// Whether nothing is in flight or being recovered, and the model has no objection.
     #[inline(always)]
     pub fn may_send_lone(&self, now: Instant) -> bool {
         self.flight_size() == 0
-            && self.awake().is_none_or(|it| it.recovery().is_none() && it.model().is_released(now))
+            && self.awake().is_none_or(|it| it.recovery().is_none() && it.model().is_clear(now))
     }
 
     /// Whether `ack` lies from SND.UNA to SND.NXT.
@@ -208,7 +208,7 @@ impl Sender {
 
     #[inline(always)]
     fn time_lone_segment(&mut self, now: Instant) {
-        let rtt = now - self.sent_at;
+        let rtt = now.since(self.sent_at);
         self.state.sample_rtt(now, rtt, rtt);
         self.state.acknowledge(self.nxt());
     }
@@ -333,7 +333,7 @@ impl Sender {
     /// RFC 5681 §4.1.
     #[inline(always)]
     pub fn restart_if_idle(&mut self, cx: &Context) {
-        let idle = cx.now - self.sent_at;
+        let idle = cx.now.since(self.sent_at);
         if idle > cx.config.rto_min {
             self.restart_after(idle, cx.config);
         }

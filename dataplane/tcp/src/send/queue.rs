@@ -93,6 +93,15 @@ impl Pieces {
         }
     }
 
+    #[inline(never)]
+    fn release(mut self: Box<Self>, pools: &mut Pools) {
+        self.ring.release(pools);
+        self.pieces.clear();
+        (self.start, self.end, self.urgent_end) = (0, 0, 0);
+        (self.ring_start, self.ring_end) = (0, 0);
+        pools.pieces.put(self);
+    }
+
     fn append_cycle(&mut self, period: &'static [u8], start: usize, len: u64) {
         let size = period.len() as u64;
         let phase = (start as u64 % size + size - self.end % size) % size;
@@ -262,14 +271,10 @@ impl SendQueue {
     }
 
     /// Drops all data, and keeps nothing from the pools.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, pools: &mut Pools) {
-        if let SendQueue::Pieces(mut queue) = mem::replace(self, SendQueue::EMPTY) {
-            queue.ring.release(pools);
-            queue.pieces.clear();
-            (queue.start, queue.end, queue.urgent_end) = (0, 0, 0);
-            (queue.ring_start, queue.ring_end) = (0, 0);
-            pools.pieces.put(queue);
+        if let SendQueue::Pieces(queue) = mem::replace(self, SendQueue::EMPTY) {
+            queue.release(pools);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The window that the peer offers (RFC 9293 §3.8.6).
 
+use crate::options::timestamps::is_before;
 use crate::seq::Seq;
 use tidemark_wire::hint::rarely;
 
@@ -66,7 +67,7 @@ impl SendWindow {
     /// always counts, since the old window was measured from the old SND.UNA.
     #[inline(always)]
     pub fn update(&mut self, seq: Seq, field: u16, newly_acked: u64) {
-        if newly_acked > 0 || seq >= seq.nearest(self.updated_by) {
+        if newly_acked > 0 || !is_before(seq.wire(), self.updated_by) {
             self.updated_by = seq.wire();
             if rarely((field, self.agreed_shift) != (self.field, self.shift)) {
                 self.largest_field = self

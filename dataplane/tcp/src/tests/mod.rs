@@ -3,7 +3,10 @@
 mod accecn;
 mod canary;
 mod classic_ecn;
+mod compat;
 mod decoding;
+mod delivery_rate;
+mod driver;
 mod ecn_faults;
 mod ecn_handshake;
 mod fast_path;
@@ -12,6 +15,7 @@ mod flow;
 mod hoarding;
 mod marks;
 mod offers;
+mod path_mtu;
 mod quiet_sender;
 mod rack_steps;
 mod receiving;

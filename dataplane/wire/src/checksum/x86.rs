@@ -100,7 +100,8 @@ unsafe fn avx512<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 
     }
 }
 
-/// As [`avx512`]. With no masked loads of bytes, the last block overlaps the one before it.
+/// Each word is made signed by taking 2^15 from it, so that one instruction adds a lane's two words.
+/// With no masked loads of bytes, the last block overlaps the one before it.
 #[target_feature(enable = "avx2")]
 unsafe fn avx2<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
     static NEW_BYTES: [[u8; 32]; 2] = [[0; 32], [0xff; 32]];
@@ -118,25 +119,34 @@ unsafe fn avx2<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
             block
         };
         let mask = _mm256_loadu_si256(NEW_BYTES.as_ptr().byte_add(len % 32).cast());
-        let mut whole = _mm256_and_si256(take(len - 32), mask);
+        let mut last = _mm256_and_si256(take(len - 32), mask);
         if len % 2 == 1 {
             // The block began at an odd offset, so each byte is in the wrong half of its word.
-            whole = _mm256_or_si256(_mm256_slli_epi16::<8>(whole), _mm256_srli_epi16::<8>(whole));
+            last = _mm256_or_si256(_mm256_slli_epi16::<8>(last), _mm256_srli_epi16::<8>(last));
         }
-        let mut upper = _mm256_srli_epi32::<16>(whole);
-        let mut at = 0;
-        while at < len & !31 {
-            let block = take(at);
-            whole = _mm256_add_epi32(whole, block);
-            upper = _mm256_add_epi32(upper, _mm256_srli_epi32::<16>(block));
-            at += 32;
+        let (bias, ones) = (_mm256_set1_epi16(i16::MIN), _mm256_set1_epi16(1));
+        let pairs = |block| _mm256_madd_epi16(_mm256_xor_si256(block, bias), ones);
+        let (mut lanes, mut at) = (pairs(last), 0);
+        while at < len & !127 {
+            let low = _mm256_add_epi32(pairs(take(at)), pairs(take(at + 32)));
+            let high = _mm256_add_epi32(pairs(take(at + 64)), pairs(take(at + 96)));
+            lanes = _mm256_add_epi32(lanes, _mm256_add_epi32(low, high));
+            at += 128;
         }
-        let lanes =
-            _mm256_add_epi32(_mm256_sub_epi32(whole, _mm256_slli_epi32::<16>(upper)), upper);
+        if len & 64 != 0 {
+            lanes =
+                _mm256_add_epi32(lanes, _mm256_add_epi32(pairs(take(at)), pairs(take(at + 32))));
+            at += 64;
+        }
+        if len & 32 != 0 {
+            lanes = _mm256_add_epi32(lanes, pairs(take(at)));
+        }
         let four =
             _mm_add_epi32(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));
         let two = _mm_add_epi32(four, _mm_shuffle_epi32::<0b01_00_11_10>(four));
-        _mm_cvtsi128_si32(_mm_add_epi32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two))) as u32
+        let sum = _mm_cvtsi128_si32(_mm_add_epi32(two, _mm_shuffle_epi32::<0b10_11_00_01>(two)));
+        let words = (len as u32 / 32 + 1) * 16;
+        (sum as u32).wrapping_add(words << 15)
     }
 }
 

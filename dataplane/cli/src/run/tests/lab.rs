@@ -4,7 +4,9 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 
 use tidemark_apps::{Load, Server, Service, ServiceSpec};
-use tidemark_stack::{BURST, Capabilities, Device, Instant, Mac, WorkerLink, Settings, Span, Worker};
+use tidemark_stack::{
+    BURST, Capabilities, Device, Instant, Mac, Settings, Span, Worker, WorkerLink,
+};
 
 use super::witness::{Shape, Witness};
 use crate::config::{Config, Mode};
@@ -117,7 +119,8 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     let mut settings = config.settings(&config.port).unwrap();
     settings.secret = 1;
     let load = Load::new(&config.load, 0, 1).unwrap();
-    let load = Worker::new(&settings, WorkerLink::alone(), Plug(LOAD, &cable), load, START).unwrap();
+    let load =
+        Worker::new(&settings, WorkerLink::alone(), Plug(LOAD, &cable), load, START).unwrap();
     let mut run = WorkerRun::new(load, mailbox, config.timing, START);
 
     let (mut server, mut now, mut before) = (start_server(&cable, true, START), START, None);
