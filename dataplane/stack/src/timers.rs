@@ -1,7 +1,7 @@
 //! Connections' timers, and the sweep that aborts them all.
 
 use tidemark_tcp::{Advice, Want};
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use crate::table::slots::Status;
 use crate::table::wheel::Wheel;
@@ -57,7 +57,7 @@ impl Timers {
     #[inline(always)]
     pub fn arm(&mut self, index: u32, deadlines: &mut Deadlines, wake_at: Instant) {
         let deadline = deadlines.soonest(wake_at);
-        if rarely(deadline < deadlines.armed) {
+        if unlikely(deadline < deadlines.armed) {
             deadlines.armed = deadline;
             self.insert(index, deadline);
         }

@@ -1,16 +1,19 @@
 //! Telling the compiler which way a branch on the packet path mostly goes. With no profile it guesses,
 //! and puts jumps and spills where every packet pays for them.
 
+#[allow(deprecated)]
+pub use crate::compat::{rarely, seldom};
+
 /// Marks the branch that it is in as seldom taken.
 #[cold]
 #[inline(always)]
-pub fn seldom() {}
+pub fn cold_path() {}
 
 /// `condition`, which is seldom true.
 #[inline(always)]
-pub fn rarely(condition: bool) -> bool {
+pub fn unlikely(condition: bool) -> bool {
     if condition {
-        seldom();
+        cold_path();
     }
     condition
 }

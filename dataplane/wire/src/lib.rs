@@ -6,6 +6,7 @@
 mod address;
 pub mod arp;
 pub mod checksum;
+mod compat;
 pub mod envelope;
 pub mod ethernet;
 pub mod extensions;

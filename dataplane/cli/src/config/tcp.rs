@@ -43,6 +43,7 @@ fn read_options(keys: &mut Reader, tcp: &mut Config) {
     keys.update("timestamps", &mut tcp.timestamps);
     keys.update("window_scaling", &mut tcp.window_scaling);
     keys.update("nagle", &mut tcp.nagle);
+    keys.update("fast_path", &mut tcp.fast_path);
     keys.update("mss", &mut tcp.mss);
     if tcp.mss.is_some_and(|mss| mss < 88) {
         keys.refuse("mss", "the least is 88, which leaves room for options");

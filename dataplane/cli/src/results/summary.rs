@@ -230,6 +230,9 @@ impl Rows {
         let [again, rto, tlp] = [tcp.retransmits, tcp.rto, tcp.tlp].map(exact);
         self.row("recovery", format!("{again} retransmissions, {rto} timeouts, {tlp} loss probes"));
         self.causes("drops", drops);
+        if let Some(share) = tcp.fast_path_share() {
+            self.row("fast path", format!("{} of the segments received", percent(share)));
+        }
     }
 
     fn ports(&mut self, results: &Document) {

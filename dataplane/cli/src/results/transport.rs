@@ -59,6 +59,19 @@ section! {
         time_wait_evicted: u64 = stats[Count::TimeWaitEvicted],
         cookies_sent: u64 = stats[Count::CookiesSent],
         cookies_accepted: u64 = stats[Count::CookiesAccepted],
+        /// These two are unknown in results from before they were counted.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        fast_path: Option<u64> = Some(stats[Count::FastPath]),
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        general_path: Option<u64> = Some(stats[Count::GeneralPath]),
+    }
+}
+
+impl Tcp {
+    /// The share of connections' segments that took the fast path, if any were counted.
+    pub fn fast_path_share(&self) -> Option<f64> {
+        let (fast, general) = (self.fast_path? as f64, self.general_path? as f64);
+        (fast + general > 0.0).then(|| fast / (fast + general))
     }
 }
 

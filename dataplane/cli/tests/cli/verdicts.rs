@@ -81,6 +81,18 @@ fn connections_that_hang_until_the_end_count_in_the_latency() {
 }
 
 #[test]
+fn a_thousand_huge_requests_that_the_end_overtakes_are_all_reset_and_cut_off() {
+    isolated(&[], || {
+        let _server = serve_on("memif:@link", "");
+        let results = load_on_memif(7, "--size 200MB -c 1k -d 1s").finish();
+        let opened = results.count("connections.opened");
+        assert_eq!((results.status, opened), (Some(1), 1000));
+        assert_eq!(results.count("requests.cut_off") + results.count("requests.completed"), opened);
+        assert_eq!(results.count("tcp.resets_sent"), results.count("requests.cut_off"));
+    });
+}
+
+#[test]
 fn one_target_that_refuses_is_an_error_though_the_other_answers() {
     isolated(&[], || {
         make_tap();

@@ -6,7 +6,7 @@ mod segments;
 mod unmatched;
 
 use arrayvec::ArrayVec;
-use tidemark_wire::hint::seldom;
+use tidemark_wire::hint::cold_path;
 
 use crate::table::index::Place;
 use crate::{App, BURST, Device, Worker};
@@ -39,7 +39,7 @@ impl<D: Device, A: App> Worker<D, A> {
                         let _ = arrivals.try_push(arrival);
                     }
                     None => {
-                        seldom();
+                        cold_path();
                         self.on_other_frame(frame, position, &mut arrivals, &mut misrouted)
                     }
                 }

@@ -1,7 +1,7 @@
 //! Giving TCP segments to their connections.
 
 use tidemark_tcp::{Reply, Want};
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
 
@@ -25,9 +25,9 @@ impl<D: Device, A: App> Worker<D, A> {
             rest = following;
             self.egress.device_mut().look_ahead();
             let index = arrival.likely;
-            if !rarely(!self.host.connections.holds_live(index, &arrival.key))
-                && !rarely(arrival.ecn == Ecn::Ce)
-                && !rarely(self.is_continued(arrival, following))
+            if !unlikely(!self.host.connections.holds_live(index, &arrival.key))
+                && !unlikely(arrival.ecn == Ecn::Ce)
+                && !unlikely(self.is_continued(arrival, following))
                 && let Some(segment) = arrival.common_segment()
             {
                 self.on_segment(index, arrival, &segment);
@@ -77,7 +77,7 @@ impl<D: Device, A: App> Worker<D, A> {
         let mut slot = self.host.borrow_slot(index);
         let driver = slot.driver(&mut self.app, &mut self.egress, ANSWER);
         let next = driver.on_segment(segment, arrival.ecn);
-        if rarely(next.want != Want::ControlTurn || next.is_refused) {
+        if unlikely(next.want != Want::ControlTurn || next.is_refused) {
             self.follow_segment(index, arrival, next.want, next.is_refused);
         } else {
             slot.schedule();

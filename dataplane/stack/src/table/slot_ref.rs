@@ -2,7 +2,7 @@
 
 use tidemark_tcp::{Config, Connection, Context, Driver, Pools};
 use tidemark_wire::envelope::Form;
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use super::slots::{Meta, Slot, Status};
 use crate::api::conn::{AppAdapter, AppView};
@@ -66,8 +66,8 @@ impl<'a, T> SlotRef<'a, T> {
     /// Whether the connection can transmit with nothing looked up or shared before.
     #[inline(always)]
     pub fn is_ready(&self) -> bool {
-        !rarely(!matches!(self.meta().status(), Status::Live | Status::HalfOpen))
-            && !rarely(!self.neighbours.is_current(self.meta().next_hop()))
+        !unlikely(!matches!(self.meta().status(), Status::Live | Status::HalfOpen))
+            && !unlikely(!self.neighbours.is_current(self.meta().next_hop()))
     }
 
     #[inline(always)]
@@ -88,8 +88,8 @@ impl<'a, T> SlotRef<'a, T> {
     /// Whether the connection's frames are [`Framing::Plain`].
     #[inline(always)]
     pub fn has_plain_frames(&self) -> bool {
-        !rarely(!self.meta().key().remote.is_v4())
-            && !rarely(self.interface.ipv4().envelope.form() != Form::PLAIN)
+        !unlikely(!self.meta().key().remote.is_v4())
+            && !unlikely(self.interface.ipv4().envelope.form() != Form::PLAIN)
     }
 
     /// The driver for one call.

@@ -1,7 +1,7 @@
 //! The way out: handing frames to the port in bursts.
 
 use tidemark_tcp::{Aggregation, Blocked};
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use crate::{BURST, Count, Device, Discard, Frame, Instant, Ip, Offload, Span, Stats};
 
@@ -147,7 +147,7 @@ impl<D: Device> Egress<D> {
         allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
         fill: impl FnOnce(&mut [u8]) -> (usize, Offload),
     ) -> Result<(), Blocked> {
-        if rarely(self.frames.len() >= self.batch_ends) && !self.make_room(now, urgency) {
+        if unlikely(self.frames.len() >= self.batch_ends) && !self.make_room(now, urgency) {
             return Err(Blocked);
         }
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;

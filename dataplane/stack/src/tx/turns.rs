@@ -3,7 +3,7 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use tidemark_tcp::{Next, Origin, Turn, Want};
-use tidemark_wire::hint::{rarely, seldom};
+use tidemark_wire::hint::{cold_path, unlikely};
 
 use super::egress::Urgency;
 use super::scheduler::{Grant, Pass, Scheduler};
@@ -40,7 +40,7 @@ impl<D: Device, A: App> Worker<D, A> {
         {
             left -= 1;
             if let Some(next) = self.take_turn(grant) {
-                seldom();
+                cold_path();
                 flow = self.end_turn(pass, grant, next, false);
                 if flow.is_break() || self.host.scheduler.is_data_waiting() {
                     break;
@@ -84,7 +84,7 @@ impl<D: Device, A: App> Worker<D, A> {
         let driver =
             slot.driver(&mut self.app, &mut self.egress, (Framing::Plain, Urgency::CanWait));
         let next = driver.transmit(grant.turn);
-        if rarely(next.want != Want::Nothing || next.has_called_user) {
+        if unlikely(next.want != Want::Nothing || next.has_called_user) {
             return Some(next);
         }
         slot.arm(next.wake_at);
@@ -124,7 +124,7 @@ impl<D: Device, A: App> Worker<D, A> {
     fn take_any_turn(&mut self, Grant { index, mut turn, .. }: Grant) -> Option<Next> {
         let host = &mut self.host;
         let meta = host.connections.slot(index).meta();
-        if rarely(meta.status() != Status::Live || !host.neighbours.is_current(meta.next_hop())) {
+        if unlikely(meta.status() != Status::Live || !host.neighbours.is_current(meta.next_hop())) {
             if meta.status() == Status::Free {
                 return None;
             }

@@ -1,6 +1,6 @@
 //! A segment's data and FIN: the seventh and eighth checks of RFC 9293 §3.10.7.4, and delivery.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::tcp::{Flags, Segment};
 
 use super::input::Rejection;
@@ -88,7 +88,7 @@ impl Connection {
     #[inline(always)]
     fn schedule_data_ack(&mut self, cx: &Context, data: &[u8]) {
         self.receiver.on_data(cx);
-        if rarely(data.len() > self.handshake.link_mss().into()) {
+        if unlikely(data.len() > self.handshake.link_mss().into()) {
             // The port merged several segments into this one.
             self.receiver.schedule_ack(AckDue::Soon);
         }
@@ -106,7 +106,7 @@ impl Connection {
         self.advance_receiver(cx, self.receiver.nxt() + data.len() as u64);
         let consumed = user.data(self, cx, data).min(data.len());
         cx.stats.add(Count::BytesRx, consumed as u64);
-        if rarely(consumed < data.len()) && self.state() != State::Closed {
+        if unlikely(consumed < data.len()) && self.state() != State::Closed {
             self.keep(&mut cx.reborrow(), &data[consumed..])
         } else {
             Ok(())

@@ -1,6 +1,6 @@
 //! The three calls that drive a connection, and what each asks of its caller.
 
-use tidemark_wire::hint::{rarely, seldom};
+use tidemark_wire::hint::{cold_path, unlikely};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::Segment;
 
@@ -92,7 +92,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     /// A copy to pass to a function that is not inlined. The original can then stay in registers.
     #[inline(always)]
     fn spill(self) -> Self {
-        seldom();
+        cold_path();
         let Driver { tcp, cx: Context { now, config, pools, stats }, user, link } = self;
         Driver { tcp, cx: Context { now, config, pools, stats }, user, link }
     }
@@ -129,7 +129,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     #[inline(always)]
     fn after_segment(&self) -> Next {
         self.tcp.check_invariants(self.cx.config);
-        let want = match rarely(self.tcp.state().has_ended()) {
+        let want = match unlikely(self.tcp.state().has_ended()) {
             true => self.tcp.outcome().map_or(Want::LastTurn, Want::Release),
             false => Want::ControlTurn,
         };
@@ -153,10 +153,10 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     #[inline(always)]
     pub fn transmit(mut self, turn: Turn) -> Next {
         let Driver { tcp, cx, link, .. } = &mut self;
-        if !rarely(tcp.has_pending_calls())
+        if !unlikely(tcp.has_pending_calls())
             && let Some(len) = tcp.lone_segment(cx.now)
         {
-            if rarely(turn != Turn::Data) {
+            if unlikely(turn != Turn::Data) {
                 if turn == Turn::Control && len > 0 && !tcp.has_prompt_ack_due() {
                     return Next::new(Want::DataTurn, tcp.deadline(cx.config));
                 }

@@ -4,7 +4,7 @@
 //! Each direction tests its conditions before it changes anything, and then calls the same steps as
 //! the general path, less those that would find nothing to do.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment};
 
@@ -83,29 +83,29 @@ impl Connection {
     #[inline(always)]
     pub(crate) fn expects(&self, segment: &Segment, arrived: Ecn) -> bool {
         let Segment { header, options, payload } = segment;
-        let fits_mode = !rarely(self.mode != Mode::Steady)
+        let fits_mode = !unlikely(self.mode != Mode::Steady)
             || (self.mode == Mode::Closing
                 && (self.state().expects_data() || segment.sequence_len() == 0));
         fits_mode
-            && !rarely(!segment.is_ordinary_but_for(Flags::FIN))
-            && !rarely(header.seq != self.receiver.nxt().wire())
-            && !rarely(!self.receiver.has_room_for(payload.len()))
-            && !rarely(!self.sender.accepts_ack(header.ack))
-            && !rarely(header.window == 0)
-            && !rarely(self.timestamps.is_old(options.timestamps))
-            && !rarely(self.ecn.is_congested(arrived))
-            && !rarely(self.receiver.ack_due() == AckDue::Now)
+            && !unlikely(!segment.is_ordinary_but_for(Flags::FIN))
+            && !unlikely(header.seq != self.receiver.nxt().wire())
+            && !unlikely(!self.receiver.has_room_for(payload.len()))
+            && !unlikely(!self.sender.accepts_ack(header.ack))
+            && !unlikely(header.window == 0)
+            && !unlikely(self.timestamps.is_old(options.timestamps))
+            && !unlikely(self.ecn.is_congested(arrived))
+            && !unlikely(self.receiver.ack_due() == AckDue::Now)
     }
 
     #[inline(always)]
     fn has_news(&self, segment: &Segment) -> bool {
-        rarely(!self.sender.is_lone_ack(segment.header.ack))
-            || rarely(!self.ecn.reports_no_marks(segment, self.sender.lone_delivery()))
+        unlikely(!self.sender.is_lone_ack(segment.header.ack))
+            || unlikely(!self.ecn.reports_no_marks(segment, self.sender.lone_delivery()))
     }
 
     #[inline(always)]
     fn closes(&self, segment: &Segment) -> bool {
-        rarely(self.mode != Mode::Steady) || rarely(segment.header.flags.has(Flags::FIN))
+        unlikely(self.mode != Mode::Steady) || unlikely(segment.header.flags.has(Flags::FIN))
     }
 
     #[inline(always)]
@@ -197,16 +197,16 @@ impl Connection {
     #[inline(always)]
     pub(crate) fn lone_segment(&self, now: Instant) -> Option<u64> {
         let len = self.queue.len_unless_urgent()?;
-        let has_any = if rarely(self.mode != Mode::Steady) {
+        let has_any = if unlikely(self.mode != Mode::Steady) {
             self.mode == Mode::Closing && (len > 0 || self.lifecycle.is_fin_queued())
         } else {
             len > 0
         };
-        let is_lone = !rarely(!has_any)
-            && !rarely(self.has_pending_control())
-            && !rarely(!self.sender.may_send_lone(now))
-            && !rarely(len + LONGEST_OPTION as u64 > self.sender.mss())
-            && !rarely(len > self.peer_window.size());
+        let is_lone = !unlikely(!has_any)
+            && !unlikely(self.has_pending_control())
+            && !unlikely(!self.sender.may_send_lone(now))
+            && !unlikely(len + LONGEST_OPTION as u64 > self.sender.mss())
+            && !unlikely(len > self.peer_window.size());
         is_lone.then_some(len)
     }
 
@@ -220,7 +220,7 @@ impl Connection {
         len: u64,
     ) -> Result<Instant, Blocked> {
         // Two copies in the machine code, so that a request or a response pays nothing for the FIN.
-        if rarely(self.mode != Mode::Steady) {
+        if unlikely(self.mode != Mode::Steady) {
             self.emit_lone_segment(cx, link, len, self.lifecycle.is_fin_queued())?;
         } else {
             self.emit_lone_segment(cx, link, len, false)?;
@@ -241,7 +241,7 @@ impl Connection {
             0 => (SegmentKind::Other, Flags::NONE),
             _ => (SegmentKind::NewData, Flags::PSH),
         };
-        let flags = if rarely(fin) { push | Flags::FIN } else { push };
+        let flags = if unlikely(fin) { push | Flags::FIN } else { push };
         let (seq, plan) = (self.sender.una(), self.common_options());
         self.emit(cx, link, Outgoing { seq, len, flags, urgent: 0, kind, plan })?;
         self.sender.on_sent(cx, len + u64::from(fin), len + u64::from(fin));

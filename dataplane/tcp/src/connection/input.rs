@@ -1,7 +1,7 @@
 //! An arriving segment on the general path: the numbered checks of RFC 9293 §3.10.7.4. The seventh
 //! and eighth are in `delivery`.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment};
 
@@ -283,7 +283,7 @@ impl Connection {
         let is_newest = self.receiver.was_acked_up_to(seq)
             && self.timestamps.record(segment.options.timestamps);
         self.liveness.on_heard(cx.now);
-        if rarely(self.ecn.on_packet(cx, segment, arrived, self.has_ack_due())) {
+        if unlikely(self.ecn.on_packet(cx, segment, arrived, self.has_ack_due())) {
             self.receiver.schedule_ack(AckDue::Now);
         }
         is_newest
@@ -299,7 +299,7 @@ impl Connection {
         is_newest: bool,
     ) {
         let (header, mss) = (&segment.header, self.sender.mss());
-        if rarely(ack < self.sender.una()) {
+        if unlikely(ack < self.sender.una()) {
             return self.sender.on_overtaken_ack(cx, ack, sacks, self.queue.len());
         }
         let acked = ack - self.sender.una();
@@ -319,13 +319,13 @@ impl Connection {
             |cx, delivery| self.ecn.on_feedback(cx, segment, delivery, is_newest, mss),
         );
         self.sender.rest_if_done(cx, self.queue.len());
-        if rarely(header.window == 0) {
+        if unlikely(header.window == 0) {
             self.sender.on_window_shut(cx);
             if !was_shut && self.sender.flight_size() == 0 {
                 // The first probe is timed from here (RFC 9293 SHLD-29).
                 self.sender.on_window_probe(cx);
             }
-        } else if rarely(was_shut) {
+        } else if unlikely(was_shut) {
             self.sender.on_window_opened();
         }
     }

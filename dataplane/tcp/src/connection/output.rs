@@ -1,7 +1,7 @@
 //! Choosing what to send in a turn: control segments, retransmissions, new data, and last a pure
 //! ACK if none of those carried it.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::tcp::Flags;
 
 use super::pending::PendingControl;
@@ -87,7 +87,7 @@ impl Connection {
             return self.send_syn(cx, link);
         }
         self.send_handshake_ack(cx, link)?;
-        if rarely(self.control.contains(PendingControl::PROBE)) {
+        if unlikely(self.control.contains(PendingControl::PROBE)) {
             let plan = self.fit_options(cx, OptionPlan::default(), ANY_SPACE);
             let range = (self.sender.una() - 1, 0);
             let probe = self.outgoing(range, Flags::NONE, SegmentKind::Other, plan);
@@ -125,7 +125,7 @@ impl Connection {
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
-        if rarely(self.control.contains(PendingControl::HANDSHAKE_ACK)) {
+        if unlikely(self.control.contains(PendingControl::HANDSHAKE_ACK)) {
             self.send_handshake_ack(cx, link)?;
             if self.receiver.ack_due() == AckDue::No {
                 return Ok(());
@@ -147,8 +147,8 @@ impl Connection {
         sack: Sack,
     ) -> Result<(), Blocked> {
         let ack = |plan| self.outgoing((seq, 0), flags, SegmentKind::Other, plan);
-        if rarely(self.receiver.held().is_some() || !self.extensions.is_plain())
-            || rarely(!cx.config.fast_path)
+        if unlikely(self.receiver.held().is_some() || !self.extensions.is_plain())
+            || unlikely(!cx.config.fast_path)
         {
             let sent = self.emit_out_of_line(cx, link, ack(self.plan_options(cx, sack, ANY_SPACE)));
             self.update_mode(cx.config);
@@ -227,7 +227,7 @@ impl Connection {
     #[inline(always)]
     pub(super) fn on_new_data_sent(&mut self, fin: bool) {
         self.liveness.on_data_sent();
-        if rarely(fin) {
+        if unlikely(fin) {
             self.lifecycle.on_fin_sent();
         }
     }

@@ -1,6 +1,6 @@
 //! The AccECN receiver: its four counters, and the ACKs that they trigger (RFC 9768 §3.2).
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::Order;
 use tidemark_wire::tcp::Writer;
@@ -53,7 +53,7 @@ impl ReceiverCounters {
     /// One ACK for its whole first window would cost it eight marks, and its slow start.
     #[inline(always)]
     pub fn opens_stream(&self, ecn: Ecn, len: usize) -> bool {
-        rarely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct
+        unlikely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct
     }
 
     #[inline(always)]

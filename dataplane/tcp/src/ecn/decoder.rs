@@ -6,7 +6,7 @@
 //! conditions have changed, and it takes the worst case. A rate that is read in this way confirms
 //! itself, so two signs overrule it: a surprise that fits full marking, and an ACE that stands still.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 const ACE_MODULUS: u32 = 8;
 const OPTION_MODULUS: u32 = 1 << 24;
@@ -91,10 +91,10 @@ impl Decoder {
     /// nothing and change nothing.
     #[inline(always)]
     pub(super) fn is_quiet(&self, ace: u8, ce_bytes: Option<u32>, delivery: Delivery) -> bool {
-        !rarely(ace != self.marked_packets % ACE_MODULUS as u8)
-            && !rarely(self.rate != 0)
+        !unlikely(ace != self.marked_packets % ACE_MODULUS as u8)
+            && !unlikely(self.rate != 0)
             && match ce_bytes {
-                Some(field) => !rarely(field != self.marked_bytes % OPTION_MODULUS),
+                Some(field) => !unlikely(field != self.marked_bytes % OPTION_MODULUS),
                 None => delivery.packets < ACE_MODULUS,
             }
     }

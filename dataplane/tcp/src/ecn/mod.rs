@@ -10,7 +10,7 @@ mod option_path;
 
 pub use decoder::{Decoded, Decoder, Delivery, worst_case};
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::AccEcn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
@@ -317,7 +317,7 @@ impl EcnState {
             cx.stats.count(Count::CeReceived);
             cx.stats.add(Count::CeBytesReceived, len as u64);
         }
-        if rarely(self.mode != EcnMode::Accurate) {
+        if unlikely(self.mode != EcnMode::Accurate) {
             return self.mode == EcnMode::Classic
                 && len > 0
                 && self.echo.on_packet(style(cx.config), segment.header.flags, is_marked);
@@ -327,7 +327,7 @@ impl EcnState {
             self.ack_of_acks = false;
         }
         let is_prompt = self.counters.on_packet(arrived, len, || is_ack_due);
-        if rarely(is_prompt) {
+        if unlikely(is_prompt) {
             self.ack_of_acks |= segment.sequence_len() == 0 && !is_ack_due;
         }
         is_prompt
@@ -337,11 +337,11 @@ impl EcnState {
     #[inline(always)]
     pub fn reports_no_marks(&self, segment: &Segment, delivery: Delivery) -> bool {
         let flags = segment.header.flags;
-        if rarely(self.mode != EcnMode::Accurate) {
+        if unlikely(self.mode != EcnMode::Accurate) {
             return self.mode == EcnMode::Off || self.echo.reports_no_marks(flags);
         }
         let ce_bytes = segment.options.accecn.and_then(|option| option.ce());
-        !rarely(self.peer_option == PeerOption::Zeroed)
+        !unlikely(self.peer_option == PeerOption::Zeroed)
             && self.decoder.is_quiet(flags.ace(), ce_bytes, delivery)
     }
 
@@ -356,7 +356,7 @@ impl EcnState {
         is_newest: bool,
     ) {
         // The check outlasts the handshake encoding, since it needs data to be delivered.
-        if rarely(self.marking_check.is_running())
+        if unlikely(self.marking_check.is_running())
             && (delivery.bytes > 0 || is_newest)
             && self.mode == EcnMode::Accurate
             && self.has_fresh_ace(segment, delivery, is_newest)

@@ -3,7 +3,7 @@
 //! One loss in the handshake is more likely congestion than a middlebox. So the first pauses the
 //! option, and only a loss that follows its return stops it for good.
 
-use tidemark_wire::hint::{rarely, seldom};
+use tidemark_wire::hint::{cold_path, unlikely};
 
 /// Options that must be sent with no sign of loss before a retest is passed: more than a peer's
 /// initial window could draw without hearing any of them.
@@ -25,7 +25,7 @@ pub(super) enum OptionPathCheck {
 impl OptionPathCheck {
     #[inline]
     pub fn wants_option(self, counters_changed: bool) -> bool {
-        if rarely(!matches!(self, OptionPathCheck::Passes)) {
+        if unlikely(!matches!(self, OptionPathCheck::Passes)) {
             matches!(self, OptionPathCheck::Testing | OptionPathCheck::Retesting { .. })
         } else {
             counters_changed
@@ -35,7 +35,7 @@ impl OptionPathCheck {
     #[inline]
     pub fn on_option_sent(&mut self) {
         if let OptionPathCheck::Retesting { sent } = self {
-            seldom();
+            cold_path();
             *sent = sent.saturating_add(1);
         }
     }

@@ -1,7 +1,7 @@
 //! Round-trip estimates and the retransmission timeout (RFC 6298, RFC 8961 §4).
 
 use crate::{Config, Instant, Span};
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 /// Before any sample.
 pub(crate) const INITIAL_RTO: Span = Span::from_secs(1);
@@ -21,7 +21,7 @@ fn span(units: u32) -> Span {
 #[inline(always)]
 fn units(span: Span) -> u32 {
     let units = span.nanos() >> UNIT;
-    if rarely(units.wrapping_sub(1) >= u32::MAX.into()) {
+    if unlikely(units.wrapping_sub(1) >= u32::MAX.into()) {
         return if units == 0 { 1 } else { u32::MAX };
     }
     units as u32
@@ -94,7 +94,7 @@ impl Rtt {
     #[inline(always)]
     pub fn sample(&mut self, now: Instant, longest: Span, shortest: Span) {
         let sample = units(longest);
-        if rarely(self.smoothed == 0) {
+        if unlikely(self.smoothed == 0) {
             (self.smoothed, self.variation) = (sample, sample / 2);
         } else {
             let error = self.smoothed.abs_diff(sample);
@@ -102,7 +102,7 @@ impl Rtt {
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
         let (period, least) = ((now.nanos() >> MIN_RTT_PERIOD) as u8, units(shortest));
-        if rarely(period != self.period) {
+        if unlikely(period != self.period) {
             if least - least / 8 <= self.min {
                 self.period = period;
             } else if period.wrapping_sub(self.period) > 1 {

@@ -4,7 +4,7 @@
 //! connection's next turn. `connection/delivery.rs` and `ecn` ask for an earlier ACK after a hole, a
 //! duplicate, a FIN or a mark. Any segment that is sent carries the ACK and ends the wait.
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use crate::{Config, Context, Instant, Span};
 
@@ -61,7 +61,7 @@ impl AckSchedule {
     pub fn on_data(&mut self, cx: &Context) {
         if self.due == AckDue::No
             && self.quick_acks == 0
-            && !rarely(cx.config.ack_delay == Span::ZERO)
+            && !unlikely(cx.config.ack_delay == Span::ZERO)
         {
             (self.due, self.delayed_since) = (AckDue::Delayed, cx.now.nanos() as u32);
         } else {

@@ -8,7 +8,7 @@ mod urgent;
 pub(crate) use ack::AckDue;
 pub(crate) use throttle::Throttle;
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use crate::seq::{Block, Seq};
 use crate::{Config, Context, Instant, Pools, Span};
@@ -143,7 +143,7 @@ impl Receiver {
         let crossed = (self.nxt.position() ^ nxt.position()) >> (self.capacity_log - 1) != 0;
         self.ack.on_advance(nxt.since(self.nxt));
         self.nxt = nxt;
-        if rarely(crossed) {
+        if unlikely(crossed) {
             self.tune(cx.now, cx.config, cx.pools, srtt());
         }
     }
@@ -186,7 +186,7 @@ impl Receiver {
     #[inline(always)]
     fn offered_edge(&self, config: &Config, mss: u64) -> Seq {
         let (capacity, unread) = (self.capacity(config), self.unread());
-        if !rarely(unread > 0) {
+        if !unlikely(unread > 0) {
             return self.edge.max(self.nxt + capacity);
         }
         let edge = self.nxt + capacity.saturating_sub(unread);

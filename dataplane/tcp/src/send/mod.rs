@@ -12,7 +12,7 @@ pub(crate) mod window;
 pub(crate) use busy::Busy;
 pub(crate) use state::SendState;
 
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 use crate::congestion::{PathModel, Window};
 use crate::ecn::{Delivery, Marks, SegmentKind};
@@ -176,7 +176,7 @@ impl Sender {
     /// The pooled state, unless a lone segment is nothing to it.
     #[inline(always)]
     fn awake(&self) -> Option<&Busy> {
-        self.busy.as_deref().filter(|busy| rarely(!busy.is_dormant()))
+        self.busy.as_deref().filter(|busy| unlikely(!busy.is_dormant()))
     }
 
     /// Whether nothing is in flight or being recovered, and the model has no objection.
@@ -255,7 +255,7 @@ impl Sender {
         let is_plain = ack.number == self.nxt() || (acked == 0 && self.uses_sack());
         if self.recovery().is_none() && is_plain && ack.sacks.is_empty() {
             let marks = decode(cx, Delivery { bytes: acked, packets: u32::from(acked > 0) });
-            if rarely(marks.congested) {
+            if unlikely(marks.congested) {
                 self.recover(cx, &ack, |_, _| marks);
             } else if acked > 0 {
                 self.on_lone_segment_acked(cx);
@@ -443,7 +443,8 @@ impl Sender {
     /// Tries the agreed segment size again, if that is due and the `unsent` bytes have a use for it.
     #[inline]
     pub fn retry_full_size(&mut self, now: Instant, unsent: u64) {
-        if rarely(self.state.size().is_reduced()) && unsent > self.mss() && !self.is_recovering() {
+        if unlikely(self.state.size().is_reduced()) && unsent > self.mss() && !self.is_recovering()
+        {
             self.state.size_mut().raise_if_due(now);
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::options::timestamps::is_before;
 use crate::seq::Seq;
-use tidemark_wire::hint::rarely;
+use tidemark_wire::hint::unlikely;
 
 /// The largest shift (RFC 7323 §2.3).
 pub(crate) const MAX_SHIFT: u8 = 14;
@@ -69,7 +69,7 @@ impl SendWindow {
     pub fn update(&mut self, seq: Seq, field: u16, newly_acked: u64) {
         if newly_acked > 0 || !is_before(seq.wire(), self.updated_by) {
             self.updated_by = seq.wire();
-            if rarely((field, self.agreed_shift) != (self.field, self.shift)) {
+            if unlikely((field, self.agreed_shift) != (self.field, self.shift)) {
                 self.largest_field = self
                     .largest_field
                     .unbounded_shr((self.agreed_shift - self.shift).into())

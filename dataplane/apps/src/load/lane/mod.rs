@@ -341,7 +341,7 @@ impl Lane {
             _ => self.protocol.receive_stream(conn.data(), bytes, &mut results.counters),
         };
         if phase != Phase::Closing {
-            self.conclude_seldom(conn, outcome, results);
+            self.conclude_out_of_line(conn, outcome, results);
         } else if matches!(outcome, Outcome::Failed(_)) {
             results.counters[Counter::IntegrityErrors] += 1;
             conn.abort();
@@ -371,7 +371,12 @@ impl Lane {
 
     /// One copy of [`Lane::conclude`] for all but responses.
     #[inline(never)]
-    fn conclude_seldom(&mut self, conn: &mut Conn<Flow>, outcome: Outcome, results: &mut Results) {
+    fn conclude_out_of_line(
+        &mut self,
+        conn: &mut Conn<Flow>,
+        outcome: Outcome,
+        results: &mut Results,
+    ) {
         self.conclude(conn, outcome, results);
     }
 
@@ -423,7 +428,7 @@ impl Lane {
             }
             _ => {
                 let outcome = self.protocol.finished(conn.data(), &mut results.counters);
-                self.conclude_seldom(conn, outcome, results);
+                self.conclude_out_of_line(conn, outcome, results);
             }
         }
     }
