@@ -138,13 +138,7 @@ impl<T> Host<T> {
         let status = if mac.is_some() { live } else { Status::Unresolved };
         let cached = self.neighbours.cache(next_hop, mac.unwrap_or_default());
         let meta = Meta::new(tuple.key, cached, profile, status);
-        let index = self.insert(
-            tuple,
-            meta,
-            data,
-            #[inline(always)]
-            |cx, opening| Connection::connect(cx, opening),
-        );
+        let index = self.insert(tuple, meta, data, Connection::connect);
         self.schedule(index);
         self.opener.active += 1;
         let id = self.connections.slot(index).meta().id(index);

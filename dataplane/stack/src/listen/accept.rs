@@ -42,14 +42,7 @@ impl<D: Device, A: App> Worker<D, A> {
             };
         }
         self.host.listeners.half_open_room -= 1;
-        let index = self.admit(
-            arrival,
-            tuple,
-            profile,
-            Status::HalfOpen,
-            #[inline(always)]
-            |cx, opening| Connection::passive(cx, opening),
-        );
+        let index = self.admit(arrival, tuple, profile, Status::HalfOpen, Connection::passive);
         let mut slot = self.host.borrow_slot(index);
         let (tcp, cx, _) = slot.parts();
         tcp.on_first_syn(&cx, syn, arrival.ecn);
