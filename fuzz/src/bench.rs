@@ -7,7 +7,7 @@ use tidemark_stack::tcp::{Config, Sharing};
 use tidemark_stack::wire::ethernet::MAX_HEADER;
 use tidemark_stack::wire::{ip, tcp};
 use tidemark_stack::{
-    App, BURST, Capabilities, Device, Instant, Mac, Occupancy, WorkerLink, Settings, Span, Worker,
+    App, BURST, Capabilities, Device, Instant, Mac, Occupancy, Settings, Span, Worker, WorkerLink,
 };
 
 use crate::input::Input;
