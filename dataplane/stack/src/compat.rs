@@ -7,9 +7,9 @@ use crate::{Host, WorkerLink};
 pub type Seat<F> = WorkerLink<F>;
 
 impl<T> Host<T> {
-    /// How many connections are worth opening in this pass.
+    /// How many connections are worth opening in this pass: any number, while no data waits.
     #[deprecated(note = "use `Host::send_credit`")]
     pub fn room_to_open(&self) -> usize {
-        self.send_credit()
+        if self.scheduler.is_data_waiting() { self.send_credit() } else { usize::MAX }
     }
 }

@@ -88,7 +88,9 @@ fn a_thousand_huge_requests_that_the_end_overtakes_are_all_reset_and_cut_off() {
         let opened = results.count("connections.opened");
         assert_eq!((results.status, opened), (Some(1), 1000));
         assert_eq!(results.count("requests.cut_off") + results.count("requests.completed"), opened);
-        assert_eq!(results.count("tcp.resets_sent"), results.count("requests.cut_off"));
+        assert_eq!(results.count("connections.closed"), opened);
+        // Echoes that were still on their way draw resets too.
+        assert!(results.count("tcp.resets_sent") >= results.count("requests.cut_off"));
     });
 }
 

@@ -19,7 +19,7 @@ const DATA_BUDGET: usize = 4 * BURST;
 const LONG_TURN: usize = 2 * BURST;
 /// Data is owed a turn for this many control turns that send while it waits.
 const CONTROL_PER_DATA: usize = 4;
-/// Control turns go first until data is owed this much, which is more than one pass mostly has.
+/// Control goes first until this many of its turns have overtaken waiting data.
 const MOST_DEBT: usize = 8 * BURST;
 /// A connection that has waited this long in the data ring has its timers run. So a deadline that is
 /// at least this far off when it joins, as a delayed ACK's is by default, needs no timer of its own.
@@ -136,9 +136,9 @@ pub(crate) struct Scheduler {
     data: VecDeque<u32>,
     /// The control turns that data has waited through, and not been repaid for.
     debt: usize,
-    /// Positions in the data ring count all that have ever joined it. These have left it, and these
-    /// have had their timers run or have left.
+    /// The entries that have ever left the data ring. Positions in it count from the first of those.
     served: u64,
+    /// The entries that have had their timers run, or have left.
     checked: u64,
     /// For each pass in which some joined: when their timers are due, and the position after them.
     checks: VecDeque<(Instant, u64)>,
@@ -312,7 +312,7 @@ impl Scheduler {
 
     #[inline]
     pub fn end_pass(&mut self, pass: &Pass) {
-        // Behind a long backlog, new work gets half of the turns, so that neither it nor the backlog starves.
+        // Behind a long backlog, new work gets one turn for every two of the backlog's, so neither starves.
         let turns = self.served.saturating_sub(pass.served_before) as usize;
         self.credit = DATA_BUDGET.saturating_sub(self.len()).max(turns.div_ceil(2));
         if self.control.len() == 0 || self.data.is_empty() {

@@ -120,10 +120,19 @@ fn opening_as_many_as_there_is_credit_for_leaves_a_long_queue_most_of_the_turns(
 }
 
 #[test]
+#[allow(deprecated)]
+fn there_is_room_to_open_any_number_until_data_waits() {
+    assert_eq!(Bench::acquainted(&settings()).worker.host().room_to_open(), usize::MAX);
+    let (mut bench, _) = backlogged(1400);
+    trickle(&mut bench, 1);
+    assert!(bench.worker.host().room_to_open() <= BURST);
+}
+
+#[test]
 fn a_client_that_is_behind_with_its_input_sends_less_than_it_reads() {
     // The requests that it sends in each of two passes.
-    let sent_in_passes = |is_client: bool, waiting: usize| {
-        let (mut bench, _) = backlogged(1000);
+    let sent_in_passes = |is_client: bool, waiting: usize, queued: u16| {
+        let (mut bench, _) = backlogged(queued);
         bench.worker.device_mut().room = usize::MAX;
         if is_client {
             bench.connect("198.18.0.1:8100").unwrap();
@@ -136,10 +145,11 @@ fn a_client_that_is_behind_with_its_input_sends_less_than_it_reads() {
             sent.filter(|sent| !sent.tcp().payload.is_empty()).count()
         })
     };
-    assert_eq!(sent_in_passes(true, BURST), [BURST, BURST / 2]);
+    assert_eq!(sent_in_passes(true, BURST, 1000), [BURST, BURST / 2]);
+    assert_eq!(sent_in_passes(true, BURST, 200)[0], BURST);
     // A client that has caught up does not hold back, and a server's answers draw no input.
-    assert_eq!(sent_in_passes(true, BURST - 1), [4 * BURST; 2]);
-    assert_eq!(sent_in_passes(false, BURST), [4 * BURST; 2]);
+    assert_eq!(sent_in_passes(true, BURST - 1, 1000), [4 * BURST; 2]);
+    assert_eq!(sent_in_passes(false, BURST, 1000), [4 * BURST; 2]);
 }
 
 #[test]

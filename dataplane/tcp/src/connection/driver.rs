@@ -52,7 +52,7 @@ pub struct Next {
     pub is_blocked: bool,
     /// Whether the segment belongs to no connection of ours. Answer it with [`crate::Reply::reset`].
     pub is_refused: bool,
-    /// Whether [`Driver::transmit`] made a call that the user had asked for.
+    /// Whether [`Driver::transmit`] ran a callback that the user had asked for.
     pub has_called_user: bool,
 }
 

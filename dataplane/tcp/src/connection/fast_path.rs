@@ -47,7 +47,7 @@ pub(crate) struct Steps {
 }
 
 impl Steps {
-    /// Those of a request, a response, or a stream's data.
+    /// No extra steps, as for a request, a response, or a stream's data.
     pub const NONE: Steps = Steps { has_news: false, closes: false };
 }
 

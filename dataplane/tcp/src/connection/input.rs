@@ -186,7 +186,8 @@ impl Connection {
         if len == 0 || self.state() == State::SynReceived {
             return Err(Rejection::Challenge(why));
         }
-        // Data is always answered, since a lost ACK is the usual reason for it, and no ACK draws data.
+        // Unacceptable data mostly follows a lost ACK, so it is always acknowledged. That cannot loop,
+        // since an ACK elicits no data.
         if seq < nxt {
             self.report_duplicate(cx, Block { start: seq, end: (seq + len).min(nxt) });
             self.ecn.on_repeat(cx.stats, self.liveness.silence(cx.now));

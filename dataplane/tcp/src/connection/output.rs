@@ -135,8 +135,7 @@ impl Connection {
         self.emit_ack(cx, link, self.acceptable_seq(), Flags::NONE, sack)
     }
 
-    /// Most ACKs have no SACK block and no extension, and get a copy of [`Connection::emit`] in the
-    /// machine code that knows it.
+    /// Inlines [`Connection::emit`] for the common ACK, which has no SACK block and no extension.
     #[inline(never)]
     fn emit_ack(
         &mut self,

@@ -10,7 +10,7 @@ use crate::send::window::MAX_SHIFT;
 use crate::seq::{Block, Seq};
 use crate::{Blocked, Config, Connection, Context, Link, Reply, State};
 
-/// The spare bytes of a segment whose data gives way to its options.
+/// No limit on a segment's spare bytes, since its data shrinks to fit the options.
 pub(super) const ANY_SPACE: usize = usize::MAX;
 
 /// Whether a segment reports the SACK blocks that are due.
@@ -25,7 +25,7 @@ pub(super) struct Outgoing {
     pub seq: Seq,
     /// The bytes of data.
     pub len: u64,
-    /// All but ACK and the ECN flags. The handshake encoding, if it is here, replaces ACE.
+    /// Flags other than ACK and ECN's. Any ACE bits here are AccECN's handshake encoding, and are kept.
     pub flags: Flags,
     pub urgent: u16,
     pub kind: SegmentKind,

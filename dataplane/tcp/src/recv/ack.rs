@@ -1,8 +1,11 @@
 //! When to acknowledge (RFC 9293 §3.8.6.3, RFC 5681 §4.2).
 //!
 //! The first segment of data starts the delayed-ACK timer, and the second makes the ACK due in the
-//! connection's next turn. `connection/delivery.rs` and `ecn` ask for an earlier ACK after a hole, a
-//! duplicate, a FIN or a mark. Any segment that is sent carries the ACK and ends the wait.
+//! connection's next turn. Any segment that is sent carries the ACK and ends the wait.
+//!
+//! An ACK is due sooner after a hole, a FIN or an aggregate (`connection/delivery.rs`); after a
+//! duplicate, a challenge or a mark (`connection/input.rs`); after a SYN-ACK; and when reading reopens
+//! the window (`Receiver::on_consumed`). The 16 segments after a hole or a duplicate are not delayed.
 
 use tidemark_wire::hint::unlikely;
 
@@ -30,7 +33,7 @@ pub(crate) enum AckDue {
 pub(super) struct AckSchedule {
     /// When the delay began: the low 32 bits of the time in nanoseconds.
     delayed_since: u32,
-    /// RCV.NXT - Last.ACK.sent, as far as any acceptable segment can reach back.
+    /// RCV.NXT - Last.ACK.sent, saturating at 65,535.
     unacknowledged: u16,
     quick_acks: u8,
     due: AckDue,
