@@ -41,9 +41,10 @@ struct Rig {
     cores: Vec<String>,
 }
 
-/// A load's results, and the most bytes that the server and the load had resident.
+/// A load's results, its server's, and the most bytes that the server and the load had resident.
 struct Session {
     results: Value,
+    served: Value,
     resident: [f64; 2],
 }
 
@@ -110,7 +111,7 @@ impl Rig {
         );
         let [asked, answered] = [&results, &served].map(|end| number(end, "/requests/completed"));
         ensure!(answered >= asked, "the load counted {asked} requests and the server {answered}");
-        Ok(Session { results, resident })
+        Ok(Session { results, served, resident })
     }
 
     /// Requests/s of the demo, with a load and its server on each of `cores`.
@@ -153,15 +154,19 @@ fn main() -> Result<()> {
         [0, 1].map(|end| (many.resident[end] - few.resident[end]) / f64::from(options.most));
     println!("an idle connection takes {server:.0} bytes in the server and {load:.0} in the load");
 
-    println!("\n{:>12}{:>8}{:>16}{:>14}", "connections", "M/s", "requests each", "retransmits");
+    println!(
+        "\n{:>12}{:>8}{:>16}{:>14}{:>14}",
+        "connections", "M/s", "requests each", "load resent", "server resent"
+    );
     let mut points = Vec::new();
     for connections in
         (0..9).map(|power| 10u32.pow(power)).take_while(|count| *count <= options.most)
     {
         let session = rig.session("http", connections, 4)?;
         let (rate, each) = steady_rate(&session, connections)?;
-        let retransmits = number(&session.results, "/tcp/retransmits");
-        println!("{connections:>12}{:>8.2}{each:>16.0}{retransmits:>14}", rate / 1e6);
+        let [load, server] =
+            [&session.results, &session.served].map(|end| number(end, "/tcp/retransmits"));
+        println!("{connections:>12}{:>8.2}{each:>16.0}{load:>14}{server:>14}", rate / 1e6);
         points.push((connections, rate / 1e6));
     }
     if let Some(file) = options.chart {

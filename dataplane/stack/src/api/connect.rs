@@ -132,13 +132,23 @@ impl<T> Host<T> {
     }
 
     #[inline]
+    #[expect(
+        clippy::redundant_closure,
+        reason = "the closure has the connection built in its slot"
+    )]
     fn open(&mut self, tuple: FreeTuple, next_hop: Ip, profile: Profile, data: T) -> ConnId {
         let mac = self.neighbours.resolve(next_hop, self.now);
         let live = Status::live(&self.profiles[usize::from(profile.0)]);
         let status = if mac.is_some() { live } else { Status::Unresolved };
         let cached = self.neighbours.cache(next_hop, mac.unwrap_or_default());
         let meta = Meta::new(tuple.key, cached, profile, status);
-        let index = self.insert(tuple, meta, data, Connection::connect);
+        let index = self.insert(
+            tuple,
+            meta,
+            data,
+            #[inline(always)]
+            |cx, opening| Connection::connect(cx, opening),
+        );
         self.schedule(index);
         self.opener.active += 1;
         let id = self.connections.slot(index).meta().id(index);

@@ -24,6 +24,10 @@ impl User for NoUser {
 
 impl<D: Device, A: App> Worker<D, A> {
     #[inline(always)]
+    #[expect(
+        clippy::redundant_closure,
+        reason = "the closure has the connection built in its slot"
+    )]
     pub(crate) fn on_syn(
         &mut self,
         arrival: &Arrival,
@@ -42,7 +46,14 @@ impl<D: Device, A: App> Worker<D, A> {
             };
         }
         self.host.listeners.half_open_room -= 1;
-        let index = self.admit(arrival, tuple, profile, Status::HalfOpen, Connection::passive);
+        let index = self.admit(
+            arrival,
+            tuple,
+            profile,
+            Status::HalfOpen,
+            #[inline(always)]
+            |cx, opening| Connection::passive(cx, opening),
+        );
         let mut slot = self.host.borrow_slot(index);
         let (tcp, cx, _) = slot.parts();
         tcp.on_first_syn(&cx, syn, arrival.ecn);
