@@ -22,8 +22,8 @@ const CONTROL_PER_DATA: usize = 4;
 /// Control goes first until this many of its turns have overtaken waiting data.
 const MOST_DEBT: usize = 8 * BURST;
 /// A connection that has waited this long in the data ring has its timers run. So a deadline that is
-/// at least this far off when it joins, as a delayed ACK's is by default, needs no timer of its own.
-const TIMER_CHECK_AFTER: Span = Span::from_millis(40);
+/// at least this far off when it joins, as a waiting ACK's is by default, needs no timer of its own.
+const TIMER_CHECK_AFTER: Span = Span::from_millis(100);
 
 /// The rings that a slot is in. It is in each at most once.
 #[derive(Clone, Copy, Default)]

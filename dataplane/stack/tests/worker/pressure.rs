@@ -23,7 +23,11 @@ fn a_full_port_delays_segments_and_loses_none() {
 /// A worker whose port is full, and whose connections from ports 1 to `count` each have a request to
 /// send. Returns the next number of each.
 fn backlogged(count: u16) -> (Bench, Vec<u32>) {
-    let mut bench = Bench::acquainted(&settings());
+    backlogged_under(&settings(), count)
+}
+
+fn backlogged_under(settings: &tidemark_stack::Settings, count: u16) -> (Bench, Vec<u32>) {
+    let mut bench = Bench::acquainted(settings);
     let numbers = (1..=count).map(|port| bench.accept(to_echo(port))).collect();
     bench.worker.device_mut().room = 0;
     bench.worker.with_host(|app, host| {
@@ -42,7 +46,11 @@ fn trickle(bench: &mut Bench, millis: u64) -> Vec<Sent> {
 
 #[test]
 fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
-    let (mut bench, _) = backlogged(1000);
+    // Nothing is acknowledged, and retransmissions would fill the port.
+    let mut patient = settings();
+    (patient.profiles[0].rto_min, patient.profiles[0].peer_ack_delay) =
+        (Span::from_secs(1), Span::from_secs(1));
+    let (mut bench, _) = backlogged_under(&patient, 1000);
     (0..3).for_each(|_| drop(trickle(&mut bench, 1)));
     let to = |sent: &[Sent], port| -> Vec<_> {
         let ours = sent.iter().filter(|sent| sent.ends() == to_echo(port));
@@ -54,15 +62,24 @@ fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
     let sent = trickle(&mut bench, 1);
     assert_eq!(to(&sent, 5000), [(SYN | ACK, 1, 0)]);
 
-    // Its echo joins the queue. Each part of the request is acknowledged by the delayed ACK's time.
+    // Its echo joins the queue. Each part of the request is acknowledged well within 200 ms.
     let answer = sent.iter().find(|sent| sent.ends() == to_echo(5000)).unwrap();
     let next = answer.tcp().header.seq.wrapping_add(1);
     for seq in [1, 8] {
         bench.give(segment(to_echo(5000), ACK, seq, next, b"request"));
-        let sent: Vec<_> = (0..5).flat_map(|_| trickle(&mut bench, 11)).collect();
+        let sent: Vec<_> = (0..6).flat_map(|_| trickle(&mut bench, 25)).collect();
         assert_eq!(to(&sent, 5000), [(ACK, seq + 7, 0)]);
     }
     assert!(bench.worker.host().backlog() > 300);
+}
+
+#[test]
+fn an_ack_rides_on_an_answer_that_gets_its_turn_within_100_ms() {
+    let (mut bench, numbers) = backlogged(300);
+    bench.give(segment(to_echo(300), ACK, 1, numbers[299], b"request"));
+    let sent = (0..9).flat_map(|_| trickle(&mut bench, 11));
+    let ours = sent.filter(|sent| sent.ends() == to_echo(300));
+    assert!(ours.map(|sent| (sent.tcp().header.ack, sent.tcp().payload.len())).eq([(8, 11)]));
 }
 
 #[test]

@@ -158,7 +158,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
         {
             if unlikely(turn != Turn::Data) {
                 if turn == Turn::Control && len > 0 && !tcp.has_prompt_ack_due() {
-                    return Next::new(Want::DataTurn, tcp.deadline(cx.config));
+                    return Next::new(Want::DataTurn, tcp.deadline_before_turn(cx.config));
                 }
             } else if let Ok(wake_at) = tcp.send_lone_segment(cx, link, len) {
                 tcp.check_invariants(cx.config);

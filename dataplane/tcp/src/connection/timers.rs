@@ -12,6 +12,8 @@ use crate::{
 
 /// How often a user that was refused a buffer tries again.
 const MEMORY_RETRY: Span = Span::from_millis(5);
+/// Well under the 200 ms after which a peer may take its segment for lost.
+const LONGEST_WAIT_FOR_TURN: Span = Span::from_millis(120);
 /// A half-open connection that a peer began is given up after this many timeouts, about a minute, so
 /// that forged SYNs do not hold their slots for all of R2.
 const SYN_ACK_TIMEOUTS: u8 = 5;
@@ -43,6 +45,16 @@ impl Connection {
                 }
             }
         }
+    }
+
+    /// [`Connection::deadline`], while a lone segment waits for its turn. That segment will carry the
+    /// delayed ACK, which waits for it up to three times as long as usual. A worker that sent each ACK
+    /// apart whenever it fell behind would do twice the work, and so stay behind.
+    #[inline]
+    pub(super) fn deadline_before_turn(&self, config: &Config) -> Instant {
+        let usual = config.ack_delay;
+        let longer = (usual * 3).min(LONGEST_WAIT_FOR_TURN).max(usual) - usual;
+        self.sender.deadline(config).min(self.ack_deadline(config) + longer)
     }
 
     /// When the caller should next run the timers: at the deadline, or before it.

@@ -129,7 +129,7 @@ fn credit_falls_with_the_backlog_but_not_below_half_of_the_turns() {
 }
 
 #[test]
-fn each_slot_that_waits_40_ms_for_its_data_turn_has_its_timers_run_once() {
+fn each_slot_that_waits_100_ms_for_its_data_turn_has_its_timers_run_once() {
     let (mut rig, ms) = (Rig::new(0..0, 0..3), |n| NOW + Span::from_millis(n));
     rig.push_data(3, ms(10));
     rig.pass(1);
@@ -137,8 +137,8 @@ fn each_slot_that_waits_40_ms_for_its_data_turn_has_its_timers_run_once() {
         std::iter::from_fn(|| Some(rig.scheduler.next_timer_check(now, 1)?.0)).collect()
     };
     assert_eq!(
-        [39, 40, 49, 50, 99].map(|n| due(ms(n))),
+        [99, 100, 109, 110, 199].map(|n| due(ms(n))),
         [vec![], vec![1, 2], vec![], vec![3], vec![]]
     );
-    assert!(!rig.scheduler.push_data(4, &mut rig.queued[4], NOW, ms(39)), "that needs a timer");
+    assert!(!rig.scheduler.push_data(4, &mut rig.queued[4], NOW, ms(99)), "that needs a timer");
 }
