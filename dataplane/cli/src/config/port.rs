@@ -18,7 +18,7 @@ const MOST_PORTS: usize = 64;
 const MOST_CORES: usize = 1024;
 
 /// What [`PortConfig::read`] reads beside `port`.
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 14] = [
     "addr",
     "gateway",
     "vlan",
@@ -28,6 +28,7 @@ const KEYS: [&str; 13] = [
     "offloads",
     "tso",
     "tso_keeps_cwr",
+    "memif_prefetch",
     "lro",
     "coalescing",
     "source_ports",
@@ -47,6 +48,7 @@ pub struct PortConfig {
     offloads: bool,
     tso: Choice,
     tso_keeps_cwr: Choice,
+    memif_prefetch: bool,
     lro: Choice,
     coalescing: bool,
     pub source_ports: RangeInclusive<u16>,
@@ -70,6 +72,7 @@ impl PortConfig {
             offloads: keys.get("offloads", true),
             tso: keys.get("tso", Choice::Auto),
             tso_keeps_cwr: keys.get("tso_keeps_cwr", Choice::Auto),
+            memif_prefetch: keys.get("memif_prefetch", true),
             lro: keys.get("lro", Choice::Auto),
             coalescing: keys.get("coalescing", true),
             targets: Vec::new(),
@@ -149,6 +152,7 @@ impl PortConfig {
         (port.mtu, port.mac, port.descriptors) = (self.mtu, self.mac, self.descriptors);
         (port.offloads, port.patience) = (self.offloads, patience.into());
         (port.tso, port.tso_keeps_cwr, port.lro) = (self.tso, self.tso_keeps_cwr, self.lro);
+        port.memif_prefetch = self.memif_prefetch;
         Some(port)
     }
 

@@ -57,7 +57,8 @@ fn parse_add_ring(message: &Message) -> AddRing {
 pub(crate) struct Relay {
     private: String,
     gate: Arc<Gate>,
-    registry: Arc<RingRegistry>,
+    /// `None` if the queues are not to prefetch.
+    registry: Option<Arc<RingRegistry>>,
     file: Option<String>,
     running: Option<(PipeWriter, Sender<Arc<Control>>, JoinHandle<()>)>,
 }
@@ -80,7 +81,7 @@ impl Relay {
         let private = format!("@tidemark-{:016x}", RandomState::new().hash_one(socket));
         let gate = Arc::new(Gate::new(config.cores.len()));
         let (stop, stopper) = io::pipe().map_err(fault)?;
-        let registry = Arc::<RingRegistry>::default();
+        let registry = config.memif_prefetch.then(Arc::<RingRegistry>::default);
         let proxy = Proxy {
             stop,
             gate: gate.clone(),
@@ -142,7 +143,7 @@ impl Relay {
     }
 
     pub fn lookahead(&self) -> Lookahead {
-        Lookahead::new(Some(self.registry.clone()))
+        Lookahead::new(self.registry.clone())
     }
 }
 
@@ -193,7 +194,7 @@ fn connect(name: &str, patience: Duration) -> io::Result<Option<Socket>> {
 struct Proxy {
     stop: PipeReader,
     gate: Arc<Gate>,
-    registry: Arc<RingRegistry>,
+    registry: Option<Arc<RingRegistry>>,
     role: Role,
     workers: u16,
 }
@@ -241,7 +242,7 @@ impl Proxy {
                 .find(|(message, _)| word(message, 0) != ACK)
         });
         self.gate.shut();
-        self.registry.publish(Vec::new());
+        self.registry.iter().for_each(|registry| registry.publish(Vec::new()));
         if let Some((message, to)) = last.filter(|(message, _)| word(message, 0) == DISCONNECT) {
             to.send(message);
         }
@@ -287,7 +288,9 @@ impl Proxy {
                         .iter()
                         .zip(tx)
                         .map_while(|(rx, tx)| Some([regions.ring(*rx)?, regions.ring(*tx)?]));
-                    self.registry.publish(pairs.collect());
+                    if let Some(registry) = &self.registry {
+                        registry.publish(pairs.collect());
+                    }
                     self.gate.open(rx.len().min(tx.len()) as u16);
                     return to.send(message).then_some(());
                 }
@@ -327,7 +330,7 @@ mod tests {
     /// Plays a server's driver and its peer through the handshake, then hands both to `test`.
     fn when_connected(test: impl FnOnce(&Gate, Socket, Socket)) {
         let (stop, _stopper) = io::pipe().unwrap();
-        let (gate, registry) = (Arc::new(Gate::new(1)), Arc::default());
+        let (gate, registry) = (Arc::new(Gate::new(1)), None);
         let proxy = Proxy { stop, gate, registry, role: Role::Server, workers: 1 };
         thread::scope(|scope| {
             let ((driver, to_driver), (peer, to_peer)) = (socket_pair(), socket_pair());

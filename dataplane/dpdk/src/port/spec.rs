@@ -162,6 +162,8 @@ pub struct PortConfig {
     pub tso: Choice,
     /// Whether the port's TSO is trusted to leave CWR on every segment, as AccECN needs (RFC 9768 §3.3.4).
     pub tso_keeps_cwr: Choice,
+    /// Whether a memif queue prefetches the slots of its rings. No other port has a use for it.
+    pub memif_prefetch: bool,
     /// Whether to use LRO. `Auto` uses LRO where no ECN mark can be lost.
     pub lro: Choice,
     /// Whether the port's connections may use ECN.
@@ -183,6 +185,7 @@ impl PortConfig {
             offloads: true,
             tso: Choice::Auto,
             tso_keeps_cwr: Choice::Auto,
+            memif_prefetch: true,
             lro: Choice::Auto,
             ecn: true,
             patience: Duration::from_secs(5),

@@ -10,8 +10,13 @@ use tidemark_stack::Device;
 use crate::support::*;
 
 fn start(socket: &str, role: Role, workers: usize) -> (Eal, Vec<Port>) {
+    start_with(socket, role, workers, true)
+}
+
+fn start_with(socket: &str, role: Role, workers: usize, prefetch: bool) -> (Eal, Vec<Port>) {
     let mut config = config(&format!("memif:{socket}"), workers);
     (config.role, config.mtu, config.patience) = (role, 9000, PATIENCE);
+    config.memif_prefetch = prefetch;
     Eal::start(&[config], "").unwrap()
 }
 
@@ -63,8 +68,9 @@ fn outlast(socket: &str) {
 }
 
 /// Reads the link and the counters while its server is replaced, then talks to the new server.
+/// It also does without prefetching.
 fn rejoin(socket: &str) {
-    let (eal, mut ports) = start(socket, Role::Client, 1);
+    let (eal, mut ports) = start_with(socket, Role::Client, 1, false);
     let mut queues = ports[0].take_queues();
     let await_link = |up| until(|| ports[0].drops().tx_errors == 0 && ports[0].link().up == up);
     std::fs::write(format!("{socket}.up"), "").unwrap();
@@ -72,6 +78,7 @@ fn rejoin(socket: &str) {
     std::fs::write(format!("{socket}.down"), "").unwrap();
     await_link(true);
     exchange(&mut queues, &mut [], 60);
+    assert!(!queues[0].looks_ahead());
     drop(queues);
     eal.shutdown(ports).unwrap();
 }
