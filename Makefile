@@ -3,15 +3,24 @@ CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The commit that `make compat` holds the library crates to.
 RELEASED := 5aad8c9
+# Release builds use AVX2 and BMI2 where this processor has them. CPU= builds for any processor.
+CPU ?= $(shell grep -qw avx2 /proc/cpuinfo && grep -qw bmi2 /proc/cpuinfo && echo x86-64-v3)
+RELEASE_FLAGS = RUSTFLAGS="$(strip $(RUSTFLAGS) $(if $(CPU),-C target-cpu=$(CPU)))"
+RELEASE = $(RELEASE_FLAGS) $(CARGO)
 
-.PHONY: run build test compat test-sanitized instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
+.PHONY: pgo bench-pairs run build test compat test-sanitized instructions bench-scale test-linux7 test-nic bench bench-offloads bench-loss bench-recovery test-paths deb accept soak fuzz
 
 run: build
 	$(TARGET)/release/tidemark demo $(ARGS)
 
 build:
 	@scripts/install-packages build
-	$(CARGO) build --locked --release -p tidemark
+	$(RELEASE) build --locked --release -p tidemark
+
+# A profile-guided build. It needs llvm-profdata.
+pgo:
+	@scripts/install-packages build
+	$(RELEASE_FLAGS) CARGO="$(CARGO)" scripts/pgo $(TARGET)
 
 test: fuzz/Cargo.lock
 	@scripts/install-packages test
@@ -32,7 +41,7 @@ compat:
 # Fails if a unit of work takes over 5% more instructions than recorded. ARGS=--record records them.
 instructions:
 	@scripts/install-packages test
-	$(CARGO) build --locked --release -p tidemark-bench --bin costs --bin recovery-cost
+	$(RELEASE) build --locked --release -p tidemark-bench --bin costs --bin recovery-cost
 	$(TARGET)/release/costs $(ARGS)
 
 # The DPDK wrappers' tests under AddressSanitizer, which a stable compiler offers only when so asked.
@@ -55,27 +64,33 @@ test-nic:
 
 bench: build
 	@scripts/install-packages bench
-	$(CARGO) build --locked --release -p tidemark-bench
+	$(RELEASE) build --locked --release -p tidemark-bench
 	$(TARGET)/release/tidemark-bench --json $(TARGET)/bench.json $(ARGS)
+
+# Ratios from contenders that take turns. PAIRS picks among them, as in: make bench-pairs PAIRS=http,send
+bench-pairs:
+	$(MAKE) bench ARGS="--pairs $(PAIRS) $(ARGS)"
 
 bench-scale: build
 	@scripts/install-packages bench
-	$(CARGO) run --locked --release -p tidemark-bench --bin scale -- $(ARGS)
+	$(RELEASE) run --locked --release -p tidemark-bench --bin scale -- $(ARGS)
 
 bench-offloads:
-	$(MAKE) bench ARGS="--rows send-virtio,send-tap $(ARGS)"
+	$(MAKE) bench ARGS="--rows send-virtio,send-tap,http-virtio $(ARGS)"
 
 bench-loss: build
 	@scripts/install-packages test
-	$(CARGO) run --locked --release -p tidemark-bench --bin loss -- $(ARGS)
+	$(RELEASE) run --locked --release -p tidemark-bench --bin loss -- $(ARGS)
 
 bench-recovery:
-	$(CARGO) run --locked --release -p tidemark-bench --bin recovery-cost
+	$(RELEASE) run --locked --release -p tidemark-bench --bin recovery-cost
 
 PATHS ?= 100000
 test-paths:
 	TIDEMARK_SIM_PATHS=$(PATHS) $(CARGO) test --locked -p tidemark-sim --test paths random::
 
+# A package must run on other machines too.
+deb: CPU =
 deb: build
 	@scripts/build-deb $(TARGET)/release/tidemark $(TARGET)
 

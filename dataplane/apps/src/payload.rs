@@ -44,7 +44,7 @@ impl Cycle {
     }
 
     /// Queues `len` bytes from `offset` on: all or nothing.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send<T>(self, conn: &mut Conn<T>, offset: u64, len: u64) -> bool {
         let start = (offset % PERIOD as u64) as usize;
         if len <= (PERIOD - start) as u64 {

@@ -29,7 +29,7 @@ impl Secret {
     }
 
     /// The ISN, on a clock that ticks every 4 µs, and the timestamp offset.
-    #[inline]
+    #[inline(always)]
     pub fn numbers(&self, key: &Key, now: Instant) -> (u32, u32) {
         let [upper, lower, rest] = key.words();
         // Twelve bytes take two rounds fewer than twenty-four.

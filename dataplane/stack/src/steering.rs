@@ -25,10 +25,10 @@ pub struct Steering {
 }
 
 impl Steering {
-    /// For a port without RSS: the usual key, and an even table.
+    /// For a port without RSS: the usual key, and a table that is even to 3%.
     pub fn software(workers: usize) -> Steering {
         let workers = workers.max(1);
-        let table = (0..SOFTWARE_TABLE.next_multiple_of(workers))
+        let table = (0..SOFTWARE_TABLE.max(32 * workers).next_power_of_two())
             .map(|entry| (entry % workers) as u16)
             .collect();
         Steering::new(&DEFAULT_KEY, table).expect("the default key is long enough")
@@ -68,8 +68,22 @@ impl Shard {
         self.workers
     }
 
-    /// The worker that owns a connection, if it is another.
+    /// The Toeplitz hash of a segment from `remote`, or zero for a worker that is alone.
     #[inline]
+    pub fn hash(&self, remote: (Ip, u16), local: (Ip, u16)) -> u32 {
+        self.steering.as_ref().map_or(0, |steering| steering.toeplitz.hash(remote, local))
+    }
+
+    /// The entries of the redirection table that name this worker, and how many it has in all.
+    pub fn entries(&self) -> Option<(Vec<u32>, usize)> {
+        let table = &self.steering.as_ref()?.table;
+        let ours =
+            (0..).zip(table).filter(|(_, queue)| usize::from(**queue) % self.workers == self.index);
+        Some((ours.map(|(entry, _)| entry).collect(), table.len()))
+    }
+
+    /// The worker that owns a connection, if it is another.
+    #[inline(always)]
     pub fn other_owner(&self, remote: (Ip, u16), local: (Ip, u16)) -> Option<usize> {
         let owner = self.steering.as_ref()?.queue(remote, local) % self.workers;
         (owner != self.index).then_some(owner)

@@ -6,7 +6,6 @@ use tidemark_wire::hint::unlikely;
 use crate::table::slots::Status;
 use crate::table::wheel::Wheel;
 use crate::tx::egress::Urgency;
-use crate::tx::sink::Framing;
 use crate::{App, BURST, CloseReason, Device, Instant, Span, Trouble, Worker};
 
 /// Bounds on one pass, so that input is never kept waiting for long.
@@ -129,9 +128,7 @@ impl<D: Device, A: App> Worker<D, A> {
     fn on_timer(&mut self, index: u32) {
         let now = self.host.now;
         let mut slot = self.host.borrow_slot(index);
-        let next = slot
-            .driver(&mut self.app, &mut self.egress, (Framing::Any, Urgency::CanWait))
-            .on_timer();
+        let next = slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait).on_timer();
         let app_is_due = slot.slot().parts().1.app <= now;
         if next.want == Want::Nothing && !app_is_due {
             return slot.arm(next.wake_at);

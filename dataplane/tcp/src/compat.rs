@@ -51,8 +51,8 @@ macro_rules! fast_path_if {
         ) -> bool {
             let ($tcp, $segment) = (&*self, segment);
             let is_taken = $condition && self.expects(segment, arrived);
-            if is_taken {
-                self.on_expected_segment(cx, (segment, arrived), self.steps_for(segment), user);
+            if is_taken && self.on_expected_segment(cx, (segment, segment), arrived, user).is_some() {
+                self.take_held_fin(cx, user);
             }
             is_taken
         }
@@ -173,7 +173,8 @@ impl Connection {
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<Option<Instant>, Blocked> {
-        self.lone_segment(cx.now).map(|len| self.send_lone_segment(cx, link, len)).transpose()
+        let len = self.lone_segment(cx.now).filter(|_| !self.has_extension());
+        len.map(|len| self.send_lone_segment(cx, link, len)).transpose()
     }
 
     /// Sends the SYN, the handshake's ACK, the probe or the reset that is due.

@@ -1,11 +1,13 @@
-//! The Ethernet and IP headers around TCP, for one interface and address family: what never changes
-//! is laid out once, so that a frame is recognised or addressed in a few wide steps.
+//! The Ethernet and IP headers around incoming TCP, for one interface and address family: what never changes
+//! is laid out once, so that a frame is recognised in a few wide steps.
 
 use crate::checksum::Sum;
+use crate::hint::unlikely;
 use crate::ip::{self, Ecn};
+use crate::tcp::HEADER_LEN;
 use crate::{Ip, Mac, Verify, array, be16, be32, ethernet};
 
-/// More than the longest headers that an envelope writes, and a TCP header with its options.
+/// More than the longest headers of Ethernet and IP, and a TCP header with its options.
 pub const ROOM: usize = 128;
 
 /// The destination address, and the group bit of the source address.
@@ -15,11 +17,13 @@ const ADDRESS_BITS: u64 = u64::from_ne_bytes([0xff, 0xff, 0xff, 0xff, 0xff, 0xff
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
     /// A frame from us to us, as far as its EtherType.
-    link: [u8; 24],
+    pub(crate) link: [u8; 24],
     /// [`ADDRESS_BITS`] of a frame from another station.
     addressed_to_us: u64,
     form: Form,
-    source: Ip,
+    pub(crate) source: Ip,
+    /// The sum of an IPv6 pseudo-header's protocol and the first 96 bits of `source`.
+    prefix_sum: Sum,
 }
 
 /// Which headers an envelope has. Code that is given a constant one has every offset worked out.
@@ -69,6 +73,21 @@ pub struct Contents<'a> {
     pub segment: &'a [u8],
 }
 
+/// What [`Envelope::open_v6`] finds.
+#[non_exhaustive]
+pub struct ContentsV6<'a> {
+    /// The sender's address.
+    pub source: Ip,
+    /// The last 32 bits of the receiver's.
+    pub destination: u32,
+    /// The ECN field.
+    pub ecn: Ecn,
+    /// The TCP segment: at least a fixed header.
+    pub segment: &'a [u8],
+    /// The sum of the pseudo-header.
+    pub pseudo_sum: Sum,
+}
+
 impl Contents<'_> {
     /// The sum of the pseudo-header.
     #[inline(always)]
@@ -85,7 +104,8 @@ impl Envelope {
         ethernet::Header { destination: mac, source: mac, vlan, ethertype }.write(&mut link);
         let addressed_to_us = u64::from_ne_bytes(array(&link, 0)) & ADDRESS_BITS;
         let form = Form { tagged: vlan.is_some(), is_v4: source.is_v4() };
-        Envelope { link, addressed_to_us, form, source }
+        let prefix_sum = Sum::of_address(source.with_low(0)) + u32::from(ip::TCP);
+        Envelope { link, addressed_to_us, form, source, prefix_sum }
     }
 
     /// Its form.
@@ -98,63 +118,61 @@ impl Envelope {
     /// Any other needs the general parsers.
     #[inline(always)]
     pub fn open<'a>(&self, frame: &'a [u8], verify: Verify) -> Option<Contents<'a>> {
-        let start: &[u8; 54] = frame.first_chunk()?;
-        if u64::from_ne_bytes(array(start, 0)) & ADDRESS_BITS != self.addressed_to_us {
+        let rest = self.packet(frame)?;
+        // From the EtherType on.
+        let head: &[u8; 42] = rest.first_chunk()?;
+        let word = |at| u32::from_le_bytes(array(head, at));
+        let total_len = usize::from(be16(head, 4));
+        // Not IPv4 without options, a fragment, or not TCP.
+        let odd = (word(0) ^ 0x0045_0008) << 8 | (word(8) ^ u32::from(ip::TCP) << 24) & 0xff00_ff3f;
+        if unlikely(odd != 0) {
             return None;
         }
-        let rest = match self.form.tagged {
-            false => &frame[12..],
-            true if start[12..16] == self.link[12..16] => &frame[16..],
-            true => return None,
-        };
-        // From the EtherType on.
-        let head: &[u8; 22] = rest.first_chunk()?;
-        let word = |at| u32::from_le_bytes(array(head, at));
-        let plain = word(0) & 0x00ff_ffff == 0x0045_0008
-            && word(8) & 0xff00_ff3f == u32::from(ip::TCP) << 24
-            && (verify == Verify::Done || Sum::is_valid_header(&array(head, 2)));
-        let segment = rest.get(22..usize::from(be16(head, 4)) + 2)?;
-        (plain && segment.len() >= crate::tcp::HEADER_LEN).then(|| Contents {
-            source: be32(head, 14),
-            destination: be32(head, 18),
-            ecn: Ecn::from_bits(head[3]),
-            segment,
+        let segment = rest[22..].get(..total_len.wrapping_sub(20))?;
+        segment.first_chunk::<HEADER_LEN>()?;
+        if unlikely(verify != Verify::Done && !Sum::is_valid_header(&array(head, 2))) {
+            return None;
+        }
+        let (source, destination) = (be32(head, 14), be32(head, 18));
+        Some(Contents { source, destination, ecn: Ecn::from_bits(head[3]), segment })
+    }
+
+    /// As [`Envelope::open`], for TCP in IPv6 with no extension header, to an address that differs from
+    /// the envelope's only in its last 32 bits.
+    #[inline(always)]
+    pub fn open_v6<'a>(&self, frame: &'a [u8]) -> Option<ContentsV6<'a>> {
+        let rest = self.packet(frame)?;
+        let head: &[u8; 62] = rest.first_chunk()?;
+        let address = |at| Ip::from_bits(u128::from_be_bytes(array(head, at)));
+        let (source, destination, len) = (address(10), address(26), usize::from(be16(head, 6)));
+        // A mapped address would pass for an IPv4 peer.
+        if unlikely(be32(head, 0) >> 12 != u32::from(ethernet::IPV6) << 4 | 6)
+            || unlikely(head[8] != ip::TCP)
+            || unlikely(destination != self.source.with_low(destination.low()))
+            || unlikely(source.is_v4())
+            || unlikely(len < HEADER_LEN)
+        {
+            return None;
+        }
+        Some(ContentsV6 {
+            source,
+            destination: destination.low(),
+            ecn: Ecn::from_bits(head[3] >> 4),
+            segment: rest.get(42..42 + len)?,
+            pseudo_sum: self.prefix_sum + destination.low() + Sum::of_address(source) + len as u32,
         })
     }
 
-    /// Writes the Ethernet header. It spills into the place of the IP header, so it goes first.
+    /// The frame from its EtherType on, if it is from another station to this interface.
     #[inline(always)]
-    pub fn write_link(&self, frame: &mut [u8; ROOM], next_hop: &Mac) {
-        frame[..6].copy_from_slice(&next_hop.0);
-        frame[6..22].copy_from_slice(&self.link[6..22]);
-    }
-
-    /// Writes the IP header for a segment of `len` bytes from our address that ends in `local`, and
-    /// returns the sum of its pseudo-header for a length of zero.
-    #[inline(always)]
-    pub fn write_ip(
-        &self,
-        frame: &mut [u8; ROOM],
-        form: Form,
-        (local, remote): (u32, &Ip),
-        Marking { ecn, dscp, hop_limit }: Marking,
-        len: usize,
-    ) -> Sum {
-        debug_assert_eq!(form, self.form);
-        let out = &mut frame[form.link_len()..];
-        let header = |source, destination| ip::Header {
-            source,
-            destination,
-            protocol: ip::TCP,
-            ecn,
-            hop_limit,
-        };
-        if form.is_v4 {
-            header(Ip::v4(local), Ip::v4(remote.low())).write_with_dscp(out, len, dscp);
-            return Sum::default() + local + remote.low() + u32::from(ip::TCP);
+    fn packet<'a>(&self, frame: &'a [u8]) -> Option<&'a [u8]> {
+        let start: &[u8; 54] = frame.first_chunk()?;
+        if unlikely(u64::from_ne_bytes(array(start, 0)) & ADDRESS_BITS != self.addressed_to_us) {
+            return None;
         }
-        let header = header(self.source.with_low(local), *remote);
-        header.write_with_dscp(out, len, dscp);
-        header.pseudo_sum(0)
+        if unlikely(self.form.tagged) {
+            return (start[12..16] == self.link[12..16]).then(|| &frame[16..]);
+        }
+        Some(&frame[12..])
     }
 }

@@ -94,10 +94,16 @@ impl<'a> Segment<'a> {
 
     /// The segment as it reads once EDO is agreed, when part of what Data Offset calls data may be
     /// options.
+    #[inline(always)]
     pub fn under_edo(&self) -> Result<Segment<'a>, EdoFault> {
-        let mut extensions = self.options.experiments(EDO);
-        let fields =
-            extensions.find(|fields| matches!(fields.len(), 2 | 4)).ok_or(EdoFault::Missing)?;
+        let fields = match self.options.field() {
+            // Mostly it comes first.
+            [EXPERIMENT, len @ (6 | 8), a, b, rest @ ..] if [*a, *b] == EDO.to_be_bytes() => {
+                rest.get(..usize::from(*len) - 4)
+            }
+            _ => self.options.experiments(EDO).find(|fields| matches!(fields.len(), 2 | 4)),
+        };
+        let fields = fields.ok_or(EdoFault::Missing)?;
         let offset = HEADER_LEN + self.options.field_len();
         if fields.len() == 4 && usize::from(be16(fields, 2)) != offset + self.payload.len() {
             return Err(EdoFault::SegmentLength);
@@ -107,7 +113,9 @@ impl<'a> Segment<'a> {
             .and_then(|extended| self.payload.split_at_checked(extended))
             .ok_or(EdoFault::HeaderLength)?;
         let mut options = self.options.clone();
-        options.extend(area).map_err(|_| EdoFault::Option)?;
+        if !area.is_empty() {
+            options.extend(area).map_err(|_| EdoFault::Option)?;
+        }
         Ok(Segment { header: self.header, options, payload })
     }
 }
@@ -123,12 +131,14 @@ pub const fn wide_sack_len(blocks: usize) -> usize {
 
 impl Writer<'_> {
     /// Appends an experimental option that has only its ExID, in one word.
+    #[inline(always)]
     pub fn signal(&mut self, id: u16) {
         self.option_words([experiment(id, 4)]);
     }
 
     /// Appends the EDO Extension for a header of `header_len` bytes. It must come first. Where Data
     /// Offset cannot cover that header, it ends with this option.
+    #[inline(always)]
     pub fn edo(&mut self, header_len: usize, segment_len: Option<usize>) {
         let (len, rest) =
             segment_len.map_or((6, u16::from_be_bytes([NOP; 2])), |len| (8, len as u16));
@@ -146,6 +156,7 @@ impl Writer<'_> {
     }
 
     /// Appends the 64-bit Sequence Number option, in two or three words.
+    #[inline(always)]
     pub fn high_halves(&mut self, id: u16, HighHalves { seq, ack }: HighHalves) {
         match ack {
             Some(ack) => self.option_words([experiment(id, HIGH_HALVES_LEN), seq, ack]),
@@ -171,6 +182,7 @@ impl Writer<'_> {
     }
 
     /// Appends NOPs until the header has `header_len` bytes.
+    #[inline]
     pub fn pad_to(&mut self, header_len: usize) {
         while self.header_len() < header_len {
             self.raw_options(&[NOP]);

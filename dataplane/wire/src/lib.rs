@@ -15,6 +15,7 @@ pub mod icmp;
 pub mod ip;
 pub mod options;
 pub mod tcp;
+pub mod template;
 pub mod toeplitz;
 
 pub use address::{Ip, Mac};

@@ -1,5 +1,6 @@
 //! TCP options: reading them, and their encodings in whole words.
 
+use crate::hint::cold_path;
 use crate::tcp::Writer;
 use crate::{Malformed, be16, be32};
 
@@ -27,6 +28,11 @@ pub struct Timestamps {
 impl Timestamps {
     /// The space it takes, padded.
     pub const LEN: usize = 12;
+
+    #[inline(always)]
+    fn of_aligned(option: &[u8; 12]) -> Timestamps {
+        Timestamps { value: be32(option, 4), echo: be32(option, 8) }
+    }
 }
 
 /// Which ECT counter leads an AccECN option (RFC 9768 §3.2.3).
@@ -82,10 +88,39 @@ pub struct Options<'a> {
     /// SACK-Permitted.
     pub sack_permitted: bool,
     sack: &'a [[u8; 8]],
-    has_unknown: bool,
+    /// How many options are of some other kind, up to 255.
+    unknown_count: u8,
     zero_offset: bool,
     /// What Data Offset covers, and EDO's extended area. The usual layout leaves them empty.
     areas: [&'a [u8]; 2],
+}
+
+/// The option area that nearly every segment has: any timestamps in RFC 7323 Appendix A's layout, and
+/// then any AccECN option of two or three fields.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct CommonOptions<'a> {
+    timestamps: Option<&'a [u8; 12]>,
+    accecn: Option<AccEcn<'a>>,
+}
+
+impl<'a> CommonOptions<'a> {
+    #[inline(always)]
+    pub fn recognise(area: &'a [u8]) -> Option<CommonOptions<'a>> {
+        let (timestamps, rest) = match area.split_first_chunk::<12>() {
+            Some((first, rest)) if be32(first, 0) == ALIGNED_TIMESTAMPS => (Some(first), rest),
+            _ => {
+                cold_path();
+                (None, area)
+            }
+        };
+        let accecn = match rest {
+            [] => None,
+            [ACCECN0 | ACCECN1, 8, _, _, _, _, _, _] => Some(AccEcn(rest)),
+            [ACCECN0 | ACCECN1, 11, _, _, _, _, _, _, _, _, _, NOP] => Some(AccEcn(&rest[..11])),
+            _ => return None,
+        };
+        Some(CommonOptions { timestamps, accecn })
+    }
 }
 
 /// Whether an option of this kind is read by [`Options`], or is padding.
@@ -117,27 +152,19 @@ impl<'a> Options<'a> {
         window_scale: None,
         sack_permitted: false,
         sack: &[],
-        has_unknown: false,
+        unknown_count: 0,
         zero_offset: false,
         areas: [&[]; 2],
     };
 
-    /// Reads the option area that nearly every segment has: RFC 7323 Appendix A's layout, then at most
-    /// an AccECN option of two fields.
+    /// The options of a [`CommonSegment`](crate::tcp::CommonSegment).
     #[inline(always)]
-    pub(crate) fn parse_usual(bytes: &'a [u8]) -> Option<Options<'a>> {
-        let (first, rest) = bytes.split_first_chunk::<12>()?;
-        let accecn = match rest {
-            [] => None,
-            [ACCECN0 | ACCECN1, 8, _, _, _, _, _, _] => Some(AccEcn(rest)),
-            _ => return None,
-        };
-        let timestamps = Some(Timestamps { value: be32(first, 4), echo: be32(first, 8) });
-        (be32(first, 0) == ALIGNED_TIMESTAMPS).then_some(Options {
-            timestamps,
-            accecn,
+    pub(crate) fn common(common: CommonOptions<'a>) -> Options<'a> {
+        Options {
+            timestamps: common.timestamps.map(Timestamps::of_aligned),
+            accecn: common.accecn,
             ..Options::NONE
-        })
+        }
     }
 
     /// Reads an option area of any length and alignment.
@@ -190,10 +217,16 @@ impl<'a> Options<'a> {
 
     #[inline(always)]
     fn read_all(&mut self, mut bytes: &'a [u8]) -> Result<(), Malformed> {
-        while let Some(option) = next_option(&mut bytes)? {
+        loop {
+            // Beside SACK blocks and extensions too, timestamps mostly have their usual padding.
+            if let Some((stamps, rest)) = bytes.split_first_chunk::<12>()
+                && be32(stamps, 0) == ALIGNED_TIMESTAMPS
+            {
+                (self.timestamps, bytes) = (Some(Timestamps::of_aligned(stamps)), rest);
+            }
+            let Some(option) = next_option(&mut bytes)? else { return Ok(()) };
             self.read(option);
         }
-        Ok(())
     }
 
     #[inline(always)]
@@ -208,14 +241,22 @@ impl<'a> Options<'a> {
                     Some(Timestamps { value: be32(option, 2), echo: be32(option, 6) });
             }
             (ACCECN0 | ACCECN1, _) => self.accecn = Some(AccEcn(option)),
-            (kind, _) => self.has_unknown |= !is_standard(kind),
+            (kind, _) => {
+                self.unknown_count = self.unknown_count.saturating_add((!is_standard(kind)).into())
+            }
         }
     }
 
     /// Whether there is an option of some other kind, or Data Offset is zero.
     #[inline]
     pub fn is_unusual(&self) -> bool {
-        self.has_unknown | self.zero_offset
+        (self.unknown_count > 0) | self.zero_offset
+    }
+
+    /// How many options [`Options::unknown`] gives, up to 255.
+    #[inline]
+    pub fn unknown_count(&self) -> u8 {
+        self.unknown_count
     }
 
     /// The kind and contents of each option that is none of those above.
@@ -233,6 +274,12 @@ impl<'a> Options<'a> {
 
     pub(crate) fn note_zero_offset(&mut self) {
         self.zero_offset = true;
+    }
+
+    /// What Data Offset covers, for a segment that has an unknown option.
+    #[inline]
+    pub(crate) fn field(&self) -> &'a [u8] {
+        self.areas[0]
     }
 
     /// The length of the Options field, for a segment that has an unknown option.
@@ -310,7 +357,7 @@ impl Writer<'_> {
     pub fn accecn(&mut self, order: Order, first: u32, ce: u32, last: Option<u32>) {
         let kind = if order == Order::Ect0First { ACCECN0 } else { ACCECN1 };
         let len = if last.is_some() { 11 } else { 8 };
-        let head = u32::from_be_bytes([kind, len, 0, 0]) | first >> 8 & 0xffff;
+        let head = u32::from_be_bytes([kind, len, 0, 0]) | (first << 8) >> 16;
         self.option_words([head, first << 24 | ce & 0xff_ffff]);
         if let Some(last) = last {
             self.option_words([last << 8 | u32::from(NOP)]);

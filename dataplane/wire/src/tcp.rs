@@ -4,7 +4,8 @@ use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign};
 
 use crate::checksum::Sum;
-use crate::options::Options;
+use crate::hint::cold_path;
+use crate::options::{CommonOptions, Options};
 use crate::{Malformed, be16, be32};
 
 /// The length of a header without options.
@@ -196,16 +197,10 @@ impl<'a> Segment<'a> {
         self.options.read_field(options)
     }
 
-    /// As [`Segment::parse`], but only for timestamps in their usual place and at most an AccECN option.
+    /// As [`Segment::parse`], but only for a [`CommonSegment`].
     #[inline(always)]
     pub fn parse_usual(bytes: &'a [u8]) -> Option<Segment<'a>> {
-        let (fixed, rest) = bytes.split_first_chunk::<HEADER_LEN>()?;
-        let (options, payload) = match fixed[12] >> 4 {
-            8 => (Options::parse_usual(rest.get(..12)?)?, &rest[12..]),
-            10 => (Options::parse_usual(rest.get(..20)?)?, &rest[20..]),
-            _ => return None,
-        };
-        Some(Segment { header: Header::read(fixed), options, payload })
+        CommonSegment::recognise(bytes).map(Segment::from)
     }
 
     /// Whether it has ACK, none of SYN, FIN, RST and URG, no SACK block and no unknown option.
@@ -228,6 +223,58 @@ impl<'a> Segment<'a> {
     pub fn sequence_len(&self) -> u64 {
         let control = |flag| u64::from(self.header.flags.has(flag));
         self.payload.len() as u64 + control(Flags::SYN) + control(Flags::FIN)
+    }
+}
+
+impl<'a> From<&Segment<'a>> for Segment<'a> {
+    #[inline(always)]
+    fn from(segment: &Segment<'a>) -> Segment<'a> {
+        segment.clone()
+    }
+}
+
+/// A view of a segment that has no option but timestamps and AccECN, in their usual places. It fits in
+/// registers, and as a [`Segment`] it loads only the fields that are used.
+#[derive(Clone, Copy, Debug)]
+pub struct CommonSegment<'a> {
+    fixed: &'a [u8; HEADER_LEN],
+    options: CommonOptions<'a>,
+    payload: &'a [u8],
+}
+
+impl<'a> CommonSegment<'a> {
+    /// Views an IP payload whose checksum has been verified. Any other needs [`Segment::parse`].
+    #[inline(always)]
+    pub fn recognise(bytes: &'a [u8]) -> Option<CommonSegment<'a>> {
+        // Each of the two most common lengths gets code with constant offsets.
+        match bytes.first_chunk::<HEADER_LEN>()?[12] >> 4 {
+            10 => CommonSegment::split(bytes, 40),
+            8 => CommonSegment::split(bytes, 32),
+            words => {
+                cold_path();
+                CommonSegment::split(bytes, 4 * usize::from(words))
+            }
+        }
+    }
+
+    /// Whether it has any data.
+    #[inline(always)]
+    pub fn has_data(&self) -> bool {
+        !self.payload.is_empty()
+    }
+
+    #[inline(always)]
+    fn split(bytes: &'a [u8], header_len: usize) -> Option<CommonSegment<'a>> {
+        let (header, payload) = bytes.split_at_checked(header_len)?;
+        let (fixed, area) = header.split_first_chunk()?;
+        Some(CommonSegment { fixed, options: CommonOptions::recognise(area)?, payload })
+    }
+}
+
+impl<'a> From<CommonSegment<'a>> for Segment<'a> {
+    #[inline(always)]
+    fn from(CommonSegment { fixed, options, payload }: CommonSegment<'a>) -> Segment<'a> {
+        Segment { header: Header::read(fixed), options: Options::common(options), payload }
     }
 }
 
@@ -304,18 +351,18 @@ impl<'a> Writer<'a> {
     pub fn finish(mut self, (source, destination): (u16, u16), header: &Header) -> Written {
         let header_len = self.offset.unwrap_or(self.header_len);
         debug_assert!(header_len <= HEADER_LEN + OPTION_SPACE);
-        let offset_and_flags = (header_len as u32) << 10 | u32::from(header.flags.0);
-        let words = [
-            u32::from(source) << 16 | u32::from(destination),
-            header.seq,
-            header.ack,
-            offset_and_flags << 16 | u32::from(header.window),
-            u32::from(header.urgent),
-        ];
-        for (bytes, word) in self.buffer[..HEADER_LEN].chunks_exact_mut(4).zip(words) {
-            bytes.copy_from_slice(&word.to_be_bytes());
-            self.sum += word;
-        }
+        let offset_and_flags = (header_len as u16) << 10 | header.flags.0;
+        let ports = u32::from(source) << 16 | u32::from(destination);
+        let out = &mut self.buffer[..HEADER_LEN];
+        out[..4].copy_from_slice(&ports.to_be_bytes());
+        out[4..12]
+            .copy_from_slice(&(u64::from(header.seq) << 32 | u64::from(header.ack)).to_be_bytes());
+        out[12..14].copy_from_slice(&offset_and_flags.to_be_bytes());
+        out[14..16].copy_from_slice(&header.window.to_be_bytes());
+        out[16..].copy_from_slice(&u32::from(header.urgent).to_be_bytes());
+        let short =
+            u32::from(offset_and_flags) + u32::from(header.window) + u32::from(header.urgent);
+        self.sum = self.sum + ports + header.seq + header.ack + short;
         Written { header_len, len: self.len, sum: self.sum }
     }
 }

@@ -98,3 +98,70 @@ proptest! {
         prop_assert!(lens.into_iter().flatten().all(|len| len < bytes.len()));
     }
 }
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(5000))]
+
+    #[test]
+    fn an_envelope_opens_every_plain_frame_and_reads_it_as_the_general_parsers_do(
+        (is_v4, vlan) in (any::<bool>(), prop::option::of(1..4095u16)),
+        (len, padding, ecn) in (20..60usize, 0..8usize, 0..4u8),
+        damage in prop::option::of((0..62usize, 0..8u8)),
+    ) {
+        let (mac, ecn) = (Mac([2, 0, 0, 0, 0, 1]), ip::Ecn::from_bits(ecn));
+        let [source, destination] = [0xc612_0102, 0xc612_0001]
+            .map(|low| if is_v4 { Ip::v4(low) } else { Ip::from_bits(0x2001_0db8 << 96).with_low(low) });
+        let header = ip::Header { source, destination, protocol: ip::TCP, ecn, hop_limit: 64 };
+        let (mut frame, link_len) = (vec![7; 128], if vlan.is_some() { 18 } else { 14 });
+        ethernet::Header { destination: mac, source: Mac([2; 6]), vlan, ethertype: header.ethertype() }.write(&mut frame);
+        header.write_with_dscp(&mut frame[link_len..], len, 0);
+        frame.truncate(link_len + ip::header_len(source) + len + padding);
+        if let Some((at, bit)) = damage.filter(|(at, _)| *at < frame.len()) {
+            frame[at] ^= 1 << bit;
+        }
+
+        let envelope = envelope::Envelope::new(mac, vlan, destination);
+        let opened = match is_v4 {
+            true => envelope.open(&frame, Verify::InSoftware).map(|it| (Ip::v4(it.source), it.destination, it.ecn, it.segment, it.pseudo_sum())),
+            false => envelope.open_v6(&frame).map(|it| (it.source, it.destination, it.ecn, it.segment, it.pseudo_sum)),
+        };
+        prop_assert!(opened.is_some() || damage.is_some());
+        if let Some((source, low, ecn, segment, pseudo)) = opened {
+            let (link, packet) = ethernet::Header::parse(&frame).unwrap();
+            prop_assert_eq!((link.destination, link.vlan, link.ethertype), (mac, vlan, header.ethertype()));
+            let parsed = if is_v4 { ip::Header::parse_v4(packet, Verify::InSoftware) } else { ip::Header::parse_v6(packet) };
+            let (read, payload) = parsed.unwrap();
+            prop_assert_eq!((read.source, read.destination, read.ecn, read.protocol), (source, destination.with_low(low), ecn, ip::TCP));
+            prop_assert_eq!((payload, read.pseudo_sum(payload.len()).fold()), (segment, pseudo.fold()));
+        }
+    }
+
+    #[test]
+    fn a_common_segment_reads_as_any_other_does(
+        (has_timestamps, fields) in (any::<bool>(), prop::sample::select(&[0, 2, 3][..])),
+        damage in prop::option::of((0..48usize, any::<u8>())),
+        numbers in any::<[u32; 3]>(),
+    ) {
+        let mut bytes = vec![0; 48];
+        let mut out = tcp::Writer::new(&mut bytes);
+        if has_timestamps {
+            out.timestamps(options::Timestamps { value: numbers[0], echo: numbers[1] });
+        }
+        if fields > 0 {
+            out.accecn(options::Order::Ect1First, numbers[0], numbers[1], (fields == 3).then_some(numbers[2]));
+        }
+        out.data(b"data");
+        let len = out.finish((1, 2), &tcp::Header { seq: numbers[2], ..Default::default() }).len;
+        if let Some((at, byte)) = damage {
+            bytes[at] = byte;
+        }
+        let common = tcp::CommonSegment::recognise(&bytes[..len]).map(tcp::Segment::from);
+        prop_assert!(common.is_some() || damage.is_some());
+        if let Some(common) = common {
+            let any = tcp::Segment::parse(&bytes[..len]).unwrap();
+            prop_assert_eq!((common.header, common.payload), (any.header, any.payload));
+            prop_assert_eq!((common.options.timestamps, common.options.accecn), (any.options.timestamps, any.options.accecn));
+            prop_assert!(!any.options.is_unusual() && !any.options.has_sack());
+        }
+    }
+}

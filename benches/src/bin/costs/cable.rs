@@ -5,11 +5,14 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 use anyhow::Result;
-use tidemark_apps::{Counters, Load, LoadSpec, Server, Service, ServiceSpec, Workload};
+use tidemark_apps::{Counters, Load, LoadSpec, Workload};
 use tidemark_stack::{
-    BURST, Capabilities, Device, Frame, Instant, Mac, Offload, Settings, Span, Worker, WorkerLink,
+    App, BURST, Capabilities, Device, Frame, Instant, Mac, Offload, Settings, Span, Steering,
+    Worker, WorkerLink,
 };
 
+/// The server's.
+pub const PORT: u16 = 80;
 /// The virtual time that a pass of both workers takes.
 const PASS: Span = Span::from_micros(5);
 /// The frames that the cable holds in each direction.
@@ -47,6 +50,9 @@ pub struct Plug {
     end: usize,
     spare: Vec<Packet>,
     cable: Rc<RefCell<Cable>>,
+    /// It loses one in this many of the frames that it receives.
+    period: usize,
+    until_loss: usize,
 }
 
 impl Plug {
@@ -67,6 +73,11 @@ impl Device for Plug {
     fn receive(&mut self, _: Instant, frames: &mut Vec<Packet>) {
         let queue = &mut self.cable.borrow_mut().towards[self.end];
         frames.extend(queue.drain(..queue.len().min(BURST)));
+        if frames.len() >= self.until_loss {
+            self.spare.push(frames.remove(self.until_loss - 1));
+            self.until_loss += self.period - 1;
+        }
+        self.until_loss -= frames.len();
     }
 
     fn release(&mut self, frames: &mut Vec<Packet>) {
@@ -89,41 +100,51 @@ impl Device for Plug {
     }
 }
 
-pub struct Pair {
-    server: Worker<Plug, Server>,
+/// What joins the two ends.
+#[derive(Clone, Copy)]
+pub struct Rig {
+    pub connections: u32,
+    pub is_ipv6: bool,
+    /// The workers that the load's port has. Only the first runs.
+    pub workers: usize,
+    pub loses_one_in: Option<usize>,
+}
+
+pub struct Pair<A: App> {
+    server: Worker<Plug, A>,
     pub client: Worker<Plug, Load>,
     now: Instant,
 }
 
-impl Pair {
+impl<A: App> Pair<A> {
     /// `change` edits the settings of both ends.
     pub fn new(
-        service: Service,
+        rig: Rig,
+        server: A,
         workload: Workload,
-        connections: u32,
         change: impl Fn(&mut Settings),
-    ) -> Result<Pair> {
+    ) -> Result<Pair<A>> {
         let (cable, now) = (Rc::<RefCell<Cable>>::default(), Instant::from_nanos(1 << 32));
-        let plug = |end| Plug { end, spare: Vec::new(), cable: cable.clone() };
+        let period = rig.loses_one_in.unwrap_or(usize::MAX);
+        let plug =
+            |end| Plug { end, spare: Vec::new(), cable: cable.clone(), period, until_loss: period };
+        let [theirs, ours] = match rig.is_ipv6 {
+            true => ["2001:db8::1/64", "2001:db8::2/64"],
+            false => ["198.18.0.1/16", "198.18.1.1/16"],
+        };
         let settings = |addresses: &str| -> Result<Settings> {
             let mut settings = Settings::new(addresses.parse()?);
             settings.secret = 1;
             change(&mut settings);
             Ok(settings)
         };
-        let target = SocketAddr::from(([198, 18, 0, 1], 80));
-        let serve = Server::new(&[ServiceSpec::new(target.port(), service)])?;
-        let load = Load::new(&LoadSpec::new(target, workload, connections), 0, 1)?;
-        let ours = format!("198.18.1.1-198.18.1.{}/16", 1 + connections / 50_000);
+        let (theirs, ours) = (settings(theirs)?, settings(ours)?);
+        let target = SocketAddr::new(theirs.addresses[0].first(), PORT);
+        let load = Load::new(&LoadSpec::new(target, workload, rig.connections), 0, 1)?;
+        let link = WorkerLink::group(Steering::software(rig.workers), rig.workers).swap_remove(0);
         Ok(Pair {
-            server: Worker::new(
-                &settings("198.18.0.1/16")?,
-                WorkerLink::alone(),
-                plug(0),
-                serve,
-                now,
-            )?,
-            client: Worker::new(&settings(&ours)?, WorkerLink::alone(), plug(1), load, now)?,
+            server: Worker::new(&theirs, WorkerLink::alone(), plug(0), server, now)?,
+            client: Worker::new(&ours, link, plug(1), load, now)?,
             now,
         })
     }

@@ -4,7 +4,8 @@ use std::mem::MaybeUninit;
 
 use httparse::{Header, ParserConfig, Status};
 
-use super::{MAX_FIELDS, Refusal, decimal, origin_form, pattern_length};
+use super::scan::Scanner;
+use super::{MAX_FIELDS, Refusal, decimal, pattern_query};
 
 /// How a body ends (§6.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub(crate) struct Request {
     pub(crate) is_head: bool,
     pub(crate) is_http_10: bool,
     pub(crate) expects_continue: bool,
+    /// The whole response, if the server has it in one piece. The parser leaves this to the server.
+    pub(crate) prebuilt: Option<&'static [u8]>,
 }
 
 /// The fields that matter to framing and persistence.
@@ -49,37 +52,77 @@ struct Fields {
     expects_continue: bool,
 }
 
+/// Whether `name`, a token, is `lower` in any case.
+#[inline(always)]
+fn is_named<const N: usize>(name: &[u8], lower: &[u8; N]) -> bool {
+    let Ok(name) = <&[u8; N]>::try_from(name) else { return false };
+    // No other byte of a token becomes a letter or a hyphen when this bit is set.
+    name.map(|byte| byte | 0x20) == *lower
+}
+
+fn items(value: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii)
+}
+
+#[inline(never)]
+fn has_item(value: &[u8], item: &[u8]) -> bool {
+    items(value).any(|other| other.eq_ignore_ascii_case(item))
+}
+
 impl Fields {
     fn read(headers: &[Header]) -> Result<Fields, Refusal> {
         let mut fields = Fields::default();
-        for header in headers {
-            let named = |name: &str| header.name.eq_ignore_ascii_case(name);
-            let items = || header.value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
-            let has = |item: &[u8]| items().any(|other| other.eq_ignore_ascii_case(item));
-            if named("content-length") {
-                for item in items() {
-                    let length = decimal(item)?;
-                    if *fields.length.get_or_insert(length) != length {
-                        return Err(Refusal::Syntax);
-                    }
-                }
-            } else if named("transfer-encoding") {
-                let last = items().rfind(|item| !item.is_empty());
-                fields.chunked =
-                    Some(last.is_some_and(|last| last.eq_ignore_ascii_case(b"chunked")));
-            } else if named("connection") {
-                fields.close |= has(b"close");
-                fields.keep_alive |= has(b"keep-alive");
-            } else if named("expect") {
-                fields.expects_continue |= has(b"100-continue");
-            }
-        }
+        headers.iter().try_for_each(|header| fields.take(header.name.as_bytes(), header.value))?;
         Ok(fields)
     }
 
+    #[inline(always)]
+    fn take(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
+        if is_named(name, b"content-length") {
+            let alone = decimal(value.strip_prefix(b" ").unwrap_or(value));
+            let length = alone.or_else(|_| repeated_length(value))?;
+            if *self.length.get_or_insert(length) != length {
+                return Err(Refusal::Syntax);
+            }
+        } else if is_named(name, b"connection") {
+            match value {
+                b" keep-alive" => self.keep_alive = true,
+                b" close" => self.close = true,
+                _ => {
+                    self.close |= has_item(value, b"close");
+                    self.keep_alive |= has_item(value, b"keep-alive");
+                }
+            }
+        } else if is_named(name, b"transfer-encoding") {
+            self.chunked = Some(ends_chunked(value));
+        } else if is_named(name, b"expect") {
+            self.expects_continue |= has_item(value, b"100-continue");
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
     fn closes(&self, is_http_10: bool) -> bool {
         self.close || (is_http_10 && !self.keep_alive)
     }
+}
+
+/// A Content-Length that is a list of one number again and again (RFC 9110 §8.6).
+#[inline(never)]
+fn repeated_length(value: &[u8]) -> Result<u64, Refusal> {
+    let mut lengths = items(value).map(decimal);
+    let first = lengths.next().unwrap_or(Err(Refusal::Syntax))?;
+    lengths.try_fold(
+        first,
+        |first, next| if next? == first { Ok(first) } else { Err(Refusal::Syntax) },
+    )
+}
+
+#[inline(never)]
+fn ends_chunked(codings: &[u8]) -> bool {
+    items(codings)
+        .rfind(|it| !it.is_empty())
+        .is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"))
 }
 
 impl From<httparse::Error> for Refusal {
@@ -92,44 +135,106 @@ impl From<httparse::Error> for Refusal {
     }
 }
 
+/// Whether the version that ends `HTTP/1.` is 1.0, if it is that or 1.1.
+#[inline(always)]
+fn is_http_10(digit: u8) -> Option<bool> {
+    matches!(digit, b'0' | b'1').then_some(digit == b'0')
+}
+
 pub(crate) fn parse_request(bytes: &[u8]) -> Parsed<Request> {
+    scan_request(bytes).map_or_else(|| parse_any_request(bytes), |parsed| Ok(Some(parsed)))
+}
+
+#[inline(always)]
+pub(crate) fn scan_request(bytes: &[u8]) -> Option<(usize, Head<Request>)> {
+    let (mut scanner, mut fields) = (Scanner::new(bytes)?, Fields::default());
+    let method = match scanner.skip(b"GET ") {
+        Some(()) => b"GET",
+        None => scanner.name().filter(|_| scanner.skip(b" ").is_some())?,
+    };
+    let target = scanner.word()?;
+    scanner.skip(b" HTTP/1.")?;
+    let &[digit, b'\r', b'\n'] = scanner.take()? else { return None };
+    let len = scanner.fields(
+        #[inline(always)]
+        |name, value| fields.take(name, value).ok(),
+    )?;
+    Some((len, request_head(method, target, is_http_10(digit)?, &fields).ok()?))
+}
+
+#[inline(never)]
+pub(super) fn parse_any_request(bytes: &[u8]) -> Parsed<Request> {
     let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut request = httparse::Request::new(&mut []);
     let Status::Complete(len) = request.parse_with_uninit_headers(bytes, &mut headers)? else {
         return Ok(None);
     };
-    if request.method == Some("CONNECT") {
+    let [method, target] =
+        [request.method, request.path].map(|it| it.unwrap_or_default().as_bytes());
+    let head =
+        request_head(method, target, request.version == Some(0), &Fields::read(request.headers)?)?;
+    Ok(Some((len, head)))
+}
+
+#[inline(always)]
+fn request_head(
+    method: &[u8],
+    target: &[u8],
+    is_http_10: bool,
+    fields: &Fields,
+) -> Result<Head<Request>, Refusal> {
+    if method == b"CONNECT" {
         return Err(Refusal::Unsupported);
     }
-    let (fields, is_http_10) = (Fields::read(request.headers)?, request.version == Some(0));
     let framing = match (fields.chunked, fields.length) {
         (None, length) => Framing::Length(length.unwrap_or(0)),
         (Some(true), None) if !is_http_10 => Framing::Chunked,
         // Two ways to find the end are how requests are smuggled (§6.1).
         _ => return Err(Refusal::Syntax),
     };
-    let path = origin_form(request.path.unwrap_or_default());
+    let pattern = pattern_query(target);
     let line = Request {
-        wants_pattern: path.starts_with("/bytes/"),
-        length: pattern_length(path),
-        is_head: request.method == Some("HEAD"),
+        wants_pattern: pattern.is_some(),
+        length: pattern.flatten(),
+        is_head: method == b"HEAD",
         is_http_10,
         expects_continue: fields.expects_continue && !is_http_10,
+        prebuilt: None,
     };
-    Ok(Some((len, Head { framing, close: fields.closes(is_http_10), line })))
+    Ok(Head { framing, close: fields.closes(is_http_10), line })
 }
 
 /// Parses the response to any method but HEAD. Its line is the status code.
 pub(crate) fn parse_response(bytes: &[u8]) -> Parsed<u16> {
-    response(bytes, None)
+    scan_response(bytes, None).map_or_else(|| parse_any_response(bytes, None), |it| Ok(Some(it)))
 }
 
 /// Parses the response to HEAD, which has no body whatever its fields say.
 pub(crate) fn parse_head_response(bytes: &[u8]) -> Parsed<u16> {
-    response(bytes, Some(Framing::Length(0)))
+    let known = Some(Framing::Length(0));
+    scan_response(bytes, known).map_or_else(|| parse_any_response(bytes, known), |it| Ok(Some(it)))
 }
 
-fn response(bytes: &[u8], known: Option<Framing>) -> Parsed<u16> {
+#[inline(always)]
+pub(crate) fn scan_response(bytes: &[u8], known: Option<Framing>) -> Option<(usize, Head<u16>)> {
+    let (mut scanner, mut fields) = (Scanner::new(bytes)?, Fields::default());
+    let (is_http_10, code) = if scanner.skip(b"HTTP/1.1 200 OK\r\n").is_some() {
+        (false, 200)
+    } else {
+        scanner.skip(b"HTTP/1.")?;
+        let &[digit, b' ', a, b, c, b' '] = scanner.take()? else { return None };
+        scanner.line()?;
+        (is_http_10(digit)?, decimal(&[a, b, c]).ok()? as u16)
+    };
+    let len = scanner.fields(
+        #[inline(always)]
+        |name, value| fields.take(name, value).ok(),
+    )?;
+    Some((len, response_head(code, is_http_10, &fields, known).ok()?))
+}
+
+#[inline(never)]
+pub(super) fn parse_any_response(bytes: &[u8], known: Option<Framing>) -> Parsed<u16> {
     let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut response = httparse::Response::new(&mut []);
     let status = ParserConfig::default()
@@ -137,6 +242,16 @@ fn response(bytes: &[u8], known: Option<Framing>) -> Parsed<u16> {
         .parse_response_with_uninit_headers(&mut response, bytes, &mut headers)?;
     let Status::Complete(len) = status else { return Ok(None) };
     let (fields, code) = (Fields::read(response.headers)?, response.code.unwrap_or(0));
+    Ok(Some((len, response_head(code, response.version == Some(0), &fields, known)?)))
+}
+
+#[inline(always)]
+fn response_head(
+    code: u16,
+    is_http_10: bool,
+    fields: &Fields,
+    known: Option<Framing>,
+) -> Result<Head<u16>, Refusal> {
     let framing = known.unwrap_or(match (code, fields.chunked, fields.length) {
         (100..200 | 204 | 304, ..) => Framing::Length(0),
         (_, Some(true), _) => Framing::Chunked,
@@ -144,11 +259,10 @@ fn response(bytes: &[u8], known: Option<Framing>) -> Parsed<u16> {
         _ => Framing::UntilClose,
     });
     let ambiguous = fields.chunked.is_some() && fields.length.is_some();
-    let close =
-        fields.closes(response.version == Some(0)) || ambiguous || framing == Framing::UntilClose;
+    let close = fields.closes(is_http_10) || ambiguous || framing == Framing::UntilClose;
     match code {
         ..=99 => Err(Refusal::Syntax),
         101 => Err(Refusal::Unsupported),
-        _ => Ok(Some((len, Head { framing, close, line: code }))),
+        _ => Ok(Head { framing, close, line: code }),
     }
 }

@@ -3,10 +3,14 @@
 mod body;
 mod head;
 mod reader;
+mod scan;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use head::{Framing, Head, Request, parse_head_response, parse_request, parse_response};
+pub(crate) use head::{
+    Framing, Head, Request, parse_head_response, parse_request, parse_response, scan_request,
+    scan_response,
+};
 pub(crate) use reader::{Event, Heads, Reader};
 
 /// The longest head, and the longest run of chunk extensions or trailers.
@@ -35,16 +39,30 @@ pub(crate) enum Refusal {
 
 /// The N of a path `/bytes/N`, with or without a query.
 pub(crate) fn pattern_length(path: &str) -> Option<u64> {
-    let digits = origin_form(path).strip_prefix("/bytes/")?.split('?').next()?;
-    decimal(digits.as_bytes()).ok()
+    pattern_query(path.as_bytes()).flatten()
 }
 
-/// A request target without the scheme and authority that a proxy's client sends (§3.2.2).
-fn origin_form(target: &str) -> &str {
-    let Some(rest) = target.strip_prefix("http://") else { return target };
-    rest.find('/').map_or("/", |slash| &rest[slash..])
+/// For a request target under `/bytes/`: the length that it names, if it names one.
+#[inline(always)]
+fn pattern_query(target: &[u8]) -> Option<Option<u64>> {
+    let path = if target.starts_with(b"/") { target } else { origin_form(target)? };
+    let rest = path.strip_prefix(b"/bytes/")?;
+    let mut length = None;
+    for &byte in rest.iter().take_while(|byte| **byte != b'?') {
+        let Ok(longer) = push_digit(length.unwrap_or(0), byte, 10) else { return Some(None) };
+        length = Some(longer);
+    }
+    Some(length)
 }
 
+/// The path of a target that has the scheme and authority that a proxy's client sends (§3.2.2).
+#[inline]
+fn origin_form(target: &[u8]) -> Option<&[u8]> {
+    let rest = target.strip_prefix(b"http://")?;
+    Some(&rest[rest.iter().position(|byte| *byte == b'/')?..])
+}
+
+#[inline(always)]
 fn decimal(digits: &[u8]) -> Result<u64, Refusal> {
     if digits.is_empty() {
         return Err(Refusal::Syntax);
@@ -53,6 +71,7 @@ fn decimal(digits: &[u8]) -> Result<u64, Refusal> {
 }
 
 /// Appends one digit to a length.
+#[inline(always)]
 fn push_digit(length: u64, digit: u8, radix: u32) -> Result<u64, Refusal> {
     let digit = char::from(digit).to_digit(radix).ok_or(Refusal::Syntax)?;
     let length = length * u64::from(radix) + u64::from(digit);

@@ -7,7 +7,8 @@ use super::{MAX_HEAD, MAX_HELD, Refusal};
 /// The buffer that a reader keeps between split heads.
 const KEPT_CAPACITY: usize = 512;
 
-/// What one worker's readers share: the parser, the last head that it parsed, and a budget.
+/// What one worker's readers share: the parser, the last head that it parsed, and a budget. A client
+/// that asks for one URL repeats its head, and its server mostly does until `Date` changes.
 pub(crate) struct Heads<T> {
     parser: fn(&[u8]) -> Parsed<T>,
     last_bytes: Vec<u8>,
@@ -21,34 +22,69 @@ impl<T: Copy> Heads<T> {
         Heads { parser, last_bytes: Vec::new(), last: None, held: 0 }
     }
 
-    /// If `bytes` starts with the head last parsed: that head, and what follows it.
+    /// If `bytes` starts with the last head, or with one that `scan` reads: that head, and what follows it.
     #[inline(always)]
-    pub(crate) fn recall<'a>(&self, bytes: &'a [u8]) -> Option<(&Head<T>, &'a [u8])> {
-        let (head, rest) = bytes.split_at_checked(self.last_bytes.len())?;
-        self.last.as_ref().filter(|_| are_equal(head, &self.last_bytes)).map(|last| (last, rest))
+    pub(crate) fn split<'a>(
+        &mut self,
+        bytes: &'a [u8],
+        scan: impl FnOnce(&[u8]) -> Option<(usize, Head<T>)>,
+    ) -> Option<(&Head<T>, &'a [u8])> {
+        if !self.repeats(bytes) && !self.learn(bytes, scan) {
+            return None;
+        }
+        Some((self.last.as_ref()?, bytes.get(self.last_bytes.len()..)?))
+    }
+
+    #[inline(always)]
+    fn repeats(&self, bytes: &[u8]) -> bool {
+        self.last.is_some()
+            && bytes
+                .get(..self.last_bytes.len())
+                .is_some_and(|head| are_equal(head, &self.last_bytes))
+    }
+
+    /// Returns whether `bytes` starts with a head, which is now the last.
+    #[inline(never)]
+    fn learn(
+        &mut self,
+        bytes: &[u8],
+        scan: impl FnOnce(&[u8]) -> Option<(usize, Head<T>)>,
+    ) -> bool {
+        let Some((len, head)) = scan(&bytes[..bytes.len().min(MAX_HEAD)]) else { return false };
+        self.remember(&bytes[..len], head);
+        true
+    }
+
+    #[inline(always)]
+    fn remember(&mut self, bytes: &[u8], head: Head<T>) {
+        self.last = Some(head);
+        self.last_bytes.clear();
+        self.last_bytes.extend_from_slice(bytes);
     }
 
     fn parse(&mut self, bytes: &[u8]) -> Parsed<T> {
-        if let Some((head, _)) = self.recall(bytes) {
-            return Ok(Some((self.last_bytes.len(), *head)));
+        if let Some(head) = self.last.filter(|_| self.repeats(bytes)) {
+            return Ok(Some((self.last_bytes.len(), head)));
         }
-        let parsed = (self.parser)(bytes)?;
-        if let Some((len, head)) = parsed {
-            bytes[..len].clone_into(&mut self.last_bytes);
-            self.last = Some(head);
-        }
-        Ok(parsed)
+        Ok((self.parser)(bytes)?.inspect(|(len, head)| self.remember(&bytes[..*len], *head)))
     }
 }
 
 /// `a == b`, without the call: for a head of a hundred bytes, that would cost as much again.
 #[inline(always)]
 fn are_equal(a: &[u8], b: &[u8]) -> bool {
-    let (Some(a_end), Some(b_end)) = (a.last_chunk::<32>(), b.last_chunk::<32>()) else {
+    if a.len() != b.len() || a.len() < 32 {
         return a == b;
-    };
-    let mut blocks = a.as_chunks::<32>().0.iter().zip(b.as_chunks::<32>().0);
-    a.len() == b.len() && a_end == b_end && blocks.all(|(a, b)| a == b)
+    }
+    // The last block overlaps the one before it.
+    let (mut at, last) = (0, a.len() - 32);
+    while at < last {
+        if a[at..].first_chunk::<32>() != b[at..].first_chunk() {
+            return false;
+        }
+        at += 32;
+    }
+    a.last_chunk::<32>() == b.last_chunk()
 }
 
 #[derive(Debug, PartialEq, Eq)]

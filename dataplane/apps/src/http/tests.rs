@@ -214,3 +214,74 @@ proptest! {
         prop_assert_eq!(read(parse_response, cut(&responses, &sizes)), read(parse_response, [&responses[..]]));
     }
 }
+
+/// Heads that are mostly sound, with a few bytes changed, added or taken away.
+fn nearly_sound(first_lines: &'static [&'static str]) -> impl Strategy<Value = Vec<u8>> {
+    const FIELDS: &[&str] = &[
+        "Host: example",
+        "content-length: 12",
+        "Content-Length:7",
+        "CONTENT-LENGTH: 12, 12 ",
+        "Connection: close",
+        "Connection: keep-alive",
+        "connection: Upgrade, Close",
+        "Transfer-Encoding: gzip, chunked",
+        "Expect: 100-continue",
+        "Empty:",
+        "Content-Security-Policy-Report-Only-2: default-src 'self'; img-src *; media-src a.example b.example",
+    ];
+    let byte = prop_oneof![any::<u8>(), prop::sample::select(&b"\r\n\t :,-_0?\x7f"[..])];
+    let edits = prop::collection::vec(
+        (any::<prop::sample::Index>(), prop::option::of(byte), 0..2usize),
+        0..3,
+    );
+    let fields = prop::collection::vec(prop::sample::select(FIELDS), 0..5);
+    (prop::sample::select(first_lines), fields, edits, 0..40usize).prop_map(
+        |(first, fields, edits, body)| {
+            let lines = [&[first][..], &fields, &["", ""]].concat().join("\r\n");
+            let mut bytes = [lines.into_bytes(), vec![b'x'; body]].concat();
+            for (at, byte, removed) in edits {
+                let at = at.index(bytes.len());
+                bytes.splice(at..at + removed, byte);
+            }
+            bytes
+        },
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(20_000))]
+
+    #[test]
+    fn the_scanner_reads_a_request_as_httparse_does_or_leaves_it(
+        bytes in nearly_sound(&["GET /bytes/60 HTTP/1.1", "HEAD http://a/bytes/1?b HTTP/1.0", "CONNECT a:1 HTTP/1.1"]),
+    ) {
+        if let Some(scanned) = head::scan_request(&bytes) {
+            prop_assert_eq!(head::parse_any_request(&bytes), Ok(Some(scanned)));
+        }
+    }
+
+    #[test]
+    fn the_scanner_reads_a_response_as_httparse_does_or_leaves_it(
+        bytes in nearly_sound(&["HTTP/1.1 200 OK", "HTTP/1.0 404 Not Found", "HTTP/1.1 101 "]),
+    ) {
+        if let Some(scanned) = head::scan_response(&bytes, None) {
+            prop_assert_eq!(head::parse_any_response(&bytes, None), Ok(Some(scanned)));
+        }
+    }
+}
+
+#[test]
+fn the_scanner_takes_what_curl_and_nginx_send_up_to_the_limit_on_fields() {
+    let request =
+        b"GET /bytes/9 HTTP/1.1\r\nHost: a\r\nUser-Agent: curl/7.88.1\r\nAccept: */*\r\n\r\n";
+    let (len, head) = head::scan_request(request).unwrap();
+    assert_eq!((len, head.line.length), (request.len(), Some(9)));
+    let response = |fields: usize| {
+        let dates = "Date: Thu, 01 Jan 2026 00:00:00 GMT\r\n".repeat(fields - 1);
+        let text = format!("HTTP/1.1 404 Not Found\r\n{dates}Content-Length: 153\r\n\r\n");
+        head::scan_response(text.as_bytes(), None).map(|(_, head)| (head.line, head.framing))
+    };
+    assert_eq!(response(MAX_FIELDS), Some((404, Framing::Length(153))));
+    assert_eq!(response(MAX_FIELDS + 1), None);
+}

@@ -44,6 +44,7 @@ const _: () = assert!(size_of::<Flow>() <= 24);
 
 impl Flow {
     /// A random number that belongs to the request in flight. Deriving it saves storing it.
+    #[inline(always)]
     pub(super) fn salt(conn: &mut Conn<Flow>, seed: u64) -> u64 {
         let identity = (conn.id().index() as u64) << 32 | u64::from(conn.data().requests);
         draw(draw(seed, identity), conn.data().started.nanos())

@@ -7,6 +7,7 @@ use tidemark_stack::Conn;
 use super::flow::{Flow, Outcome};
 use crate::http::{
     Event, Framing, Heads, Reader, parse_head_response, parse_response, pattern_length,
+    scan_response,
 };
 use crate::payload::{PATTERN, intern};
 use crate::pool::{Pool, Slot};
@@ -33,9 +34,12 @@ struct Response {
 
 pub(super) struct HttpClient {
     paths: Vec<Path>,
+    has_equal_weights: bool,
     /// For each target, the request for each path.
     requests: Vec<&'static [u8]>,
     heads: Heads<u16>,
+    /// The framing of every response, if the method decides it.
+    known_framing: Option<Framing>,
     responses: Pool<Response>,
     idempotent: bool,
     verify: bool,
@@ -60,8 +64,10 @@ impl HttpClient {
         };
         HttpClient {
             paths: paths.collect(),
+            has_equal_weights: request.paths.windows(2).all(|pair| pair[0].1 == pair[1].1),
             requests: targets.iter().flat_map(for_target).collect(),
             heads: Heads::new(if is_head { parse_head_response } else { parse_response }),
+            known_framing: is_head.then_some(Framing::Length(0)),
             responses: Pool::default(),
             idempotent: matches!(
                 &*request.method,
@@ -82,8 +88,13 @@ impl HttpClient {
         if let [_, .., last] = &self.paths[..] { self.draw_path(conn, last) } else { 0 }
     }
 
+    #[inline(always)]
     fn draw_path(&self, conn: &mut Conn<Flow>, last: &Path) -> usize {
-        let point = below(Flow::salt(conn, self.seed), last.weight_end);
+        let salt = Flow::salt(conn, self.seed);
+        if self.has_equal_weights {
+            return below(salt, self.paths.len() as u64) as usize;
+        }
+        let point = below(salt, last.weight_end);
         self.paths.partition_point(|path| path.weight_end <= point)
     }
 
@@ -95,7 +106,7 @@ impl HttpClient {
         conn.send_static(request).then_some(request.len() as u64)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn receive(
         &mut self,
         conn: &mut Conn<Flow>,
@@ -104,13 +115,17 @@ impl HttpClient {
     ) -> Outcome {
         if slot(conn.data()).is_none()
             && !self.verify
-            && let Some((head, body)) = self.heads.recall(bytes)
+            && let Some((head, body)) = self.heads.split(
+                bytes,
+                #[inline(always)]
+                |it| scan_response(it, self.known_framing),
+            )
             && head.framing == Framing::Length(body.len() as u64)
             && head.line >= 200
         {
             return complete(head.line, head.close, counters);
         }
-        let outcome = self.read(conn, bytes, counters);
+        let outcome = self.read(&mut conn.reborrow(), bytes, counters);
         if outcome != Outcome::Pending {
             self.release(conn.data());
         }
@@ -166,12 +181,18 @@ impl HttpClient {
     }
 
     /// Gives back the state of the response in progress, if there is any.
+    #[inline(always)]
     pub(super) fn release(&mut self, flow: &mut Flow) {
         if let Some(slot) = slot(flow) {
-            self.responses.get(slot).reader.reset(&mut self.heads);
-            self.responses.put(slot);
+            self.give_back(slot);
             flow.progress = 0;
         }
+    }
+
+    #[inline(never)]
+    fn give_back(&mut self, slot: Slot) {
+        self.responses.get(slot).reader.reset(&mut self.heads);
+        self.responses.put(slot);
     }
 }
 

@@ -155,7 +155,7 @@ impl Load {
         self.lanes.iter().map(Lane::established).sum()
     }
 
-    #[inline]
+    #[inline(always)]
     fn lane(&mut self, conn: &mut Conn<Flow>) -> (&mut Lane, &mut Results) {
         let index = usize::from(conn.data().lane);
         (&mut self.lanes[index], &mut self.results.workloads[index])
@@ -227,17 +227,19 @@ impl App for Load {
         lane.connected(conn, results);
     }
 
-    #[inline]
+    #[inline(always)]
     fn data(&mut self, conn: &mut Conn<Flow>, bytes: &[u8]) -> usize {
         let (lane, results) = self.lane(conn);
         lane.data(conn, bytes, results);
         bytes.len()
     }
 
-    #[inline]
+    #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Flow>) {
-        let (lane, results) = self.lane(conn);
-        lane.finished(conn, results);
+        if conn.data().phase != flow::Phase::Closing {
+            let (lane, results) = self.lane(conn);
+            lane.finished(&mut conn.reborrow(), results);
+        }
     }
 
     fn writable(&mut self, conn: &mut Conn<Flow>) {

@@ -45,6 +45,10 @@ impl Opener {
     pub(super) fn pick(&self, now: Instant) -> Result<(u16, SocketAddr), Instant> {
         let mut soonest = Instant::NEVER;
         if self.missing > 0 && self.handshakes < self.max_handshakes {
+            let next = &self.targets[self.cursor];
+            if next.retry_at <= now {
+                return Ok((self.cursor as u16, next.address));
+            }
             for index in (self.cursor..self.targets.len()).chain(0..self.cursor) {
                 let target = &self.targets[index];
                 if target.retry_at <= now {

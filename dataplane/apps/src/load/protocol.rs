@@ -10,6 +10,7 @@ use crate::{Counter, Counters, LoadSpec, MixEntry, Workload};
 /// The length of a stream that has no end.
 const ENDLESS: u64 = u64::MAX;
 
+#[repr(u8)]
 pub(super) enum Protocol {
     Echo { size: u64, verify: bool, seed: u64 },
     Http(HttpClient),
@@ -76,7 +77,7 @@ impl Protocol {
     }
 
     /// Takes in bytes of a response.
-    #[inline]
+    #[inline(always)]
     pub(super) fn receive(
         &mut self,
         conn: &mut Conn<Flow>,
@@ -130,7 +131,7 @@ impl Protocol {
     }
 
     /// Frees what an open connection holds.
-    #[inline]
+    #[inline(always)]
     pub(super) fn release(&mut self, flow: &mut Flow) {
         if let Protocol::Http(client) = self {
             client.release(flow);
@@ -140,6 +141,7 @@ impl Protocol {
 
 /// Where a verified request starts in the noise. It differs between connections and between
 /// requests, so that an echo of the wrong one shows.
+#[inline(always)]
 fn noise_offset(conn: &mut Conn<Flow>, seed: u64) -> u64 {
     Flow::salt(conn, seed) >> 32
 }

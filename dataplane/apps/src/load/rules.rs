@@ -38,7 +38,7 @@ impl Rules {
 
     /// Sets the timer a timeout from now. A request that follows a response at once does not call
     /// this: the timer that is already set moves itself on when it fires.
-    #[inline]
+    #[inline(always)]
     pub(super) fn arm<T>(&self, conn: &mut Conn<T>) {
         if let Some(timeout) = self.timeout {
             conn.set_timer(conn.now() + timeout);

@@ -99,7 +99,7 @@ impl Watchdog {
         let (now, flow) = (conn.now(), conn.data());
         let previous = std::mem::replace(&mut self.targets[usize::from(flow.target)].answered, now);
         if previous.min(flow.started).nanos().wrapping_add(LEAST_STALL.nanos() / 2) < now.nanos() {
-            self.on_slow_answer(conn, previous);
+            self.on_slow_answer(&mut conn.reborrow(), previous);
         }
     }
 

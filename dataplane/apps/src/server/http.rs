@@ -1,10 +1,11 @@
 //! The `http` service: keep-alive and pipelining, with back-pressure.
 
+use tidemark_stack::wire::hint::unlikely;
 use tidemark_stack::{Conn, Span};
 
 use super::reply::Reply;
 use super::{Peer, Role};
-use crate::http::{Event, Framing, Head, Heads, Reader, Request, parse_request};
+use crate::http::{Event, Framing, Head, Heads, Reader, Request, parse_request, scan_request};
 use crate::pool::{Pool, Slot};
 use crate::{Counter, Counters};
 
@@ -27,13 +28,22 @@ pub(super) struct HttpService {
     exchanges: Pool<Exchange>,
 }
 
+#[inline(always)]
+fn with_reply((len, mut request): (usize, Head<Request>)) -> (usize, Head<Request>) {
+    request.line.prebuilt = Reply::prebuilt(request);
+    (len, request)
+}
+
 impl HttpService {
     pub(super) fn new() -> HttpService {
-        HttpService { heads: Heads::new(parse_request), exchanges: Pool::default() }
+        HttpService {
+            heads: Heads::new(|bytes| Ok(parse_request(bytes)?.map(with_reply))),
+            exchanges: Pool::default(),
+        }
     }
 
     /// Answers the requests in `bytes`, and returns how many bytes it consumed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn data(
         &mut self,
         conn: &mut Conn<Peer>,
@@ -41,18 +51,21 @@ impl HttpService {
         counters: &mut Counters,
     ) -> usize {
         let mut rest = bytes;
-        if conn.data().exchange.is_none() {
-            while let Some((request, after)) = self.heads.recall(rest)
-                && request.framing == Framing::Length(0)
-                && answer_in_one_piece(conn, request, counters)
-            {
-                if after.is_empty() || request.close {
-                    return bytes.len();
-                }
-                rest = after;
+        if conn.data().exchange.is_none()
+            && let Some((request, after)) = self.heads.split(
+                bytes,
+                #[inline(always)]
+                |it| Some(with_reply(scan_request(it)?)),
+            )
+            && request.framing == Framing::Length(0)
+            && answer_in_one_piece(conn, request, counters)
+        {
+            if after.is_empty() || request.close {
+                return bytes.len();
             }
+            rest = after;
         }
-        bytes.len() - self.read(conn, rest, counters)
+        bytes.len() - self.read(&mut conn.reborrow(), rest, counters)
     }
 
     /// The general path. Returns how many bytes it left unread.
@@ -132,6 +145,7 @@ impl HttpService {
         }
     }
 
+    #[inline(always)]
     pub(super) fn release(&mut self, peer: &mut Peer) {
         if let Some(slot) = peer.exchange.take() {
             let exchange = self.exchanges.get(slot);
@@ -167,8 +181,8 @@ fn answer_in_one_piece(
     request: &Head<Request>,
     counters: &mut Counters,
 ) -> bool {
-    let Some(whole) = Reply::prebuilt(request) else { return false };
-    let queued = (conn.queued() == 0 || conn.room() > 0) && conn.send_static(whole);
+    let Some(whole) = request.line.prebuilt else { return false };
+    let queued = (!unlikely(conn.queued() > 0) || conn.room() > 0) && conn.send_static(whole);
     if queued {
         counters[Counter::Completed] += 1;
         counters[Counter::BytesQueued] += whole.len() as u64;

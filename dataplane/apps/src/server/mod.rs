@@ -35,6 +35,7 @@ pub struct Peer {
 const _: () = assert!(size_of::<Peer>() <= 16);
 
 impl Peer {
+    #[inline(always)]
     fn close(conn: &mut Conn<Peer>) {
         if std::mem::take(&mut conn.data().role) != Role::Closing {
             conn.close();
@@ -91,6 +92,20 @@ impl Server {
         self.counters[Counter::BytesQueued] += queued;
     }
 
+    #[inline(never)]
+    fn other_data(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
+        match conn.data().role {
+            Role::Echo => {
+                let taken = conn.send(bytes);
+                self.counters[Counter::BytesQueued] += taken as u64;
+                return taken;
+            }
+            Role::Verify => self.verify(conn, bytes),
+            _ => {}
+        }
+        bytes.len()
+    }
+
     fn verify(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) {
         if PATTERN.matches(conn.data().offset, bytes) {
             conn.data().offset += bytes.len() as u64;
@@ -145,29 +160,21 @@ impl App for Server {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn data(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
         let consumed = match conn.data().role {
             Role::Http => self.http.data(conn, bytes, &mut self.counters),
-            Role::Echo => {
-                let taken = conn.send(bytes);
-                self.counters[Counter::BytesQueued] += taken as u64;
-                taken
-            }
-            Role::Verify => {
-                self.verify(conn, bytes);
-                bytes.len()
-            }
-            Role::Discard | Role::Source | Role::Closing => bytes.len(),
+            Role::Discard => bytes.len(),
+            _ => self.other_data(&mut conn.reborrow(), bytes),
         };
         self.counters[Counter::BytesReceived] += consumed as u64;
         consumed
     }
 
-    #[inline]
+    #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Peer>) {
         match conn.data().role {
-            Role::Http => self.http.finished(conn, &mut self.counters),
+            Role::Http => self.http.finished(&mut conn.reborrow(), &mut self.counters),
             _ => Peer::close(conn),
         }
     }

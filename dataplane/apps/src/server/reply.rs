@@ -1,9 +1,9 @@
 //! The `http` service's responses.
 
-use std::io::Write;
 use std::sync::OnceLock;
 
 use tidemark_stack::Conn;
+use tidemark_stack::wire::hint::cold_path;
 
 use crate::http::{Head, Refusal, Request};
 use crate::payload::PATTERN;
@@ -34,6 +34,7 @@ pub(super) struct Reply {
 }
 
 impl Reply {
+    #[inline(always)]
     pub(super) fn to(request: &Head<Request>) -> Reply {
         let (status, length, content) = match (request.line.wants_pattern, request.line.length) {
             (false, _) => ("200 OK", GREETING.len() as u64, Content::Greeting),
@@ -50,8 +51,8 @@ impl Reply {
     }
 
     /// The whole response in one piece, for the common requests that have one.
-    #[inline]
-    pub(super) fn prebuilt(request: &Head<Request>) -> Option<&'static [u8]> {
+    #[inline(always)]
+    pub(super) fn prebuilt(request: Head<Request>) -> Option<&'static [u8]> {
         /// By whether it closes, and by its length; the greeting is last.
         static WHOLE: [[OnceLock<Vec<u8>>; PREBUILT + 2]; 2] =
             [const { [const { OnceLock::new() }; _] }; _];
@@ -65,8 +66,12 @@ impl Reply {
             }
             _ => return None,
         };
-        let build = || [Reply::to(request).head(&mut [0; HEAD_ROOM]), content].concat();
-        Some(WHOLE[usize::from(request.close)][index].get_or_init(build))
+        let whole = &WHOLE[usize::from(request.close)][index];
+        Some(whole.get().unwrap_or_else(|| {
+            cold_path();
+            let reply = Reply::to(&request);
+            whole.get_or_init(move || [reply.head(&mut [0; HEAD_ROOM]), content].concat())
+        }))
     }
 
     pub(super) fn refusing(refusal: Refusal) -> Reply {
@@ -106,10 +111,20 @@ impl Reply {
 
     fn head<'a>(&self, buffer: &'a mut [u8; HEAD_ROOM]) -> &'a [u8] {
         let Reply { status, connection, length, .. } = self;
-        let mut rest = &mut buffer[..];
-        write!(rest, "HTTP/1.1 {status}\r\n{connection}Content-Length: {length}\r\n\r\n")
-            .expect("the longest head fits");
-        let len = HEAD_ROOM - rest.len();
+        let (mut digits, mut len) = (itoa::Buffer::new(), 0);
+        // Formatting these with `write!` would be a twentieth of the work of a 4 kB response.
+        for part in [
+            "HTTP/1.1 ",
+            status,
+            "\r\n",
+            connection,
+            "Content-Length: ",
+            digits.format(*length),
+            "\r\n\r\n",
+        ] {
+            buffer[len..][..part.len()].copy_from_slice(part.as_bytes());
+            len += part.len();
+        }
         &buffer[..len]
     }
 }

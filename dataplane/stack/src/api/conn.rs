@@ -57,6 +57,13 @@ impl<'a, T> Conn<'a, T> {
 }
 
 impl<T> Conn<'_, T> {
+    /// The same connection, for a shorter time. Passing this to a function that is not inlined lets
+    /// the original stay in registers.
+    #[inline(always)]
+    pub fn reborrow(&mut self) -> Conn<'_, T> {
+        self.view.conn(self.tcp, &mut self.cx)
+    }
+
     /// A name for it that [`crate::Host::with`] takes later.
     #[inline]
     pub fn id(&self) -> ConnId {
@@ -111,9 +118,9 @@ impl<T> Conn<'_, T> {
 
     /// Sends, by reference, `len` bytes of `period` repeated, from `period[start]` on: all, or none.
     /// A period of many segments is the fastest.
-    #[inline]
+    #[inline(always)]
     pub fn send_cycle(&mut self, period: &'static [u8], start: usize, len: u64) -> bool {
-        self.tcp.send_cycle(&mut self.cx, period, start, len)
+        self.tcp.send_cycle(&mut self.cx.reborrow(), period, start, len)
     }
 
     /// How many more bytes are worth queueing now. Sends by reference may exceed it.
@@ -204,7 +211,7 @@ impl<'a, A: App> AppAdapter<'a, A> {
 }
 
 impl<A: App> User for AppAdapter<'_, A> {
-    #[inline]
+    #[inline(always)]
     fn established(&mut self, tcp: &mut Connection, cx: &mut Context) {
         match tcp.origin() {
             Origin::Active => self.app.connect(&mut self.view.conn(tcp, cx)),
@@ -217,19 +224,22 @@ impl<A: App> User for AppAdapter<'_, A> {
         self.app.data(&mut self.view.conn(tcp, cx), bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn finished(&mut self, tcp: &mut Connection, cx: &mut Context) {
         self.app.finished(&mut self.view.conn(tcp, cx));
     }
 
+    #[inline(always)]
     fn urgent(&mut self, tcp: &mut Connection, cx: &mut Context) {
         self.app.urgent(&mut self.view.conn(tcp, cx));
     }
 
+    #[inline(always)]
     fn option(&mut self, tcp: &mut Connection, cx: &mut Context, kind: u8, contents: &[u8]) {
         self.app.option(&mut self.view.conn(tcp, cx), kind, contents);
     }
 
+    #[inline(always)]
     fn writable(&mut self, tcp: &mut Connection, cx: &mut Context) {
         self.app.writable(&mut self.view.conn(tcp, cx));
     }

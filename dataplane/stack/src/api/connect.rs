@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use tidemark_tcp::Connection;
 
 use crate::secret::Secret;
+use crate::steering::Shard;
 use crate::table::FreeTuple;
 use crate::table::index::Key;
 use crate::table::port_allocator::PortAllocator;
@@ -41,8 +42,8 @@ pub(crate) struct Opener {
 }
 
 impl Opener {
-    pub fn new(settings: &Settings, secret: &Secret) -> Opener {
-        let ports = PortAllocator::new(settings.source_ports.clone(), secret);
+    pub fn new(settings: &Settings, shard: &Shard, secret: &Secret) -> Opener {
+        let ports = PortAllocator::new(settings.source_ports.clone(), shard, secret);
         Opener { ports, last_route: None, active: 0 }
     }
 
@@ -67,16 +68,20 @@ impl<T> Host<T> {
     ) -> Result<ConnId, ConnectError> {
         let (ip, port) = (Ip::from(remote.ip()), remote.port());
         let next_hop = self.admit(ip, profile)?;
-        let range = self.interface.family(ip).range;
-        for _ in 0..self.opener.ports.count(&range).min(ATTEMPTS * self.shard.workers() as u64) {
-            let key = self.opener.ports.next(&range, ip, port);
-            if let Some(tuple) =
-                self.free_tuple(key).filter(|_| self.listeners.get(key.local_port).is_none())
+        let range = &self.interface.family(ip).range;
+        let mut attempts = 0;
+        // The bound is worked out only once an attempt has failed.
+        while attempts == 0
+            || attempts
+                < self.opener.ports.steps(range, ip).min(ATTEMPTS * self.shard.workers() as u64)
+        {
+            if let Some(key) = self.opener.ports.next(range, &self.shard, ip, port)
+                && let Some(tuple) = self.connections.free_tuple(key, self.now)
+                && self.listeners.get(key.local_port).is_none()
             {
-                let index = self.connections.index();
-                index.prefetch(index.hash(&self.opener.ports.peek(&range, ip, port)));
                 return Ok(self.open(tuple, next_hop, profile, data));
             }
+            attempts += 1;
         }
         Err(ConnectError::NoPort)
     }
@@ -106,7 +111,7 @@ impl<T> Host<T> {
     /// Checks that a connection to `remote` can be begun, and returns its next hop.
     #[inline]
     fn admit(&mut self, remote: Ip, profile: Profile) -> Result<Ip, ConnectError> {
-        if usize::from(profile.0) >= self.profiles.len() {
+        if self.profiles.get(profile).is_none() {
             return Err(ConnectError::NoProfile);
         }
         if self.connections.is_full() {
@@ -138,7 +143,7 @@ impl<T> Host<T> {
     )]
     fn open(&mut self, tuple: FreeTuple, next_hop: Ip, profile: Profile, data: T) -> ConnId {
         let mac = self.neighbours.resolve(next_hop, self.now);
-        let live = Status::live(&self.profiles[usize::from(profile.0)]);
+        let live = Status::live(&self.profiles[profile]);
         let status = if mac.is_some() { live } else { Status::Unresolved };
         let cached = self.neighbours.cache(next_hop, mac.unwrap_or_default());
         let meta = Meta::new(tuple.key, cached, profile, status);

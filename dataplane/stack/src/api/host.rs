@@ -3,6 +3,7 @@
 use tidemark_tcp::{Config, Connection, Context, Info, Opening, Pools};
 
 use super::connect::Opener;
+use super::profiles::Profiles;
 use super::settings::validate_profile;
 use crate::link::interface::Interface;
 use crate::link::neighbours::Neighbours;
@@ -40,7 +41,7 @@ pub struct Host<T> {
     pub(crate) listeners: Listeners,
     pub(crate) opener: Opener,
     pub(crate) neighbours: Neighbours,
-    pub(crate) profiles: Vec<Config>,
+    pub(crate) profiles: Profiles,
     pub(crate) pools: Pools,
     pub(crate) stats: Stats,
     peers: PeerCache,
@@ -66,17 +67,18 @@ impl<T> Host<T> {
         settings.validate()?;
         let (limits, secret) = (&settings.limits, Secret::new(settings.secret));
         let reserved = settings.reserved(limits.connections as usize);
+        let interface = Interface::new(settings, port)?;
         Ok(Host {
             now,
-            interface: Interface::new(settings, port)?,
-            shard,
+            profiles: Profiles::new(&settings.profiles, &interface),
+            interface,
             connections: Connections::new(settings, &secret)?,
             timers: Timers::new(reserved, now),
             scheduler: Scheduler::new(reserved),
             listeners: Listeners::new(limits, &secret),
-            opener: Opener::new(settings, &secret),
+            opener: Opener::new(settings, &shard, &secret),
+            shard,
             neighbours: Neighbours::new(limits.neighbours as usize),
-            profiles: settings.profiles.clone(),
             pools: Pools::new(limits.buffer_bytes),
             stats: Stats::default(),
             peers: PeerCache::new(limits.hosts as usize),
@@ -120,11 +122,8 @@ impl<T> Host<T> {
     /// The profile with these TCP settings, which is added if there is none.
     pub fn profile_for(&mut self, config: &Config) -> Result<Profile, SettingsError> {
         validate_profile(config)?;
-        let known = self.profiles.iter().position(|other| other == config);
-        let index = u8::try_from(known.unwrap_or(self.profiles.len()))
-            .map_err(|_| SettingsError("there are 256 sets of TCP settings already".into()))?;
-        self.profiles.extend(known.is_none().then(|| config.clone()));
-        Ok(Profile(index))
+        let profile = self.profiles.find_or_add(config, &self.interface);
+        profile.ok_or_else(|| SettingsError("there are 256 sets of TCP settings already".into()))
     }
 
     /// Gives a connection other timers and buffer limits; what its handshake agreed stays.
@@ -135,7 +134,7 @@ impl<T> Host<T> {
     pub fn set_profile(&mut self, id: ConnId, profile: Profile) -> bool {
         let Some(slot) = self.connections.get(id) else { return false };
         let fixed = |profile: Profile| {
-            let config = self.profiles.get(usize::from(profile.0))?;
+            let config = self.profiles.get(profile)?;
             Some(fixed_settings(config, slot.tcp().state().is_opening()))
         };
         if fixed(slot.meta().profile()) != fixed(profile) {
@@ -152,7 +151,7 @@ impl<T> Host<T> {
     /// If there is no such profile.
     pub fn listen(&mut self, port: u16, profile: Profile) {
         assert!(
-            usize::from(profile.0) < self.profiles.len(),
+            self.profiles.get(profile).is_some(),
             "{profile:?} is not among the settings' profiles"
         );
         self.listeners.insert(port, profile);
@@ -175,7 +174,7 @@ impl<T> Host<T> {
     /// A snapshot of a connection, if it still exists. Unlike [`Host::with`], it gives it no turn.
     pub fn info(&self, id: ConnId) -> Option<Info> {
         let slot = self.connections.get(id)?;
-        Some(slot.tcp().info(&self.profiles[usize::from(slot.meta().profile().0)]))
+        Some(slot.tcp().info(&self.profiles[slot.meta().profile()]))
     }
 
     /// Walks the connections: the first for `None`, else the one that follows `after`, gone or not.
@@ -186,8 +185,8 @@ impl<T> Host<T> {
     }
 
     /// The settings for a segment that has no connection: its port's listener's, or else the first.
-    pub(crate) fn profile_at(&self, port: u16) -> usize {
-        self.listeners.get(port).unwrap_or_default().0.into()
+    pub(crate) fn profile_at(&self, port: u16) -> Profile {
+        self.listeners.get(port).unwrap_or_default()
     }
 
     /// The worker that owns a connection, if it is another.
@@ -207,8 +206,8 @@ impl<T> Host<T> {
         Opening {
             iss,
             timestamp_offset,
-            link_mss: family.mss(self.interface.mtu.into()),
-            default_mss: family.mss(0),
+            link_mss: family.link_mss,
+            default_mss: family.default_mss,
         }
     }
 
@@ -226,7 +225,7 @@ impl<T> Host<T> {
             opening.iss = self.connections.time_wait(id).next_iss(opening.iss);
             self.stats.count(Count::TimeWaitReused);
         }
-        let config = &self.profiles[usize::from(meta.profile().0)];
+        let config = &self.profiles[meta.profile()];
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         self.connections.insert(
             tuple,
@@ -241,7 +240,7 @@ impl<T> Host<T> {
     #[inline(never)]
     pub(crate) fn exchange_shared_state(&mut self, index: u32) {
         let (meta, _, tcp, _) = self.connections.slot(index).parts();
-        let config = &self.profiles[usize::from(meta.profile().0)];
+        let config = &self.profiles[meta.profile()];
         let mut cx =
             Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         self.peers.exchange(index, meta.key().remote, tcp, &mut cx);
@@ -250,7 +249,7 @@ impl<T> Host<T> {
     #[inline(never)]
     pub(crate) fn leave_shared_state(&mut self, index: u32) {
         let slot = self.connections.slot(index);
-        let config = &self.profiles[usize::from(slot.meta().profile().0)];
+        let config = &self.profiles[slot.meta().profile()];
         let cx = Context { now: self.now, config, pools: &mut self.pools, stats: &mut self.stats };
         self.peers.leave(index, slot.tcp(), &cx);
     }

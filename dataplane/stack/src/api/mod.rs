@@ -5,4 +5,5 @@ pub(crate) mod conn;
 pub(crate) mod connect;
 pub(crate) mod device;
 pub(crate) mod host;
+pub(crate) mod profiles;
 pub(crate) mod settings;

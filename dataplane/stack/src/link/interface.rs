@@ -4,7 +4,9 @@ use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use tidemark_tcp::Config;
 use tidemark_wire::envelope::Envelope;
+use tidemark_wire::template::HeaderTemplate;
 use tidemark_wire::{ethernet, ip, tcp};
 
 use crate::api::settings::require;
@@ -124,6 +126,13 @@ pub(crate) struct Family {
     pub range: AddressRange,
     pub envelope: Envelope,
     gateway: Option<Ip>,
+    /// The bits of the link's prefix.
+    netmask: Ip,
+    /// The link's broadcast address, or else one that is not unicast.
+    broadcast: Ip,
+    /// The MSS for the port's MTU, and for the family's least.
+    pub link_mss: u16,
+    pub default_mss: u16,
     least_mtu: u16,
     /// The IP header and the fixed TCP header.
     overhead: u16,
@@ -165,12 +174,25 @@ impl Interface {
                 })?;
             }
             let range = range.unwrap_or(AddressRange { first: nobody, count: 0, prefix_len: 128 });
+            let host_bits =
+                if nobody.is_v4() { 32u8 } else { 128 }.saturating_sub(range.prefix_len);
+            let netmask = u128::MAX.unbounded_shl(host_bits.into());
+            let has_broadcast = nobody.is_v4() && host_bits > 1;
+            let overhead = (ip::header_len(nobody) + tcp::HEADER_LEN) as u16;
             Ok(Family {
                 range,
+                netmask: Ip::from_bits(netmask),
+                broadcast: Ip::from_bits(if has_broadcast {
+                    range.first.bits() | !netmask
+                } else {
+                    0
+                }),
+                link_mss: port.mtu.max(least_mtu) - overhead,
+                default_mss: least_mtu - overhead,
                 envelope: Envelope::new(port.mac, settings.vlan, range.first),
                 gateway: settings.gateways.iter().map(|ip| Ip::from(*ip)).find(|ip| is_mine(*ip)),
                 least_mtu,
-                overhead: (ip::header_len(nobody) + tcp::HEADER_LEN) as u16,
+                overhead,
             })
         };
         let families = [family(Ip::UNSPECIFIED, LEAST_MTU_V6)?, family(Ip::v4(0), LEAST_MTU_V4)?];
@@ -188,6 +210,19 @@ impl Interface {
     }
 
     #[inline]
+    pub fn ipv6(&self) -> &Family {
+        &self.families[0]
+    }
+
+    /// The headers of TCP under `config`, in the family of `ip`.
+    pub fn template(&self, ip: Ip, config: &Config) -> HeaderTemplate {
+        let ethertype = if ip.is_v4() { ethernet::IPV4 } else { ethernet::IPV6 };
+        let (link, source) =
+            (self.link_header(Mac::default(), ethertype), self.family(ip).range.first);
+        HeaderTemplate::new(link, source, config.dscp, config.hop_limit)
+    }
+
+    #[inline]
     pub fn owns(&self, ip: Ip) -> bool {
         self.family(ip).range.holds(ip)
     }
@@ -195,11 +230,8 @@ impl Interface {
     /// Whether one other host could have sent from `ip`.
     #[inline(always)]
     pub fn is_plausible_source(&self, ip: Ip) -> bool {
-        let range = &self.family(ip).range;
-        let is_broadcast = ip.is_v4() && range.prefix_len < 31 && range.shares_prefix(ip) && {
-            ip.low().trailing_ones() >= 32 - u32::from(range.prefix_len)
-        };
-        ip.is_unicast() && !is_broadcast && !self.owns(ip)
+        let family = self.family(ip);
+        ip.is_unicast() && ip != family.broadcast && !family.range.holds(ip)
     }
 
     /// Our address in a connection.
@@ -212,7 +244,8 @@ impl Interface {
     #[inline(always)]
     pub fn next_hop(&self, remote: Ip) -> Option<Ip> {
         let family = self.family(remote);
-        if family.range.shares_prefix(remote) { Some(remote) } else { family.gateway }
+        let is_on_link = (remote.bits() ^ family.range.first.bits()) & family.netmask.bits() == 0;
+        if is_on_link { Some(remote) } else { family.gateway }
     }
 
     #[inline]

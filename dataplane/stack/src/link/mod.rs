@@ -34,7 +34,7 @@ impl<D: Device, A: App> Worker<D, A> {
         fill: impl FnOnce(&mut [u8]) -> usize,
     ) -> Result<(), Discard> {
         let link = self.host.interface.link_header(to, ethertype);
-        let sent = self.egress.send(self.host.now, Urgency::Immediate, D::allocate, |buffer| {
+        let sent = self.egress.send(self.host.now, Urgency::Immediate, D::allocate, |buffer, _| {
             let link_len = link.write(buffer);
             (link_len + fill(&mut buffer[link_len..]), Offload::None)
         });

@@ -76,8 +76,8 @@ fn group(ip: Ip) -> u8 {
 
 pub(crate) struct Neighbours {
     entries: HashMap<Ip, Entry>,
-    /// The last neighbour found, and when it goes stale. Most runs have one next hop.
-    recent: (Ip, Mac, Instant),
+    /// For each group, the last neighbour found and when it goes stale.
+    recent: Box<[(Ip, Mac, Instant); 256]>,
     first_questions: VecDeque<(Instant, Ip)>,
     later_questions: VecDeque<(Instant, Ip)>,
     limit: usize,
@@ -89,7 +89,7 @@ impl Neighbours {
     pub fn new(limit: usize) -> Neighbours {
         Neighbours {
             entries: HashMap::new(),
-            recent: Default::default(),
+            recent: Box::new([Default::default(); 256]),
             first_questions: VecDeque::new(),
             later_questions: VecDeque::new(),
             limit,
@@ -117,8 +117,9 @@ impl Neighbours {
     /// The address for a new connection. A stale address is used, and checked meanwhile (RFC 4861 §7.3.3).
     #[inline(always)]
     pub fn resolve(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
-        if self.recent.0 == ip && now < self.recent.2 {
-            return Some(self.recent.1);
+        let (recent, mac, stale_at) = &self.recent[usize::from(group(ip))];
+        if *recent == ip && now < *stale_at {
+            return Some(*mac);
         }
         self.resolve_anew(ip, now)
     }
@@ -126,7 +127,7 @@ impl Neighbours {
     fn resolve_anew(&mut self, ip: Ip, now: Instant) -> Option<Mac> {
         let entry = self.entries.get(&ip)?;
         let (mac, stale_at) = (entry.mac?, entry.stale_at);
-        self.recent = (ip, mac, stale_at);
+        self.recent[usize::from(group(ip))] = (ip, mac, stale_at);
         if now >= stale_at {
             self.ask(ip, now);
         }
@@ -182,7 +183,7 @@ impl Neighbours {
             entry.stale_at = now;
         }
         entry.mac = mac;
-        self.recent = Default::default();
+        self.recent[usize::from(group(claim.ip))] = Default::default();
         let epoch = &mut self.epochs[usize::from(group(claim.ip))];
         *epoch = epoch.wrapping_add(changes.into());
         std::mem::take(&mut entry.waiters)
@@ -202,7 +203,7 @@ impl Neighbours {
             let Some(entry) = self.entries.get_mut(&ip) else { continue };
             let Some((_, asked)) = entry.asking.filter(|(due, _)| *due == at) else { continue };
             if asked == QUESTIONS {
-                self.recent = Default::default();
+                self.recent[usize::from(group(ip))] = Default::default();
                 return self.entries.remove(&ip).map(|entry| Due::GiveUp(entry.waiters));
             }
             entry.asking = Some((now + RETRY, asked + 1));

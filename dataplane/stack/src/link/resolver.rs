@@ -16,7 +16,7 @@ impl<T> Host<T> {
         let known = self.neighbours.known(ip);
         let cached = self.neighbours.cache(ip, *known.unwrap_or(meta.next_hop().mac()));
         if known.is_some() && meta.status() == Status::Unresolved {
-            slot.make_live(&self.profiles[usize::from(meta.profile().0)]);
+            slot.make_live(&self.profiles[meta.profile()]);
         }
         slot.set_next_hop(cached);
     }

@@ -1,13 +1,14 @@
 //! A SYN to a listening port, and a cookie that comes back.
 
-use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User};
+use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User, Want};
 use tidemark_wire::tcp::Segment;
 
 use crate::rx::arrival::Arrival;
 use crate::table::FreeTuple;
 use crate::table::slots::{Meta, Status};
+use crate::tx::egress::Urgency;
 use crate::tx::sink::SegmentSink;
-use crate::{App, Count, Device, Discard, Ip, Profile, Worker};
+use crate::{App, Count, Device, Discard, Ip, Mac, Profile, Worker};
 
 /// The user of a connection that only sends a cookie, and so never calls it.
 struct NoUser;
@@ -58,6 +59,16 @@ impl<D: Device, A: App> Worker<D, A> {
         let (tcp, cx, _) = slot.parts();
         tcp.on_first_syn(&cx, syn, arrival.ecn);
         cx.stats.count(Count::GeneralPath);
+        // As for any reply, a turn at once spares a second visit to the slot.
+        if !slot.is_data_waiting() && !self.egress.is_full() {
+            let next = slot
+                .driver(&mut self.app, &mut self.egress, Urgency::CanWait)
+                .transmit(Turn::Control);
+            if next.want == Want::Nothing {
+                slot.arm(next.wake_at);
+                return Ok(());
+            }
+        }
         slot.schedule();
         Ok(())
     }
@@ -83,7 +94,7 @@ impl<D: Device, A: App> Worker<D, A> {
         // Until the next hop is known, answers go back the way that the segment came.
         let cached = host
             .neighbours
-            .cache(next_hop.unwrap_or(Ip::UNSPECIFIED), known.unwrap_or(arrival.sender));
+            .cache(next_hop.unwrap_or(Ip::UNSPECIFIED), known.unwrap_or(Mac(*arrival.sender)));
         host.insert(
             tuple,
             Meta::new(tuple.key, cached, profile, status),
@@ -104,10 +115,16 @@ impl<D: Device, A: App> Worker<D, A> {
         let mut opening = host.opening(&arrival.key);
         let offer = Offer::of(syn, opening.default_mss);
         opening.iss = host.listeners.cookies.make(&arrival.key, syn.header.seq, offer, host.now);
-        let config = &host.profiles[usize::from(profile.0)];
+        let config = &host.profiles[profile];
         let cx = Context { now: host.now, config, pools: &mut host.pools, stats: &mut host.stats };
         let link = (&host.interface, &host.neighbours);
-        let sink = SegmentSink::answering(&mut self.egress, link, arrival, config, host.now);
+        let sink = SegmentSink::answering(
+            &mut self.egress,
+            link,
+            arrival,
+            host.profiles.entry(profile),
+            host.now,
+        );
         let mut tcp = Connection::for_cookie(&cx, opening, syn, arrival.ecn);
         if Driver::new(&mut tcp, cx, NoUser, sink).transmit(Turn::Control).is_blocked {
             return Err(Discard::TxFull);
@@ -133,11 +150,11 @@ impl<D: Device, A: App> Worker<D, A> {
             return Err(Discard::TableFull);
         }
         host.stats.count(Count::CookiesAccepted);
-        let status = Status::live(&host.profiles[usize::from(profile.0)]);
+        let status = Status::live(&host.profiles[profile]);
         let index = self.admit(arrival, tuple, profile, status, |cx, opening| {
             Connection::from_cookie(cx, Opening { iss, ..opening }, offer, ack)
         });
-        self.on_any_segment(index, arrival, ack);
+        self.on_any_segment(index, arrival, ack, false);
         Ok(())
     }
 }

@@ -1,13 +1,14 @@
 //! The way in: reading a frame as far as is needed to know whose it is.
 
 use tidemark_wire::checksum::Sum;
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::{self, Ecn};
-use tidemark_wire::tcp::{self, Segment};
+use tidemark_wire::tcp::{self, CommonSegment, Segment};
 use tidemark_wire::{Verify, ethernet, extensions};
 
-use crate::link::interface::Interface;
+use crate::link::interface::{Family, Interface};
 use crate::table::index::{Hash, Index, Key};
-use crate::{Checksums, Discard, Frame, Ip, Mac};
+use crate::{Checksums, Discard, Frame, Ip};
 
 /// A TCP segment for one of our addresses, not yet verified.
 #[derive(Clone, Copy)]
@@ -16,7 +17,8 @@ pub(crate) struct Arrival<'a> {
     bytes: &'a [u8],
     /// The pseudo-header's sum, which is never zero; or zero once the checksum is known to be right.
     pseudo: Sum,
-    pub sender: Mac,
+    /// The Ethernet address that it came from.
+    pub sender: &'a [u8; 6],
     pub ecn: Ecn,
     /// For a marked frame: the payload of each segment that the port merged into it, or zero.
     pub gso_size: u16,
@@ -31,46 +33,47 @@ pub(crate) struct Arrival<'a> {
 pub(crate) const NO_SLOT: u32 = u32::MAX;
 
 impl<'a> Arrival<'a> {
-    /// The arrival in the most common kind of frame: unmarked TCP in IPv4 with no options, for us.
+    /// The arrival in the most common kind of frame: unmarked TCP for us, with no IP option or
+    /// extension header.
     #[inline(always)]
-    pub fn plain_ipv4(
+    pub fn common(
         interface: &Interface,
         table: &Index,
         frame: &'a impl Frame,
         position: u8,
-    ) -> Option<Arrival<'a>> {
-        let (family, bytes, verify) = (interface.ipv4(), frame.bytes(), verify(frame));
-        let packet = family.envelope.open(bytes, verify)?;
-        if packet.ecn == Ecn::Ce || !family.owns(packet.destination) {
-            return None;
-        }
-        let (remote_port, local_port) = tcp::ports(packet.segment).ok()?;
-        let key = Key {
-            remote: Ip::v4(packet.source),
-            local: packet.destination,
-            local_port,
-            remote_port,
+        mut take: impl FnMut(Arrival<'a>),
+    ) -> Option<()> {
+        let (bytes, verify) = (frame.bytes(), verify(frame));
+        let mut arrive = |family: &Family, (remote, local), ecn, segment: &'a [u8], pseudo| {
+            if unlikely(ecn == Ecn::Ce) || unlikely(!family.owns(local)) {
+                return None;
+            }
+            let (remote_port, local_port) = tcp::ports(segment).ok()?;
+            let key = Key { remote, local, local_port, remote_port };
+            take(Arrival {
+                key,
+                bytes: segment,
+                pseudo: if verify == Verify::Done { Sum::default() } else { pseudo },
+                sender: bytes[6..].first_chunk()?,
+                ecn,
+                gso_size: 0,
+                position,
+                hash: table.hash(&key),
+                likely: NO_SLOT,
+            });
+            Some(())
         };
-        Some(Arrival {
-            key,
-            bytes: packet.segment,
-            pseudo: if verify == Verify::Done { Sum::default() } else { packet.pseudo_sum() },
-            sender: Mac(*bytes[6..].first_chunk()?),
-            ecn: packet.ecn,
-            gso_size: 0,
-            position,
-            hash: table.hash(&key),
-            likely: NO_SLOT,
-        })
+        if let Some(it) = interface.ipv4().envelope.open(bytes, verify) {
+            let ends = (Ip::v4(it.source), it.destination);
+            return arrive(interface.ipv4(), ends, it.ecn, it.segment, it.pseudo_sum());
+        }
+        let it = interface.ipv6().envelope.open_v6(bytes)?;
+        arrive(interface.ipv6(), (it.source, it.destination), it.ecn, it.segment, it.pseudo_sum)
     }
 
     /// Verifies the segment, and reads it into a default value.
     #[inline(always)]
     pub fn read(&self, interface: &Interface, segment: &mut Segment<'a>) -> Result<(), Discard> {
-        if let Some(common) = self.common_segment() {
-            *segment = common;
-            return Ok(());
-        }
         if !self.is_intact() {
             return Err(Discard::BadChecksum);
         }
@@ -100,11 +103,10 @@ impl<'a> Arrival<'a> {
         }
     }
 
-    /// The segment, if it is known to be sound and has the most common options: timestamps, and at
-    /// most a short AccECN option.
+    /// The segment, if it is known to be sound and has only the most common options.
     #[inline(always)]
-    pub fn common_segment(&self) -> Option<Segment<'a>> {
-        if self.pseudo.is_zero() { Segment::parse_usual(self.bytes) } else { None }
+    pub fn common_segment(&self) -> Option<CommonSegment<'a>> {
+        if self.pseudo.is_zero() { CommonSegment::recognise(self.bytes) } else { None }
     }
 
     #[inline(always)]
@@ -115,6 +117,12 @@ impl<'a> Arrival<'a> {
     #[inline]
     pub fn len(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// Whether the next segment of the burst is most likely the same connection's.
+    #[inline(always)]
+    pub fn is_followed(&self, following: &[Arrival]) -> bool {
+        following.first().is_some_and(|next| next.hash == self.hash)
     }
 
     /// Its data, if it has any, starts at `seq`, and has the same header of `header_len` bytes as `first`.
@@ -186,7 +194,7 @@ pub(crate) fn classify<'a>(
         } else {
             header.pseudo_sum(payload.len())
         },
-        sender: link.source,
+        sender: frame.bytes()[6..].first_chunk().ok_or(tidemark_wire::Malformed::Truncated)?,
         ecn: header.ecn,
         gso_size: if header.ecn == Ecn::Ce { frame.stride().unwrap_or(0) } else { 0 },
         position,

@@ -27,21 +27,16 @@ impl<D: Device, A: App> Worker<D, A> {
         {
             let mut arrivals = ArrayVec::<_, BURST>::new();
             for (position, frame) in (0..).zip(frames.iter()) {
-                match Arrival::plain_ipv4(
-                    &self.host.interface,
-                    self.host.connections.index(),
-                    frame,
-                    position,
-                ) {
-                    Some(arrival) => {
-                        self.host.connections.index().prefetch(arrival.hash);
-                        // There is always room, and with no way to fail the arrival is built in place.
-                        let _ = arrivals.try_push(arrival);
-                    }
-                    None => {
-                        cold_path();
-                        self.on_other_frame(frame, position, &mut arrivals, &mut misrouted)
-                    }
+                let index = self.host.connections.index();
+                let take = |arrival| {
+                    let Arrival { hash, .. } = arrival;
+                    index.prefetch(hash);
+                    // There is always room, and with no way to fail the arrival is built in place.
+                    let _ = arrivals.try_push(arrival);
+                };
+                if Arrival::common(&self.host.interface, index, frame, position, take).is_none() {
+                    cold_path();
+                    self.on_other_frame(frame, position, &mut arrivals, &mut misrouted);
                 }
             }
             for arrival in &mut arrivals {

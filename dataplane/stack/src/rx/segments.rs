@@ -1,6 +1,6 @@
 //! Giving TCP segments to their connections.
 
-use tidemark_tcp::{Reply, Want};
+use tidemark_tcp::{Reply, Turn, Want};
 use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
@@ -10,14 +10,10 @@ use super::arrival::Arrival;
 use crate::table::index::Place;
 use crate::table::slots::Status;
 use crate::tx::egress::Urgency;
-use crate::tx::sink::Framing;
 use crate::{App, Count, Device, Worker};
 
-/// An ACK that must leave between two segments cannot wait for a full port.
-const ANSWER: (Framing, Urgency) = (Framing::Any, Urgency::Immediate);
-
 impl<D: Device, A: App> Worker<D, A> {
-    /// The most common segments are parsed and delivered inside this loop, where they stay in
+    /// The most common segments are parsed, delivered and answered inside this loop, where they stay in
     /// registers. The others take the same steps in [`Worker::on_any_arrival`].
     #[inline(never)]
     pub(super) fn on_arrivals(&mut self, mut rest: &[Arrival], misrouted: &mut Misrouted) {
@@ -25,12 +21,13 @@ impl<D: Device, A: App> Worker<D, A> {
             rest = following;
             self.egress.device_mut().look_ahead();
             let index = arrival.likely;
-            if !unlikely(!self.host.connections.holds_live(index, &arrival.key))
+            if !unlikely(!self.host.connections.holds(index, &arrival.key))
                 && !unlikely(arrival.ecn == Ecn::Ce)
-                && !unlikely(self.is_continued(arrival, following))
                 && let Some(segment) = arrival.common_segment()
+                && let is_last = !unlikely(arrival.is_followed(following))
+                && (is_last || !segment.has_data())
             {
-                self.on_segment(index, arrival, &segment);
+                self.on_segment(index, arrival, segment, is_last);
             } else {
                 match self.on_any_arrival(arrival, following) {
                     Ok(coalesced) => rest = &following[coalesced..],
@@ -61,39 +58,64 @@ impl<D: Device, A: App> Worker<D, A> {
         } else if arrival.ecn == Ecn::Ce && segment.payload.len() > self.gso_size(arrival, &segment)
         {
             self.on_marked_aggregate(index, arrival, &segment);
-        } else if self.is_continued(arrival, following)
+        } else if !arrival.is_followed(following) {
+            self.on_any_segment(index, arrival, &segment, true);
+        } else if self.coalescing
+            && !segment.payload.is_empty()
+            && segment.is_ordinary()
             && self.host.connections.slot(index).meta().status() != Status::HalfOpen
         {
             return Ok(self.on_train(index, arrival, &segment, following));
         } else {
-            self.on_any_segment(index, arrival, &segment);
+            self.on_any_segment(index, arrival, &segment, false);
         }
         Ok(0)
     }
 
-    /// Gives a segment to the connection in a slot that is not half-open.
+    /// Gives a segment to its connection. `is_last` says that the next segment is another's.
     #[inline(always)]
-    fn on_segment(&mut self, index: u32, arrival: &Arrival, segment: &Segment) {
+    fn on_segment<'a>(
+        &mut self,
+        index: u32,
+        arrival: &Arrival,
+        segment: impl Into<Segment<'a>> + Copy,
+        is_last: bool,
+    ) {
         let mut slot = self.host.borrow_slot(index);
-        let driver = slot.driver(&mut self.app, &mut self.egress, ANSWER);
+        // An ACK that must leave between two segments cannot wait for a full port.
+        let driver = slot.driver(&mut self.app, &mut self.egress, Urgency::Immediate);
         let next = driver.on_segment(segment, arrival.ecn);
-        if unlikely(next.want != Want::ControlTurn || next.is_refused) {
-            self.follow_segment(index, arrival, next.want, next.is_refused);
+        if unlikely(next.has_opened) {
+            slot.on_opened();
+        }
+        if next.want == Want::Reply && is_last && !unlikely(next.is_refused) && slot.is_ready() {
+            if unlikely(slot.is_data_waiting()) {
+                return self.defer_reply(index);
+            }
+            // A turn at once spares a second visit to the slot, and takes nothing from the others.
+            let next =
+                slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait).transmit(Turn::Data);
+            if unlikely(next.want != Want::Nothing || next.has_called_user) {
+                return self.follow_reply(index, next.want, next.has_called_user);
+            }
+            slot.arm(next.wake_at);
+        } else if next.want == Want::Nothing {
+            slot.arm(next.wake_at);
         } else {
-            slot.schedule();
+            self.follow_segment(index, arrival, next.want, next.is_refused);
         }
     }
 
-    /// Gives a segment to the connection in a slot of any status.
+    /// One copy of [`Worker::on_segment`] in the machine code, for segments of any form.
     #[inline(never)]
-    pub(crate) fn on_any_segment(&mut self, index: u32, arrival: &Arrival, segment: &Segment) {
-        self.on_segment(index, arrival, segment);
-        let host = &mut self.host;
-        let slot = host.connections.slot(index);
-        if slot.meta().status() == Status::HalfOpen && slot.tcp().was_established() {
-            slot.make_live(&host.profiles[usize::from(slot.meta().profile().0)]);
-            host.listeners.on_half_open_ended();
-        }
+    pub(crate) fn on_any_segment(
+        &mut self,
+        index: u32,
+        arrival: &Arrival,
+        segment: &Segment,
+        is_last: bool,
+    ) {
+        self.on_segment(index, arrival, segment, is_last);
     }
 
     /// Does what a connection asked for after a segment.
@@ -119,11 +141,6 @@ impl<D: Device, A: App> Worker<D, A> {
         }
     }
 
-    #[inline(always)]
-    fn is_continued(&self, first: &Arrival, following: &[Arrival]) -> bool {
-        following.first().is_some_and(|next| next.hash == first.hash) && self.coalescing
-    }
-
     /// Takes `first`, and the segments after it that repeat its header and continue its data, without
     /// looking them up or parsing them. Returns how many of `following` those were.
     ///
@@ -137,18 +154,14 @@ impl<D: Device, A: App> Worker<D, A> {
         segment: &Segment<'a>,
         following: &[Arrival<'a>],
     ) -> usize {
-        if segment.payload.is_empty() || !segment.is_ordinary() {
-            self.on_any_segment(index, first, segment);
-            return 0;
-        }
         let header_len = first.len() - segment.payload.len();
         let (mut segment, mut ecn, mut taken) = (segment.clone(), first.ecn, 0);
         let mut slot = self.host.borrow_slot(index);
         let next = loop {
-            let driver = slot.driver(&mut self.app, &mut self.egress, ANSWER);
+            let driver = slot.driver(&mut self.app, &mut self.egress, Urgency::Immediate);
             let next = driver.on_segment(&segment, ecn);
             let seq = segment.header.seq.wrapping_add(segment.payload.len() as u32);
-            if next.want == Want::ControlTurn
+            if matches!(next.want, Want::ControlTurn | Want::Reply)
                 && !next.is_refused
                 && let Some(arrival) = following.get(taken).filter(|it| it.ecn != Ecn::Ce)
                 && let Some(payload) = arrival.payload_after(first, header_len, seq)
@@ -191,7 +204,7 @@ impl<D: Device, A: App> Worker<D, A> {
             part.header.urgent = urgent.saturating_sub(offset as u16);
             let is_last = offset + payload.len() == whole.payload.len();
             part.header.flags = if is_last { flags } else { flags.without(Flags::FIN) };
-            self.on_any_segment(index, arrival, &part);
+            self.on_any_segment(index, arrival, &part, false);
         }
     }
 }

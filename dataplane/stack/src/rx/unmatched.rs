@@ -81,7 +81,7 @@ impl<D: Device, A: App> Worker<D, A> {
         // A timestamp sets a new connection apart only if that will use timestamps (RFC 6191 §2).
         let mut segment = segment.clone();
         let profile = host.listeners.get(arrival.key.local_port);
-        if !profile.is_some_and(|it| host.profiles[usize::from(it.0)].timestamps) {
+        if !profile.is_some_and(|it| host.profiles[it].timestamps) {
             segment.options.timestamps = None;
         }
         match host.connections.time_wait(id).on_segment(host.now, &segment) {
@@ -102,9 +102,9 @@ impl<D: Device, A: App> Worker<D, A> {
         if reply.is_reset() && !self.resets.allows(host.now) {
             return host.stats.discard(Discard::RateLimited);
         }
-        let config = &host.profiles[host.profile_at(arrival.key.local_port)];
+        let profile = host.profiles.entry(host.profile_at(arrival.key.local_port));
         let link = (&host.interface, &host.neighbours);
-        let mut sink = SegmentSink::answering(&mut self.egress, link, arrival, config, host.now);
+        let mut sink = SegmentSink::answering(&mut self.egress, link, arrival, profile, host.now);
         match sink.send(Ecn::NotEct, |out| reply.write(out)) {
             Ok(()) => host.stats.add(Count::ResetsSent, reply.is_reset().into()),
             Err(_) => host.stats.discard(Discard::TxFull),

@@ -11,9 +11,10 @@ use crate::prefetch::prefetch;
 #[repr(C)]
 pub(crate) struct Key {
     pub remote: Ip,
-    pub local: u32,
+    // On a little-endian processor, these three are one byte-swapped load from an incoming frame.
     pub local_port: u16,
     pub remote_port: u16,
+    pub local: u32,
 }
 
 impl PartialEq for Key {
@@ -31,9 +32,9 @@ impl Key {
         [
             upper,
             lower,
-            u64::from(self.local)
-                | u64::from(self.local_port) << 32
-                | u64::from(self.remote_port) << 48,
+            u64::from(self.local_port)
+                | u64::from(self.remote_port) << 16
+                | u64::from(self.local) << 32,
         ]
     }
 }
@@ -94,7 +95,14 @@ impl Index {
         } else {
             (std::mem::take(&mut full), capacity)
         };
-        Index { entries, full, outgrown: Vec::new(), len: 0, grows_past, keys }
+        Index {
+            entries,
+            full,
+            outgrown: Vec::new(),
+            len: 0,
+            grows_past,
+            keys: keys.map(|key| key | 1),
+        }
     }
 
     #[inline(always)]
@@ -104,12 +112,11 @@ impl Index {
             (product >> 64) as u64 ^ product as u64
         };
         let [upper, lower, rest] = key.words();
-        Hash(
-            (mix(
-                mix(lower ^ self.keys[0], rest ^ self.keys[1]) ^ self.keys[2],
-                upper ^ self.keys[3],
-            ) >> 32) as u32,
-        )
+        let remote =
+            if upper == 0 { lower } else { mix(upper ^ self.keys[2], lower ^ self.keys[3]) };
+        // The last product spreads neighbouring ports over the top bits, which choose the entry.
+        let mixed = mix(remote ^ self.keys[0], rest ^ self.keys[1]);
+        Hash((mixed.wrapping_mul(self.keys[3]) >> 32) as u32)
     }
 
     #[inline]
@@ -152,7 +159,7 @@ impl Index {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, hash: Hash, place: Place) {
         self.len += 1;
         if self.len > self.grows_past {
@@ -186,7 +193,7 @@ impl Index {
     }
 
     /// Later entries shift back into the gap, so there are no tombstones to slow a long run down.
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, hash: Hash, place: Place) {
         let mut gap = self.probe(hash, |found| found == entry(hash, place));
         let mut index = self.next(gap);

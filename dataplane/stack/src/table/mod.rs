@@ -90,12 +90,6 @@ impl<T> Connections<T> {
         self.slots.status_for(index, key).is_some_and(|status| status != Status::Free)
     }
 
-    /// As [`Connections::holds`], for a connection that is [`Status::Live`].
-    #[inline(always)]
-    pub fn holds_live(&self, index: u32, key: &Key) -> bool {
-        self.slots.status_for(index, key) == Some(Status::Live)
-    }
-
     #[inline(always)]
     pub fn lookup(&self, key: &Key, hash: Hash) -> Option<Place> {
         self.index.find(hash, |place| match place {
@@ -137,7 +131,7 @@ impl<T> Connections<T> {
     }
 
     /// Frees a slot, and keeps what its connection leaves for `length` of TIME-WAIT.
-    #[inline]
+    #[inline(always)]
     pub fn retire(
         &mut self,
         index: u32,

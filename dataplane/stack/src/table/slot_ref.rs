@@ -1,30 +1,32 @@
 //! One slot, borrowed together with all that a call on its connection needs.
 
-use tidemark_tcp::{Config, Connection, Context, Driver, Pools};
-use tidemark_wire::envelope::Form;
+use tidemark_tcp::{Connection, Context, Driver, Pools};
 use tidemark_wire::hint::unlikely;
 
 use super::slots::{Meta, Slot, Status};
 use crate::api::conn::{AppAdapter, AppView};
+use crate::api::profiles::ProfileEntry;
 use crate::link::interface::Interface;
 use crate::link::neighbours::Neighbours;
+use crate::listen::Listeners;
 use crate::timers::Timers;
 use crate::tx::egress::{Egress, Urgency};
 use crate::tx::scheduler::Scheduler;
-use crate::tx::sink::{Framing, SegmentSink};
+use crate::tx::sink::SegmentSink;
 use crate::{App, Conn, Device, Host, Instant, Stats};
 
 pub(crate) struct SlotRef<'a, T> {
     index: u32,
     slot: &'a mut Slot<T>,
     now: Instant,
-    config: &'a Config,
+    profile: &'a ProfileEntry,
     pools: &'a mut Pools,
     stats: &'a mut Stats,
     interface: &'a Interface,
     neighbours: &'a Neighbours,
     scheduler: &'a mut Scheduler,
     timers: &'a mut Timers,
+    listeners: &'a mut Listeners,
 }
 
 impl<T> Host<T> {
@@ -34,7 +36,7 @@ impl<T> Host<T> {
         SlotRef {
             index,
             now: self.now,
-            config: &self.profiles[usize::from(slot.meta().profile().0)],
+            profile: self.profiles.entry(slot.meta().profile()),
             slot,
             pools: &mut self.pools,
             stats: &mut self.stats,
@@ -42,6 +44,7 @@ impl<T> Host<T> {
             neighbours: &self.neighbours,
             scheduler: &mut self.scheduler,
             timers: &mut self.timers,
+            listeners: &mut self.listeners,
         }
     }
 
@@ -70,11 +73,30 @@ impl<'a, T> SlotRef<'a, T> {
             && !unlikely(!self.neighbours.is_current(self.meta().next_hop()))
     }
 
+    /// Whether any connection is waiting for a turn to send data.
+    #[inline(always)]
+    pub fn is_data_waiting(&self) -> bool {
+        self.scheduler.is_data_waiting()
+    }
+
+    /// Its handshake has completed.
+    #[inline(always)]
+    pub fn on_opened(&mut self) {
+        if self.meta().status() == Status::HalfOpen {
+            self.slot.make_live(self.profile.config());
+            self.listeners.on_half_open_ended();
+        }
+    }
+
     #[inline(always)]
     pub fn parts(&mut self) -> (&mut Connection, Context<'_>, AppView<'_, T>) {
         let (meta, deadlines, tcp, data) = self.slot.parts();
-        let cx =
-            Context { now: self.now, config: self.config, pools: self.pools, stats: self.stats };
+        let cx = Context {
+            now: self.now,
+            config: self.profile.config(),
+            pools: self.pools,
+            stats: self.stats,
+        };
         (tcp, cx, AppView::new(self.index, meta, deadlines, data, self.interface))
     }
 
@@ -85,25 +107,18 @@ impl<'a, T> SlotRef<'a, T> {
         Conn::new(tcp, cx, view)
     }
 
-    /// Whether the connection's frames are [`Framing::Plain`].
-    #[inline(always)]
-    pub fn has_plain_frames(&self) -> bool {
-        !unlikely(!self.meta().key().remote.is_v4())
-            && !unlikely(self.interface.ipv4().envelope.form() != Form::PLAIN)
-    }
-
     /// The driver for one call.
     #[inline(always)]
     pub fn driver<'b, A: App<Data = T>, D: Device>(
         &'b mut self,
         app: &'b mut A,
         egress: &'b mut Egress<D>,
-        (framing, urgency): (Framing, Urgency),
+        urgency: Urgency,
     ) -> Driver<'b, AppAdapter<'b, A>, SegmentSink<'b, D>> {
-        let link = (self.interface, framing);
+        let profile = self.profile;
         let (tcp, cx, view) = self.parts();
-        let ends = (view.meta().key(), view.meta().next_hop().mac());
-        let sink = SegmentSink::new(egress, link, ends, cx.config, cx.now, urgency);
+        let ends = (view.meta().key(), &view.meta().next_hop().mac().0);
+        let sink = SegmentSink::new(egress, ends, profile, cx.now, urgency);
         Driver::new(tcp, cx, AppAdapter::new(app, view), sink)
     }
 
@@ -111,6 +126,15 @@ impl<'a, T> SlotRef<'a, T> {
     #[inline(always)]
     pub fn schedule(&mut self) {
         self.scheduler.push_control(self.index, self.slot.queued());
+    }
+
+    /// Puts the connection in the data ring, and has its timers run by `wake_at`.
+    #[inline(always)]
+    pub fn await_data_turn(&mut self, wake_at: Instant) {
+        let deadline = self.slot.parts().1.soonest(wake_at);
+        if !self.scheduler.push_data(self.index, self.slot.queued(), self.now, deadline) {
+            self.arm(wake_at);
+        }
     }
 
     /// Has the timers run by `wake_at`, and by the application's own time.

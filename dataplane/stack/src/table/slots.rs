@@ -188,7 +188,7 @@ impl<T> Slots<T> {
         index
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, index: u32) {
         let meta = &mut self.all[index as usize].meta;
         (meta.status, meta.generation) = (Status::Free, meta.generation.wrapping_add(1));

@@ -70,7 +70,7 @@ impl TimeWaits {
     }
 
     /// Adds `entry`, whose entry in the table is at `from`.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         now: Instant,

@@ -14,6 +14,8 @@ const LEVELS: usize = (u64::BITS - TICK).div_ceil(LEVEL_BITS) as usize;
 /// The lists' heads come first among the nodes: one for each bucket, then the list that is due.
 const DUE: u32 = (LEVELS * BUCKETS) as u32;
 const HEADS: u32 = DUE + 1;
+/// This holds at any time, since time zero is always due.
+const NO_RECENT: (Instant, u32) = (Instant::ZERO, DUE);
 
 /// A link in a circular list. One that is in no list points to itself.
 #[derive(Clone, Copy)]
@@ -29,13 +31,15 @@ pub(crate) struct Wheel {
     elapsed: u64,
     /// No bucket begins before this tick.
     earliest: u64,
+    /// The last deadline and its list. Connections that open in one pass all have the same.
+    recent: (Instant, u32),
 }
 
 impl Wheel {
     pub fn new(capacity: usize) -> Wheel {
         let mut nodes = Vec::with_capacity(capacity + HEADS as usize);
         nodes.extend((0..HEADS).map(|node| Node { previous: node, next: node }));
-        Wheel { nodes, occupied: [0; LEVELS], elapsed: 0, earliest: u64::MAX }
+        Wheel { nodes, occupied: [0; LEVELS], elapsed: 0, earliest: u64::MAX, recent: NO_RECENT }
     }
 
     #[inline]
@@ -48,23 +52,41 @@ impl Wheel {
     #[inline]
     pub fn insert(&mut self, entry: u32, deadline: Instant) {
         let node = entry + HEADS;
-        while self.nodes.len() <= node as usize {
+        match self.nodes.get(node as usize) {
+            Some(link) if link.next == node => {}
+            _ => self.make_free(entry),
+        }
+        if deadline != self.recent.0 {
+            self.recent = (deadline, self.choose_list(deadline));
+        }
+        let head = self.recent.1;
+        let previous = std::mem::replace(&mut self.nodes[head as usize].previous, node);
+        self.nodes[previous as usize].next = node;
+        self.nodes[node as usize] = Node { previous, next: head };
+    }
+
+    /// Leaves `entry` with a node that is in no list.
+    #[inline(never)]
+    fn make_free(&mut self, entry: u32) {
+        while self.nodes.len() <= (entry + HEADS) as usize {
             let new = self.nodes.len() as u32;
             self.nodes.push(Node { previous: new, next: new });
         }
         self.remove(entry);
+    }
+
+    /// The head of the list for `deadline`, which from now on counts as occupied.
+    #[inline(never)]
+    fn choose_list(&mut self, deadline: Instant) -> u32 {
         let tick = deadline.nanos().div_ceil(1 << TICK);
-        let head = if tick <= self.elapsed {
-            DUE
-        } else {
-            let level = (tick ^ self.elapsed).ilog2() / LEVEL_BITS;
-            let start = tick >> (level * LEVEL_BITS);
-            self.occupied[level as usize] |= 1 << (start % BUCKETS as u64);
-            self.earliest = self.earliest.min(start << (level * LEVEL_BITS));
-            level * BUCKETS as u32 + (start % BUCKETS as u64) as u32
-        };
-        self.join(self.nodes[head as usize].previous, node);
-        self.join(node, head);
+        if tick <= self.elapsed {
+            return DUE;
+        }
+        let level = (tick ^ self.elapsed).ilog2() / LEVEL_BITS;
+        let start = tick >> (level * LEVEL_BITS);
+        self.occupied[level as usize] |= 1 << (start % BUCKETS as u64);
+        self.earliest = self.earliest.min(start << (level * LEVEL_BITS));
+        level * BUCKETS as u32 + (start % BUCKETS as u64) as u32
     }
 
     #[inline]
@@ -72,9 +94,10 @@ impl Wheel {
         let node = entry + HEADS;
         let Some(&Node { previous, next }) = self.nodes.get(node as usize) else { return };
         self.join(previous, next);
-        self.join(node, node);
+        self.nodes[node as usize] = Node { previous: node, next: node };
         if previous == next && next < DUE {
             self.occupied[next as usize / BUCKETS] &= !(1 << (next as usize % BUCKETS));
+            self.recent = NO_RECENT;
         }
     }
 
@@ -101,7 +124,7 @@ impl Wheel {
                 self.occupied[head as usize / BUCKETS] &= !(1 << (head as usize % BUCKETS));
             }
         }
-        self.elapsed = tick;
+        (self.elapsed, self.recent) = (tick, NO_RECENT);
     }
 
     /// The next entry that is due.
@@ -124,6 +147,19 @@ impl Wheel {
 mod tests {
     use super::*;
     use proptest::prelude::*;
+
+    #[test]
+    fn a_deadline_fires_though_its_bucket_was_emptied_or_made_due_since_its_last_use() {
+        let (mut wheel, deadline) = (Wheel::new(2), Instant::from_nanos(1 << 20));
+        wheel.insert(0, deadline);
+        wheel.remove(0);
+        wheel.insert(1, deadline);
+        assert_eq!(wheel.next_due(), deadline);
+        wheel.advance(deadline);
+        wheel.insert(0, deadline);
+        wheel.remove(1);
+        assert_eq!(wheel.peek(), Some(0));
+    }
 
     proptest! {
         #[test]

@@ -6,7 +6,7 @@ use tidemark_wire::hint::unlikely;
 use crate::{BURST, Count, Device, Discard, Frame, Instant, Ip, Offload, Span, Stats};
 
 /// Frames go to the port once there are this many, so that the peer can start on them.
-const BATCH: usize = 32;
+const BATCH: usize = BURST;
 /// How many frames may wait here for a full port. Only those that cannot be put off use this room.
 const HELD: usize = 4 * BURST;
 /// A port that takes nothing for this long is down rather than busy. What waits for it is dropped, so
@@ -71,11 +71,6 @@ impl<D: Device> Egress<D> {
         self.device
     }
 
-    #[inline(always)]
-    pub fn offloads_checksum(&self) -> bool {
-        self.offloads_checksum
-    }
-
     /// The aggregates that the port cuts into segments for `remote`.
     #[inline]
     pub fn aggregation(&self, remote: Ip) -> Option<Aggregation> {
@@ -137,21 +132,21 @@ impl<D: Device> Egress<D> {
         std::mem::take(&mut self.sent) > 0
     }
 
-    /// Sends the frame that `fill` writes in a buffer from `allocate`. `fill` returns its length, and
-    /// what the port must do to it.
+    /// Sends the frame that `fill` writes in a buffer from `allocate`. `fill` is told whether the port
+    /// takes checksums, and returns the frame's length and what the port must do to it.
     #[inline(always)]
     pub fn send(
         &mut self,
         now: Instant,
         urgency: Urgency,
         allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
-        fill: impl FnOnce(&mut [u8]) -> (usize, Offload),
+        fill: impl FnOnce(&mut [u8], &bool) -> (usize, Offload),
     ) -> Result<(), Blocked> {
         if unlikely(self.frames.len() >= self.batch_ends) && !self.make_room(now, urgency) {
             return Err(Blocked);
         }
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
-        let (len, offload) = fill(frame.buffer());
+        let (len, offload) = fill(frame.buffer(), &self.offloads_checksum);
         frame.seal(len, offload);
         // There is always room, and saying so spares `push` its call to grow.
         assert!(self.frames.len() < self.frames.capacity());

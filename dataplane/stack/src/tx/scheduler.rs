@@ -5,6 +5,8 @@
 //! that turn, and new data too if no other connection is waiting to send any. Otherwise it joins the
 //! *data ring*, which is served round robin after the control ring. When the port cannot take both,
 //! data still gets one turn in five. A client that is behind with its input sends less than it reads.
+//!
+//! While no data waits, a reply of one segment gets its turn at once, in `rx/segments.rs`.
 
 use std::collections::VecDeque;
 
@@ -201,7 +203,7 @@ impl Scheduler {
     }
 
     /// Returns whether the data ring will have the slot's timers run by `deadline`.
-    #[inline]
+    #[inline(always)]
     pub fn push_data(
         &mut self,
         index: u32,
@@ -236,34 +238,18 @@ impl Scheduler {
         }
     }
 
+    /// `replies` frames have left already, each straight after the segment that it answers.
     #[inline]
-    pub fn begin_pass(&self) -> Pass {
-        let data_budget = match self.is_behind {
+    pub fn begin_pass(&self, replies: usize) -> Pass {
+        let budget = match self.is_behind {
             false => DATA_BUDGET,
             true if self.data.is_empty() => BURST,
             true => BURST / 2,
         };
         let control_turns = self.control.len().min(CONTROL_TURNS);
+        let data_budget =
+            if self.data.is_empty() { budget.saturating_sub(replies) } else { budget };
         Pass { control_turns, data_budget, served_before: self.served }
-    }
-
-    /// How many at the front of the control ring may send data, for as long as none joins the data ring.
-    /// Take them with [`Scheduler::next_unopposed`], and then call [`Scheduler::charge`].
-    #[inline]
-    pub fn unopposed(&mut self, pass: &Pass) -> usize {
-        let most = if self.data.is_empty() { pass.data_budget } else { 0 };
-        self.control.front().len().min(most).min(pass.control_turns)
-    }
-
-    #[inline(always)]
-    pub fn next_unopposed(&mut self) -> Option<Grant> {
-        Some(Grant { index: self.control.pop()?, turn: Turn::Data, from: Ring::Control })
-    }
-
-    #[inline]
-    pub fn charge(pass: &mut Pass, unopposed_turns: usize) {
-        pass.control_turns -= unopposed_turns;
-        pass.data_budget = pass.data_budget.saturating_sub(unopposed_turns);
     }
 
     /// Notes that a [`Turn::Control`] has used the port.
@@ -272,6 +258,7 @@ impl Scheduler {
         self.debt += usize::from(self.is_data_waiting() && self.debt < MOST_DEBT);
     }
 
+    #[inline(always)]
     pub fn is_data_waiting(&self) -> bool {
         !self.data.is_empty()
     }
@@ -294,11 +281,10 @@ impl Scheduler {
         }
         pass.control_turns = pass.control_turns.checked_sub(1)?;
         self.control.front();
-        if has_budget && !self.is_data_waiting() {
-            pass.data_budget -= 1;
-            return self.next_unopposed();
-        }
-        Some(Grant { index: self.control.pop()?, turn: Turn::Control, from: Ring::Control })
+        let is_unopposed = has_budget && !self.is_data_waiting();
+        pass.data_budget -= usize::from(is_unopposed);
+        let turn = if is_unopposed { Turn::Data } else { Turn::Control };
+        Some(Grant { index: self.control.pop()?, turn, from: Ring::Control })
     }
 
     /// The slot whose turn is `ahead` places off in the ring that `grant` came from.

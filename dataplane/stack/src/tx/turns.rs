@@ -3,13 +3,12 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use tidemark_tcp::{Next, Origin, Turn, Want};
-use tidemark_wire::hint::{cold_path, unlikely};
+use tidemark_wire::hint::unlikely;
 
 use super::egress::Urgency;
-use super::scheduler::{Grant, Pass, Scheduler};
-use super::sink::Framing;
+use super::scheduler::{Grant, Pass};
 use crate::table::slots::Status;
-use crate::{App, BURST, CloseReason, Count, Device, Instant, Worker};
+use crate::{App, CloseReason, Count, Device, Instant, Worker};
 
 /// How far ahead in a ring slots are fetched.
 const LOOK_AHEAD: usize = 6;
@@ -17,42 +16,7 @@ const LOOK_AHEAD: usize = 6;
 impl<D: Device, A: App> Worker<D, A> {
     #[inline(never)]
     pub(crate) fn run_output(&mut self) {
-        let mut pass = self.host.scheduler.begin_pass();
-        // The slots of a short queue were touched a moment ago, and need no prefetching.
-        let is_short = self.host.scheduler.len() <= 2 * BURST;
-        let mut flow = Continue(());
-        if is_short && !self.egress.is_full() {
-            flow = self.run_unopposed(&mut pass);
-        }
-        if flow.is_continue() && !self.host.scheduler.is_empty() {
-            self.run_rings(&mut pass);
-        }
-        self.host.scheduler.end_pass(&pass);
-    }
-
-    /// [`Worker::run_rings`], for as long as no data waits: the whole of most passes.
-    #[inline(always)]
-    fn run_unopposed(&mut self, pass: &mut Pass) -> ControlFlow<()> {
-        let (turns, mut flow) = (self.host.scheduler.unopposed(pass), Continue(()));
-        let mut left = turns;
-        while left > 0
-            && let Some(grant) = self.host.scheduler.next_unopposed()
-        {
-            left -= 1;
-            if let Some(next) = self.take_turn(grant) {
-                cold_path();
-                flow = self.end_turn(pass, grant, next, false);
-                if flow.is_break() || self.host.scheduler.is_data_waiting() {
-                    break;
-                }
-            }
-        }
-        Scheduler::charge(pass, turns - left);
-        flow
-    }
-
-    #[inline(never)]
-    fn run_rings(&mut self, pass: &mut Pass) {
+        let pass = &mut self.host.scheduler.begin_pass(self.egress.built() as usize);
         loop {
             if self.egress.is_full() {
                 pass.on_port_full();
@@ -71,6 +35,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 break;
             }
         }
+        self.host.scheduler.end_pass(pass);
     }
 
     /// Lets a connection transmit. Returns what it asks for, unless that is only its timer.
@@ -78,11 +43,10 @@ impl<D: Device, A: App> Worker<D, A> {
     fn take_turn(&mut self, grant: Grant) -> Option<Next> {
         let mut slot = self.host.borrow_slot(grant.index);
         grant.accept(slot.slot().queued());
-        if !slot.is_ready() || !slot.has_plain_frames() {
+        if !slot.is_ready() {
             return self.take_any_turn(grant);
         }
-        let driver =
-            slot.driver(&mut self.app, &mut self.egress, (Framing::Plain, Urgency::CanWait));
+        let driver = slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait);
         let next = driver.transmit(grant.turn);
         if unlikely(next.want != Want::Nothing || next.has_called_user) {
             return Some(next);
@@ -110,16 +74,48 @@ impl<D: Device, A: App> Worker<D, A> {
         if next.is_blocked && next.want != Want::DataTurn { Break(()) } else { Continue(()) }
     }
 
+    /// A reply that is only data joins the data ring, with no turn in the control ring before.
+    #[inline(never)]
+    pub(crate) fn defer_reply(&mut self, index: u32) {
+        let mut slot = self.host.borrow_slot(index);
+        let next =
+            slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait).transmit(Turn::Deferred);
+        if next.want == Want::DataTurn {
+            slot.await_data_turn(next.wake_at)
+        } else {
+            slot.schedule()
+        }
+    }
+
+    /// Does what a connection asked for after a reply that was not all that it had to do.
+    #[cold]
+    pub(crate) fn follow_reply(&mut self, index: u32, want: Want, has_called_user: bool) {
+        if has_called_user {
+            self.app_wakes_at = Instant::ZERO;
+        }
+        match want {
+            Want::Release(reason) => self.release(index, reason),
+            _ => self.host.schedule(index),
+        }
+    }
+
     /// Gives a connection that has just ended its last turn.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn finish(&mut self, index: u32) {
-        let grant = Grant::at_once(index);
-        if let Some(next) = self.take_any_turn(grant) {
+        let (grant, mut slot) = (Grant::at_once(index), self.host.borrow_slot(index));
+        let next = match slot.is_ready() {
+            true => Some(
+                slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait)
+                    .transmit(Turn::Control),
+            ),
+            false => self.take_any_turn(grant),
+        };
+        if let Some(next) = next {
             self.follow_turn(grant, next, false);
         }
     }
 
-    /// A turn for a slot of any status, with frames of any form. A free slot has no use for it.
+    /// A turn for a slot of any status. A free slot has no use for it.
     #[inline(never)]
     fn take_any_turn(&mut self, Grant { index, mut turn, .. }: Grant) -> Option<Next> {
         let host = &mut self.host;
@@ -136,14 +132,11 @@ impl<D: Device, A: App> Worker<D, A> {
             }
         }
         let mut slot = host.borrow_slot(index);
-        Some(
-            slot.driver(&mut self.app, &mut self.egress, (Framing::Any, Urgency::CanWait))
-                .transmit(turn),
-        )
+        Some(slot.driver(&mut self.app, &mut self.egress, Urgency::CanWait).transmit(turn))
     }
 
     /// Does what a connection asked for at the end of its turn.
-    #[inline]
+    #[inline(always)]
     fn follow_turn(&mut self, grant: Grant, next: Next, has_sent: bool) {
         let (host, index) = (&mut self.host, grant.index);
         if next.has_called_user {
@@ -157,10 +150,7 @@ impl<D: Device, A: App> Worker<D, A> {
                 if next.is_blocked && !has_sent {
                     scheduler.retry_data(grant, slot.queued());
                 }
-                let deadline = slot.parts().1.soonest(next.wake_at);
-                if scheduler.push_data(index, slot.queued(), host.now, deadline) {
-                    return;
-                }
+                return host.borrow_slot(index).await_data_turn(next.wake_at);
             }
             _ if next.is_blocked => scheduler.retry_control(index, slot.queued()),
             _ => scheduler.push_control(index, slot.queued()),
@@ -190,9 +180,14 @@ impl<D: Device, A: App> Worker<D, A> {
             self.app_wakes_at = Instant::ZERO;
         }
         let (tcp, cx, _) = slot.parts();
-        let (time_wait, length) = (tcp.time_wait(&cx), cx.config.time_wait);
+        let length = cx.config.time_wait;
         tcp.release(cx.pools);
-        host.connections.retire(index, time_wait, (host.now, length), &mut host.stats);
+        match tcp.time_wait(&cx) {
+            Some(it) => {
+                host.connections.retire(index, Some(it), (host.now, length), &mut host.stats)
+            }
+            None => host.connections.retire(index, None, (host.now, length), &mut host.stats),
+        }
         host.timers.cancel(index);
         host.opener.on_released(is_active);
     }

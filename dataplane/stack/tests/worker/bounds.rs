@@ -146,9 +146,9 @@ fn with_no_frame_buffer_strangers_are_refused_and_connections_wait_and_lose_noth
         worker.device_mut().0.incoming.extend(frame);
         worker.device_mut().1 += refill;
         worker.poll(Instant::ZERO + Span::from_millis(millis));
-        worker.device_mut().0.sent.pop_back().map(Sent)
+        worker.device_mut().0.sent.drain(..).next().map(Sent)
     };
-    // The question for the peer's address takes one buffer, and the SYN-ACK the other.
+    // The SYN-ACK takes one buffer, and the question for the peer's address the other.
     let answer = pass(0, 0, Some(segment(to_echo(1), SYN, 0, 0, b""))).unwrap();
     let next = answer.tcp().header.seq.wrapping_add(1);
     pass(1, 0, Some(arp(Reply, (PEER_MAC, "198.18.0.1"), "198.18.0.2")));

@@ -262,13 +262,16 @@ fn config() -> impl Strategy<Value = Config> {
         &[EcnMode::Accurate, EcnMode::Accurate, EcnMode::Classic, EcnMode::Off][..],
     );
     let congestion = prop::sample::select(&[Cubic, Reno, Dctcp, Prague][..]);
-    (ecn, congestion, any::<[bool; 5]>()).prop_map(|(ecn, congestion, switches)| {
-        let mut config = Config::default();
-        (config.ecn, config.congestion) = (ecn, congestion);
-        [config.timestamps, config.sack, config.accecn_option, config.pacing, config.nagle] =
-            switches;
-        config
-    })
+    (ecn, congestion, any::<[bool; 5]>(), 0..6).prop_map(
+        |(ecn, congestion, switches, extension)| {
+            let mut config = Config::default();
+            (config.ecn, config.congestion) = (ecn, congestion);
+            [config.timestamps, config.sack, config.accecn_option, config.pacing, config.nagle] =
+                switches;
+            (config.edo, config.extended_options) = (extension == 0, extension == 1);
+            config
+        },
+    )
 }
 
 fn case() -> impl Strategy<Value = Case> {

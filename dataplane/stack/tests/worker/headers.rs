@@ -105,7 +105,7 @@ fn a_syn_behind_ipv6_extension_headers_is_answered() {
     let mut syn = segment(over_ipv6(), SYN, 0, 0, b"");
     syn.splice(54..54, [60, 0, 1, 4, 0, 0, 0, 0, ip::TCP, 0, 1, 4, 0, 0, 0, 0]);
     (syn[19], syn[20]) = (syn[19] + 16, 0);
-    assert_eq!(Bench::new(&settings()).give(syn).pop().unwrap().flags(), SYN | ACK);
+    assert_eq!(Bench::new(&settings()).give(syn).remove(0).flags(), SYN | ACK);
 }
 
 #[test]
@@ -121,7 +121,7 @@ fn the_mss_is_the_lesser_of_the_peers_and_the_links_with_a_default_for_each_fami
         let syn = written(ends, Ecn::NotEct, header(SYN, 0, 0), |out| {
             named.into_iter().for_each(|mss| out.mss(mss))
         });
-        let answer = bench.give(syn).pop().unwrap();
+        let answer = bench.give(syn).remove(0);
         assert_eq!(answer.tcp().options.mss, Some(ours));
         let next = answer.tcp().header.seq.wrapping_add(1);
         assert_eq!(

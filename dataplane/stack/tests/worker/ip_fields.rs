@@ -24,8 +24,8 @@ fn each_connection_sends_the_dscp_and_hop_limit_of_its_profile() {
     for (theirs, ours) in [("198.18.0.1", "198.18.0.2"), ("2001:db8::1", "2001:db8::2")] {
         for (port, class, hops) in [(ECHO, 0, 64), (8, 0xb8, 5)] {
             let ends = Ends((ip(theirs), 5000), (ip(ours), port));
-            let answer = bench.give(segment(ends, SYN | Flags::from_ace(0b011), 0, 0, b"")).pop();
-            let answer = answer.unwrap();
+            let answer =
+                bench.give(segment(ends, SYN | Flags::from_ace(0b011), 0, 0, b"")).remove(0);
             assert_eq!(fields(&answer), (class, hops));
             let next = answer.tcp().header.seq.wrapping_add(1);
             let echo = bench.ask(segment(ends, ACK, 1, next, b"hi"));

@@ -50,7 +50,7 @@ fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
     let mut patient = settings();
     (patient.profiles[0].rto_min, patient.profiles[0].peer_ack_delay) =
         (Span::from_secs(1), Span::from_secs(1));
-    let (mut bench, _) = backlogged_under(&patient, 1000);
+    let (mut bench, _) = backlogged_under(&patient, 1200);
     (0..3).for_each(|_| drop(trickle(&mut bench, 1)));
     let to = |sent: &[Sent], port| -> Vec<_> {
         let ours = sent.iter().filter(|sent| sent.ends() == to_echo(port));
@@ -67,7 +67,7 @@ fn neither_an_ack_nor_a_syn_waits_behind_a_long_queue() {
     let next = answer.tcp().header.seq.wrapping_add(1);
     for seq in [1, 8] {
         bench.give(segment(to_echo(5000), ACK, seq, next, b"request"));
-        let sent: Vec<_> = (0..6).flat_map(|_| trickle(&mut bench, 25)).collect();
+        let sent: Vec<_> = (0..7).flat_map(|_| trickle(&mut bench, 25)).collect();
         assert_eq!(to(&sent, 5000), [(ACK, seq + 7, 0)]);
     }
     assert!(bench.worker.host().backlog() > 300);

@@ -138,8 +138,8 @@ impl PathModel {
         is_released
     }
 
-    /// Under pacing, an aggregate holds one burst's worth of the rate, and without aggregates each
-    /// segment is paced on its own.
+    /// Under pacing, an aggregate holds one burst's worth of the rate, and without aggregates a burst
+    /// holds the segments that are already due.
     #[inline]
     pub fn burst_allowance(
         &self,
@@ -154,34 +154,42 @@ impl PathModel {
         let burst = match self.controller.pacing_rate(cx.config, state) {
             None => u64::MAX,
             Some(rate) if aggregation.is_some() => Pacer::burst(rate),
-            Some(_) => 0,
+            Some(rate) => {
+                self.pacer.segments_due(cx.now, state.mss(), rate).saturating_mul(state.mss())
+            }
         };
         self.room(state, pipe).min(burst).min(aggregation.map_or(u64::MAX, |it| it.longest.into()))
     }
 
-    /// The last `len` bytes before SND.NXT have been sent.
+    /// The last `len` bytes before SND.NXT have been sent, in segments of `stride`.
     #[inline]
-    pub fn on_new_data(&mut self, cx: &Context, state: &SendState, len: u64) {
+    pub fn on_new_data(&mut self, cx: &Context, state: &SendState, len: u64, stride: u64) {
         self.canary.on_sent();
         // Slow start doubles the window, so half of it in use is enough to justify growth.
         if state.window().in_slow_start() && 2 * state.flight_size() > state.window().cwnd {
             self.limited_until = state.nxt();
         }
-        self.on_sent(cx, state, len, state.flight_size() - len);
+        self.on_sent(cx, state, (len, stride), state.flight_size() - len);
     }
 
     #[inline]
     pub fn on_retransmission(&mut self, cx: &Context, state: &SendState, len: u64) {
-        self.on_sent(cx, state, len, state.flight_size());
+        self.on_sent(cx, state, (len, len), state.flight_size());
     }
 
     #[inline(always)]
-    fn on_sent(&mut self, cx: &Context, state: &SendState, len: u64, flight_size: u64) {
+    fn on_sent(
+        &mut self,
+        cx: &Context,
+        state: &SendState,
+        (len, stride): (u64, u64),
+        flight_size: u64,
+    ) {
         self.is_held = false;
         self.sampler.on_sent(cx.now, flight_size);
         self.controller.on_sent(cx.now, len, flight_size, self.sampler.is_app_limited());
         if let Some(rate) = self.controller.pacing_rate(cx.config, state) {
-            self.pacer.on_sent(cx.now, len, rate);
+            self.pacer.on_sent(cx.now, (len / stride.max(1), stride), rate);
         }
     }
 

@@ -12,6 +12,12 @@ pub(super) struct Rate {
     pub per: Span,
 }
 
+impl Rate {
+    fn gap(self, len: u64) -> Span {
+        Span::from_nanos((self.per * len).nanos() / self.bytes.max(1))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Pacer {
     release_at: Instant,
@@ -46,10 +52,20 @@ impl Pacer {
         self.waiting &= self.release_at > now;
     }
 
-    /// Accounts for `len` bytes at `rate`.
-    pub fn on_sent(&mut self, now: Instant, len: u64, rate: Rate) {
-        let gap = Span::from_nanos((rate.per * len).nanos() / rate.bytes.max(1));
-        self.release_at = self.release_at.max(now - BURST.min(rate.per / 4)) + gap;
+    /// When the next segment was due, as far back as a sender may catch up.
+    fn due_at(&self, now: Instant, rate: Rate) -> Instant {
+        self.release_at.max(now - BURST.min(rate.per / 4))
+    }
+
+    /// How many segments of `len` bytes would be released one after another at `now`.
+    pub fn segments_due(&self, now: Instant, len: u64, rate: Rate) -> u64 {
+        let late = (now - self.due_at(now, rate)).nanos();
+        late.checked_div(rate.gap(len).nanos()).map_or(u64::MAX, |more| more + 1)
+    }
+
+    /// Accounts for `count` segments of `len` bytes at `rate`.
+    pub fn on_sent(&mut self, now: Instant, (count, len): (u64, u64), rate: Rate) {
+        self.release_at = self.due_at(now, rate) + rate.gap(len) * count;
     }
 
     /// Sends nothing new before `until`.

@@ -68,10 +68,16 @@ impl Connection {
         if self.receiver.held().is_some() {
             return self.reassemble(cx, at, &[], Some(at), user);
         }
-        self.advance_receiver(cx, at + 1);
+        self.pass_fin(cx, user);
+        Ok(())
+    }
+
+    /// Takes a FIN at RCV.NXT, with all the data before it consumed.
+    #[inline(always)]
+    pub(super) fn pass_fin(&mut self, cx: &mut Context, user: &mut impl User) {
+        self.advance_receiver(cx, self.receiver.nxt() + 1);
         self.on_fin();
         self.tell_finished(cx, user);
-        Ok(())
     }
 
     pub(super) fn report_duplicate(&mut self, cx: &mut Context, block: Block) {
@@ -201,7 +207,7 @@ impl Connection {
     }
 
     /// Eighth check: RCV.NXT has passed the FIN.
-    #[inline]
+    #[inline(always)]
     fn on_fin(&mut self) {
         if self.lifecycle.on_peer_fin() {
             self.receiver.schedule_ack(AckDue::Soon);

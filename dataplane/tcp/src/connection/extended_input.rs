@@ -4,6 +4,7 @@ use tidemark_wire::extensions::{EdoFault, HighHalves};
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Segment};
 
+use super::fast_path::Mode;
 use super::input::{Numbers, Rejection};
 use crate::extensions::is_reserved;
 use crate::extensions::seq64::join;
@@ -38,6 +39,7 @@ impl Connection {
             return Err(Rejection::Drop(Discard::ExtendedOptions));
         }
         if self.state() == State::SynSent {
+            cx.stats.count(Count::GeneralPath);
             return self.on_segment_in_syn_sent(cx, segment, arrived, user);
         }
         // Only a segment that completes the handshake may decide its outcome (§2.2.4 of the 64-bit draft).
@@ -49,6 +51,7 @@ impl Connection {
         outcome
     }
 
+    #[inline(always)]
     fn check_extended(
         &mut self,
         cx: &mut Context,
@@ -72,6 +75,46 @@ impl Connection {
                 .map_err(Rejection::Drop)?;
         }
 
+        let known_options = u8::from(under_edo.is_ok());
+        if self.mode == Mode::Extended
+            && !self.extensions.is_wide()
+            && segment.options.unknown_count() == known_options
+            && self.is_next(segment, arrived)
+        {
+            if self.on_expected_segment(cx, (segment, segment), arrived, user).is_some() {
+                self.take_held_fin(cx, user);
+            }
+            if under_edo.is_ok() {
+                self.extensions.confirm_edo();
+            }
+            return Ok(());
+        }
+        self.check_numbers(cx, segment, arrived, user)?;
+        if under_edo.is_ok() {
+            self.extensions.confirm_edo();
+        }
+        if self.extensions.has_extra_space() && !is_syn && !is_reset && self.was_established() {
+            for (kind, contents) in segment.options.unknown() {
+                if !is_reserved(cx.config, kind, contents) {
+                    user.option(self, cx, kind, contents);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The general path, for a segment whose options have all been read.
+    #[inline(never)]
+    fn check_numbers(
+        &mut self,
+        cx: &mut Context,
+        segment: &Segment,
+        arrived: Ecn,
+        user: &mut impl User,
+    ) -> Result<(), Rejection> {
+        cx.stats.count(Count::GeneralPath);
+        let (flags, opening) = (segment.header.flags, self.state() == State::SynReceived);
+        let is_syn = flags.has(Flags::SYN);
         let mut blocks = [Block::default(); MOST_BLOCKS];
         let halves = segment.options.high_halves(cx.config.exids.seq64).filter(|_| cx.config.seq64);
         let numbers = match (self.extensions.is_wide(), halves) {
@@ -87,19 +130,7 @@ impl Connection {
                 Numbers { seq: self.receiver.nxt() + Seq::ORIGIN, ack: Seq::default(), sacks: &[] }
             }
         };
-        self.run_checks(cx, segment, numbers, arrived, user)?;
-
-        if under_edo.is_ok() {
-            self.extensions.confirm_edo();
-        }
-        if self.extensions.has_extra_space() && !is_syn && !is_reset && self.was_established() {
-            for (kind, contents) in segment.options.unknown() {
-                if !is_reserved(cx.config, kind, contents) {
-                    user.option(self, cx, kind, contents);
-                }
-            }
-        }
-        Ok(())
+        self.run_checks(cx, segment, numbers, arrived, user)
     }
 
     fn wide_numbers<'a>(

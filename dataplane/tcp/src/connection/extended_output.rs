@@ -108,13 +108,31 @@ impl Connection {
     }
 
     /// As much of `wanted` as fits in `spare` bytes, with the application's option and padding.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn fit_extended(
         &self,
         cx: &Context,
         wanted: OptionPlan,
         spare: usize,
     ) -> OptionPlan {
+        let config = cx.config;
+        let len = usize::from(self.fixed_options_len()) + wanted.accecn_len;
+        // Mostly nothing competes for the space that every header has.
+        if wanted.sack_blocks == 0
+            && config.option_padding == 0
+            && self.extensions.attached(cx.pools).is_empty()
+            && len <= OPTION_SPACE
+            && wanted.accecn_len <= spare
+        {
+            let (len, surplus) = (len as u16, wanted.accecn_len as u16);
+            let layout = Some(ExtendedLayout { len, surplus, wide_sack: false, attached: false });
+            return OptionPlan { layout, ..wanted };
+        }
+        self.share_space(cx, wanted, spare)
+    }
+
+    #[inline(never)]
+    fn share_space(&self, cx: &Context, wanted: OptionPlan, spare: usize) -> OptionPlan {
         let config = cx.config;
         let is_open = self.extensions.has_extra_space();
         let space = self.spare_within(if is_open { config.option_limit.into() } else { 0 }, spare);
@@ -164,7 +182,7 @@ impl Connection {
     }
 
     /// Writes all the options of a segment that has `data_len` bytes from `seq`.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn write_extended(
         &mut self,
         cx: &mut Context,
@@ -180,19 +198,35 @@ impl Connection {
             .mandatory_options(cx.config, seq, self.receiver.nxt())
             .write(out, len, data_len, true);
         self.write_common_options(cx, out, plan);
-        let (space, reach) = (self.extensions.theirs(), self.sack_reach(layout.wide_sack));
-        let blocks = &mut [Block::default(); MOST_NARROW_BLOCKS][..plan.sack_blocks];
-        self.receiver.report_blocks(cx.pools, blocks, reach);
-        if layout.wide_sack {
-            let edges =
-                blocks.iter().map(|block| (space.number(block.start), space.number(block.end)));
-            out.wide_sack(cx.config.exids.sack64, edges);
-        } else if !blocks.is_empty() {
-            out.sack_edges(blocks.iter().map(Block::wire));
+        if plan.sack_blocks > 0 {
+            self.write_extended_sack(cx, out, plan.sack_blocks, layout.wide_sack);
         }
         if layout.attached {
             out.raw_options(self.extensions.attached(cx.pools));
         }
-        out.pad_to(HEADER_LEN + self.length_word(len) + len);
+        let header_len = HEADER_LEN + self.length_word(len) + len;
+        if out.header_len() < header_len {
+            out.pad_to(header_len);
+        }
+    }
+
+    #[inline(never)]
+    fn write_extended_sack(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Writer,
+        count: usize,
+        is_wide: bool,
+    ) {
+        let (space, reach) = (self.extensions.theirs(), self.sack_reach(is_wide));
+        let blocks = &mut [Block::default(); MOST_NARROW_BLOCKS][..count];
+        self.receiver.report_blocks(cx.pools, blocks, reach);
+        if is_wide {
+            let edges =
+                blocks.iter().map(|block| (space.number(block.start), space.number(block.end)));
+            out.wide_sack(cx.config.exids.sack64, edges);
+        } else {
+            out.sack_edges(blocks.iter().map(Block::wire));
+        }
     }
 }

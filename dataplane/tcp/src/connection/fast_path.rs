@@ -10,7 +10,7 @@ use tidemark_wire::tcp::{Flags, Segment};
 
 use super::input::{Numbers, Rejection};
 use super::pending::PendingControl;
-use super::segment::Outgoing;
+use super::segment::{ANY_SPACE, Outgoing, Sack};
 use crate::ecn::{LONGEST_OPTION, SegmentKind};
 use crate::recovery::rto::Rtt;
 use crate::recv::AckDue;
@@ -23,52 +23,48 @@ pub(super) enum Mode {
     Steady,
     /// The same, after either side has closed.
     Closing,
+    /// [`Mode::Steady`] under a header extension: `extended_input` offers its segments to the fast path
+    /// once it has read their options.
+    Extended,
     /// The handshake is going on.
     Opening,
-    /// The connection has ended, uses an extension, holds data that is unread or out of order, or
-    /// faces a shut window.
+    /// The connection has ended, holds data that is unread or out of order, faces a shut window, or is
+    /// closing under an extension.
     General,
 }
 
 impl Mode {
     #[inline]
     pub fn after_close(self) -> Mode {
-        if self == Mode::Steady { Mode::Closing } else { self }
+        match self {
+            Mode::Steady => Mode::Closing,
+            Mode::Extended => Mode::General,
+            other => other,
+        }
     }
 }
 
-/// The steps that a segment on the fast path needs, beyond those that all need.
-#[derive(Clone, Copy)]
-pub(crate) struct Steps {
-    /// Its ACK has news for loss recovery or congestion control.
-    has_news: bool,
-    /// It has a FIN, or may acknowledge ours.
-    closes: bool,
-}
-
-impl Steps {
-    /// No extra steps, as for a request, a response, or a stream's data.
-    pub const NONE: Steps = Steps { has_news: false, closes: false };
-}
+/// The user has left data unread, so the segment's FIN has yet to be given to
+/// [`Connection::take_held_fin`].
+pub(crate) struct HeldFin;
 
 impl Connection {
     #[inline(always)]
     pub(super) fn derive_mode(&self, config: &Config) -> Mode {
-        let is_healthy = || {
-            config.fast_path
-                && self.extensions.is_plain()
-                && self.receiver.held().is_none()
-                && !self.peer_window.is_shut()
-        };
+        let is_healthy =
+            || config.fast_path && self.receiver.held().is_none() && !self.peer_window.is_shut();
         let state = self.state();
         if state.is_opening() {
             Mode::Opening
         } else if state.has_ended() || !is_healthy() {
             Mode::General
-        } else if state == State::Established {
-            Mode::Steady
         } else {
-            Mode::Closing
+            match (state == State::Established, self.extensions.is_plain()) {
+                (true, true) => Mode::Steady,
+                (false, true) => Mode::Closing,
+                (true, false) => Mode::Extended,
+                (false, false) => Mode::General,
+            }
         }
     }
 
@@ -82,12 +78,18 @@ impl Connection {
     /// needs no ACK to leave before it.
     #[inline(always)]
     pub(crate) fn expects(&self, segment: &Segment, arrived: Ecn) -> bool {
-        let Segment { header, options, payload } = segment;
         let fits_mode = !unlikely(self.mode != Mode::Steady)
             || (self.mode == Mode::Closing
                 && (self.state().expects_data() || segment.sequence_len() == 0));
-        fits_mode
-            && !unlikely(!segment.is_ordinary_but_for(Flags::FIN))
+        fits_mode && !unlikely(segment.options.is_unusual()) && self.is_next(segment, arrived)
+    }
+
+    /// [`Connection::expects`], apart from the mode and any unknown option.
+    #[inline(always)]
+    pub(super) fn is_next(&self, segment: &Segment, arrived: Ecn) -> bool {
+        let Segment { header, options, payload } = segment;
+        !unlikely(header.flags & (Flags::SYN | Flags::RST | Flags::URG | Flags::ACK) != Flags::ACK)
+            && !unlikely(options.has_sack())
             && !unlikely(header.seq != self.receiver.nxt().wire())
             && !unlikely(!self.receiver.has_room_for(payload.len()))
             && !unlikely(!self.sender.accepts_ack(header.ack))
@@ -97,65 +99,71 @@ impl Connection {
             && !unlikely(self.receiver.ack_due() == AckDue::Now)
     }
 
+    /// Whether the segment's ACK has news for loss recovery or congestion control.
     #[inline(always)]
     fn has_news(&self, segment: &Segment) -> bool {
         unlikely(!self.sender.is_lone_ack(segment.header.ack))
             || unlikely(!self.ecn.reports_no_marks(segment, self.sender.lone_delivery()))
     }
 
+    /// Takes a segment that the connection [expects](Connection::expects), and that was read from
+    /// `source`.
     #[inline(always)]
-    fn closes(&self, segment: &Segment) -> bool {
-        unlikely(self.mode != Mode::Steady) || unlikely(segment.header.flags.has(Flags::FIN))
-    }
-
-    #[inline(always)]
-    pub(crate) fn steps_for(&self, segment: &Segment) -> Steps {
-        Steps { has_news: self.has_news(segment), closes: self.closes(segment) }
-    }
-
-    /// Whether [`Connection::steps_for`] would give [`Steps::NONE`].
-    #[inline(always)]
-    pub(super) fn needs_no_steps(&self, segment: &Segment) -> bool {
-        !self.closes(segment) && !self.has_news(segment)
-    }
-
-    /// Takes a segment that the connection [expects](Connection::expects).
-    #[inline(always)]
-    pub(crate) fn on_expected_segment(
+    pub(crate) fn on_expected_segment<'s>(
         &mut self,
         cx: &mut Context,
-        (segment, arrived): (&Segment, Ecn),
-        steps: Steps,
+        (segment, source): (&Segment, impl Into<Segment<'s>>),
+        arrived: Ecn,
         user: &mut impl User,
-    ) {
-        cx.stats.count(Count::FastPath);
+    ) -> Option<HeldFin> {
         let (seq, delivery) = (self.receiver.nxt(), self.sender.lone_delivery());
-        let is_newest = self.note_arrival(cx, segment, seq, arrived);
-        if steps.has_news {
-            let ack = self.sender.una().nearest(segment.header.ack);
-            self.take_ack(cx, segment, Numbers { seq, ack, sacks: &[] }, is_newest);
+        if self.has_news(segment) {
+            // A copy of its own, so that the usual case need not put the segment in memory.
+            self.on_expected_news(&mut cx.reborrow(), &source.into(), arrived);
         } else {
-            self.peer_window.update(seq, segment.header.window, delivery.bytes);
+            let is_newest = || {
+                self.receiver.was_acked_up_to(seq)
+                    && self.timestamps.has_moved(segment.options.timestamps)
+            };
             self.ecn.on_no_marks(cx.stats, segment, delivery, is_newest);
+            self.note_arrival(cx, segment, self.receiver.nxt(), arrived);
+            self.peer_window.update(seq, segment.header.window, delivery.bytes);
             if delivery.bytes > 0 {
                 self.dequeue(cx, delivery.bytes);
                 self.sender.on_lone_segment_acked(cx);
             }
         }
-        if steps.closes {
+        cx.stats.count(Count::FastPath);
+        if unlikely(self.mode != Mode::Steady) {
             self.check_fin_acked();
         }
-        let mut taken = Ok(());
-        if !segment.payload.is_empty() {
-            taken = self.deliver_in_order(cx, segment.payload, user);
-        }
-        if steps.closes && segment.header.flags.has(Flags::FIN) && taken.is_ok() {
-            taken = self.take_fin(cx, seq + segment.payload.len() as u64, user);
+        if !segment.payload.is_empty()
+            && let Err(why) = self.deliver_in_order(cx, segment.payload, user)
+        {
+            cx.stats.discard(why);
+        } else if unlikely(segment.header.flags.has(Flags::FIN)) && self.state().expects_data() {
+            if self.receiver.held().is_some() {
+                return Some(HeldFin);
+            }
+            self.pass_fin(cx, user);
             self.update_mode(cx.config);
         }
-        if let Err(why) = taken {
+        None
+    }
+
+    /// See [`HeldFin`].
+    pub(crate) fn take_held_fin(&mut self, cx: &mut Context, user: &mut impl User) {
+        if let Err(why) = self.take_fin(cx, self.receiver.nxt(), user) {
             cx.stats.discard(why);
         }
+        self.update_mode(cx.config);
+    }
+
+    #[inline(never)]
+    fn on_expected_news(&mut self, cx: &mut Context, segment: &Segment, arrived: Ecn) {
+        let (seq, ack) = (self.receiver.nxt(), self.sender.una().nearest(segment.header.ack));
+        let is_newest = self.note_arrival(cx, segment, seq, arrived);
+        self.take_ack(cx, segment, Numbers { seq, ack, sacks: &[] }, is_newest);
     }
 
     /// Whether the segment is the pure ACK that a connection in SYN-RECEIVED waits for, with nothing else
@@ -198,7 +206,11 @@ impl Connection {
     pub(crate) fn lone_segment(&self, now: Instant) -> Option<u64> {
         let len = self.queue.len_unless_urgent()?;
         let has_any = if unlikely(self.mode != Mode::Steady) {
-            self.mode == Mode::Closing && (len > 0 || self.lifecycle.is_fin_queued())
+            match self.mode {
+                Mode::Closing => len > 0 || self.lifecycle.is_fin_queued(),
+                Mode::Extended => len > 0,
+                _ => false,
+            }
         } else {
             len > 0
         };
@@ -211,7 +223,7 @@ impl Connection {
     }
 
     /// Sends the [`Connection::lone_segment`] of `len` bytes, and returns a time before which it needs
-    /// no timer.
+    /// no timer. It fails in [`Mode::Extended`], as it does if the link is blocked.
     #[inline(always)]
     pub(crate) fn send_lone_segment(
         &mut self,
@@ -219,33 +231,50 @@ impl Connection {
         link: &mut impl Link,
         len: u64,
     ) -> Result<Instant, Blocked> {
+        self.sender.restart_if_idle(cx);
+        let (seq, plan, flags) = (self.sender.una(), self.common_options(), Flags::PSH);
+        let data = Outgoing { seq, len, flags, urgent: 0, kind: SegmentKind::NewData, plan };
         // Two copies in the machine code, so that a request or a response pays nothing for the FIN.
-        if unlikely(self.mode != Mode::Steady) {
-            self.emit_lone_segment(cx, link, len, self.lifecycle.is_fin_queued())?;
+        if !unlikely(self.mode != Mode::Steady) {
+            self.emit(cx, link, data)?;
+            self.on_lone_segment_sent(cx, len, false);
+        } else if self.mode == Mode::Closing {
+            let fin = self.lifecycle.is_fin_queued();
+            let last = match len {
+                0 => Outgoing { flags: Flags::FIN, kind: SegmentKind::Other, ..data },
+                _ => Outgoing { flags: if fin { flags | Flags::FIN } else { flags }, ..data },
+            };
+            self.emit(cx, link, last)?;
+            self.on_lone_segment_sent(cx, len, fin);
         } else {
-            self.emit_lone_segment(cx, link, len, false)?;
+            return Err(Blocked);
         }
         Ok(cx.now + Rtt::least_timeout(cx.config))
     }
 
-    #[inline(always)]
-    fn emit_lone_segment(
+    /// [`Connection::send_lone_segment`] in [`Mode::Extended`], unless the options leave the data no room.
+    #[inline(never)]
+    pub(super) fn send_extended_lone_segment(
         &mut self,
         cx: &mut Context,
         link: &mut impl Link,
-        len: u64,
-        fin: bool,
-    ) -> Result<(), Blocked> {
+    ) -> Option<Instant> {
+        let (len, plan) =
+            (self.lone_segment(cx.now)?, self.plan_options(cx, Sack::Report, ANY_SPACE));
+        if len + plan.len() > self.sender.mss() {
+            return None;
+        }
         self.sender.restart_if_idle(cx);
-        let (kind, push) = match len {
-            0 => (SegmentKind::Other, Flags::NONE),
-            _ => (SegmentKind::NewData, Flags::PSH),
-        };
-        let flags = if unlikely(fin) { push | Flags::FIN } else { push };
-        let (seq, plan) = (self.sender.una(), self.common_options());
-        self.emit(cx, link, Outgoing { seq, len, flags, urgent: 0, kind, plan })?;
+        let (seq, kind) = (self.sender.una(), SegmentKind::NewData);
+        self.emit(cx, link, Outgoing { seq, len, flags: Flags::PSH, urgent: 0, kind, plan })
+            .ok()?;
+        self.on_lone_segment_sent(cx, len, false);
+        Some(cx.now + Rtt::least_timeout(cx.config))
+    }
+
+    #[inline(always)]
+    fn on_lone_segment_sent(&mut self, cx: &mut Context, len: u64, fin: bool) {
         self.sender.on_sent(cx, len + u64::from(fin), len + u64::from(fin));
         self.on_new_data_sent(fin);
-        Ok(())
     }
 }

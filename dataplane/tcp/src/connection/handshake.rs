@@ -1,5 +1,6 @@
 //! Opening a connection (RFC 9293 §3.5, §3.10.7.2 and §3.10.7.3).
 
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
 
@@ -45,6 +46,9 @@ bitflags::bitflags! {
         /// The path is known to drop a SYN that offers ECN or an extension.
         const PLAIN_SYN = 1 << 2;
         const COMPLETE = 1 << 3;
+        /// Our SYN or SYN-ACK has been sent, and has been sent again.
+        const SENT = 1 << 4;
+        const RESENT = 1 << 5;
     }
 }
 
@@ -52,7 +56,6 @@ bitflags::bitflags! {
 pub(super) struct Handshake {
     link_mss: u16,
     facts: Facts,
-    copies_sent: u8,
     timeouts: u8,
 }
 
@@ -75,6 +78,12 @@ impl Handshake {
     #[inline]
     pub fn is_complete(&self) -> bool {
         self.facts.contains(Facts::COMPLETE)
+    }
+
+    /// How often our SYN or SYN-ACK has been sent, up to 2.
+    #[inline]
+    fn copies_sent(&self) -> u8 {
+        u8::from(self.facts.contains(Facts::SENT)) + u8::from(self.facts.contains(Facts::RESENT))
     }
 
     pub fn timeouts(&self) -> u8 {
@@ -103,12 +112,7 @@ impl Connection {
         Connection {
             mode: Mode::Opening,
             lifecycle: Lifecycle::START,
-            handshake: Handshake {
-                link_mss: link_mss.max(MIN_MSS),
-                facts,
-                copies_sent: 0,
-                timeouts: 0,
-            },
+            handshake: Handshake { link_mss: link_mss.max(MIN_MSS), facts, timeouts: 0 },
             sender: Sender::new(cx, Seq::initial(opening.iss), opening.default_mss),
             queue: SendQueue::EMPTY,
             peer_window: SendWindow::default(),
@@ -216,18 +220,30 @@ impl Connection {
     }
 
     /// Sends the SYN, or the SYN-ACK.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn send_syn(
         &mut self,
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
         self.emit_syn(cx, link)?;
-        cx.stats.add(Count::Retransmits, (self.handshake.copies_sent > 0).into());
-        self.handshake.copies_sent = self.handshake.copies_sent.saturating_add(1);
+        if unlikely(self.handshake.copies_sent() > 0) {
+            cx.stats.count(Count::Retransmits);
+            self.handshake.facts.insert(Facts::RESENT);
+        }
+        self.handshake.facts.insert(Facts::SENT);
         self.sender.on_syn_sent(cx.now);
         self.control.remove(PendingControl::SYN);
         Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn send_syn_out_of_line(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<(), Blocked> {
+        self.send_syn(cx, link)
     }
 
     /// Whether the segment acknowledges our SYN. If it acknowledges anything else, it is answered with
@@ -237,7 +253,7 @@ impl Connection {
         match header.flags.has(Flags::ACK) {
             true if header.ack != self.sender.nxt().wire()
                 || (self.control.contains(PendingControl::SYN)
-                    && self.handshake.copies_sent == 0) =>
+                    && self.handshake.copies_sent() == 0) =>
             {
                 Err(Rejection::Reset(Discard::BadAck))
             }
@@ -246,7 +262,7 @@ impl Connection {
     }
 
     /// RFC 9293 §3.10.7.3.
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_segment_in_syn_sent(
         &mut self,
         cx: &mut Context,
@@ -348,7 +364,7 @@ impl Connection {
         if cx.config.extends_header() {
             self.adopt_extensions(cx)?;
         }
-        self.sender.on_syn_acked(cx, self.handshake.copies_sent, marks);
+        self.sender.on_syn_acked(cx, self.handshake.copies_sent(), marks);
         self.handshake.facts.insert(Facts::COMPLETE);
         self.liveness = Liveness::new(cx.now);
         self.lifecycle.on_syn_acked();

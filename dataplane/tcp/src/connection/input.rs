@@ -59,12 +59,11 @@ impl Connection {
         arrived: Ecn,
         user: &mut impl User,
     ) -> Result<(), Rejection> {
-        cx.stats.count(Count::GeneralPath);
+        let is_extended = !self.extensions.is_plain() || segment.options.is_unusual();
+        cx.stats.add(Count::GeneralPath, (!is_extended).into());
         let outcome = match self.state() {
             State::Closed => Err(Rejection::Drop(Discard::NoConnection)),
-            _ if !self.extensions.is_plain() || segment.options.is_unusual() => {
-                self.on_extended(cx, segment, arrived, user)
-            }
+            _ if is_extended => self.on_extended(cx, segment, arrived, user),
             State::SynSent => self.on_segment_in_syn_sent(cx, segment, arrived, user),
             State::SynReceived if self.expects_handshake_ack(cx.config, segment, arrived) => {
                 self.on_handshake_ack(cx, (segment, arrived), user)

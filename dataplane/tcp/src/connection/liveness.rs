@@ -2,22 +2,23 @@
 
 use crate::{Instant, Span};
 
+/// An ICMP error has come since the peer was last heard.
+const UNREACHABLE: u16 = 1 << 15;
+
 #[repr(Rust, packed)]
 pub(super) struct Liveness {
     /// When an acceptable segment last came.
     heard_at: Instant,
-    /// Zero-window probes since data was last sent.
+    /// Zero-window probes since data was last sent, and [`UNREACHABLE`].
     window_probes: u16,
     /// Zero-window and keep-alive probes since the peer was last heard.
     unanswered: u8,
-    /// Whether an ICMP error has come since the peer was last heard.
-    unreachable: bool,
 }
 
 impl Liveness {
     #[inline]
     pub fn new(now: Instant) -> Liveness {
-        Liveness { heard_at: now, window_probes: 0, unanswered: 0, unreachable: false }
+        Liveness { heard_at: now, window_probes: 0, unanswered: 0 }
     }
 
     #[inline]
@@ -32,7 +33,7 @@ impl Liveness {
 
     #[inline]
     pub fn window_probes(&self) -> u16 {
-        self.window_probes
+        self.window_probes & !UNREACHABLE
     }
 
     #[inline]
@@ -41,21 +42,22 @@ impl Liveness {
     }
 
     pub fn is_unreachable(&self) -> bool {
-        self.unreachable
+        self.window_probes & UNREACHABLE != 0
     }
 
     #[inline]
     pub fn on_heard(&mut self, now: Instant) {
-        (self.heard_at, self.unanswered, self.unreachable) = (now, 0, false);
+        (self.heard_at, self.unanswered) = (now, 0);
+        self.window_probes &= !UNREACHABLE;
     }
 
     #[inline]
     pub fn on_data_sent(&mut self) {
-        self.window_probes = 0;
+        self.window_probes &= UNREACHABLE;
     }
 
     pub fn on_window_probe(&mut self) {
-        self.window_probes = self.window_probes.saturating_add(1);
+        self.window_probes += u16::from(self.window_probes() < !UNREACHABLE);
     }
 
     pub fn await_answer(&mut self) {
@@ -63,6 +65,6 @@ impl Liveness {
     }
 
     pub fn on_icmp_error(&mut self) {
-        self.unreachable = true;
+        self.window_probes |= UNREACHABLE;
     }
 }

@@ -78,7 +78,7 @@ pub struct Connection {
 }
 
 // Ten million idle connections must fit in a few gigabytes, so the small parts are packed.
-const _: () = assert!(size_of::<Connection>() <= 224);
+const _: () = assert!(size_of::<Connection>() <= 216);
 
 impl Connection {
     /// Its state.
@@ -106,6 +106,10 @@ impl Connection {
         self.lifecycle.outcome().filter(|_| is_silent)
     }
 
+    pub(crate) fn has_extension(&self) -> bool {
+        !self.extensions.is_plain()
+    }
+
     /// Ends the connection without a word to the peer.
     fn end(&mut self, reason: CloseReason) {
         self.lifecycle.end(reason);
@@ -128,7 +132,7 @@ impl Connection {
     }
 
     /// Gives every buffer back.
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, pools: &mut Pools) {
         self.sender.release(pools);
         self.queue.release(pools);

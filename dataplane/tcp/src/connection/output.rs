@@ -10,7 +10,9 @@ use crate::ecn::SegmentKind;
 use crate::options::planner::OptionPlan;
 use crate::recv::AckDue;
 use crate::seq::{Block, Seq};
-use crate::{Blocked, Connection, Context, Count, EcnMode, Link, Nagle, State, Turn, Want};
+use crate::{
+    Blocked, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State, Turn, Want,
+};
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
 const QUANTUM: u64 = 64;
@@ -30,12 +32,6 @@ impl Connection {
         }
         if self.has_pending_control() {
             self.send_pending_control(cx, link)?;
-            // A client's first request follows the handshake's ACK in the same turn.
-            if turn == Turn::Data
-                && let Some(len) = self.lone_segment(cx.now)
-            {
-                return self.send_lone_segment(cx, link, len).map(|_| Want::Nothing);
-            }
         }
         let mut want = Want::Nothing;
         if self.lifecycle.is_synchronised() && (self.queue.len() > 0 || self.lifecycle.has_closed())
@@ -54,6 +50,41 @@ impl Connection {
         Ok(want)
     }
 
+    /// Sends the handshake's ACK and then a lone segment, if those are all that is due, and returns a
+    /// time before which no timer is needed.
+    #[inline(always)]
+    pub(super) fn send_first_request(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Option<Instant> {
+        if self.control != PendingControl::HANDSHAKE_ACK {
+            return None;
+        }
+        self.send_handshake_ack(cx, link).ok()?;
+        let len = self.lone_segment(cx.now)?;
+        self.send_lone_segment(cx, link, len).ok()
+    }
+
+    #[inline(always)]
+    pub(super) fn has_only_syn_due(&self) -> bool {
+        self.control == PendingControl::SYN
+            && !self.has_pending_calls()
+            && !self.has_prompt_ack_due()
+    }
+
+    /// Whether a turn would find nothing to do, and only keep-alive could need a timer.
+    #[inline(always)]
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.state() == State::Established
+            && self.queue.len() == 0
+            && !self.has_pending_control()
+            && !self.has_pending_calls()
+            && !self.has_ack_due()
+            && self.receiver.held().is_none()
+            && self.sender.is_idle()
+    }
+
     pub(crate) fn give_up_reset(&mut self) {
         self.control.remove(PendingControl::RESET);
     }
@@ -66,6 +97,15 @@ impl Connection {
     #[inline(always)]
     pub(super) fn has_prompt_ack_due(&self) -> bool {
         self.receiver.ack_due() >= AckDue::Soon
+    }
+
+    /// Whether it has a segment of data, a FIN or a control segment to send, and nothing in flight.
+    #[inline(always)]
+    pub(super) fn has_reply(&self) -> bool {
+        let len = self.queue.len();
+        let has_any = || self.lifecycle.is_fin_queued() || self.has_pending_control();
+        (!unlikely(len.wrapping_sub(1) >= self.sender.mss()) || (len == 0 && has_any()))
+            && !unlikely(self.sender.flight_size() > 0)
     }
 
     /// Whether a [`Turn::Control`] would find anything to send.
@@ -84,7 +124,7 @@ impl Connection {
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
         if self.control.contains(PendingControl::SYN) {
-            return self.send_syn(cx, link);
+            return self.send_syn_out_of_line(cx, link);
         }
         self.send_handshake_ack(cx, link)?;
         if unlikely(self.control.contains(PendingControl::PROBE)) {
@@ -119,7 +159,7 @@ impl Connection {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send_pure_ack(
         &mut self,
         cx: &mut Context,

@@ -117,9 +117,8 @@ impl Connection {
                         out.sack_edges(blocks.iter().map(Block::wire));
                     }
                 }
-                let header = self.build_header(cx.config, &segment);
                 self.queue.write(offset, len as usize, out);
-                header
+                self.build_header(cx.config, &segment)
             },
         )
     }
@@ -159,35 +158,42 @@ impl Connection {
         let offers_extensions = self.offers_extensions(config);
         let (ace, codepoint) =
             if is_syn_ack { self.ecn.syn_ack(config, level) } else { self.ecn.syn(config, level) };
-        link.send(codepoint, |out| {
-            out.mss(self.handshake.link_mss());
-            let sack = if is_syn_ack { self.sender.uses_sack() } else { config.sack };
-            match (sack, self.timestamps.outgoing(cx.now)) {
-                (true, Some(stamps)) => out.sack_permitted_and_timestamps(stamps),
-                (true, None) => out.sack_permitted(),
-                (false, Some(stamps)) => out.timestamps(stamps),
-                (false, None) => {}
-            }
-            if self.handshake.scales_windows() {
-                let most = if offers_extensions { self.extensions.max_shift() } else { MAX_SHIFT };
-                out.window_scale(Receiver::shift_for(config, most));
-            }
-            if offers_extensions {
-                let ack = is_syn_ack.then(|| self.receiver.nxt());
-                self.extensions.write_syn(out, config, self.sender.una(), ack);
-            }
-            // Only the AccECN option can wait for a later segment, so it goes if there is space left.
-            if (1..=HEADER_LEN + OPTION_SPACE - out.header_len()).contains(&self.ecn.option_len()) {
-                self.ecn.write_option(out);
-            }
-            Header {
-                seq: self.sender.una().wire(),
-                ack: self.receiver.nxt().wire(),
-                flags: Flags::SYN | ace | if is_syn_ack { Flags::ACK } else { Flags::NONE },
-                window: Receiver::syn_window(config),
-                urgent: 0,
-            }
-        })
+        link.send(
+            codepoint,
+            #[inline(always)]
+            |out| {
+                out.mss(self.handshake.link_mss());
+                let sack = if is_syn_ack { self.sender.uses_sack() } else { config.sack };
+                match (sack, self.timestamps.outgoing(cx.now)) {
+                    (true, Some(stamps)) => out.sack_permitted_and_timestamps(stamps),
+                    (true, None) => out.sack_permitted(),
+                    (false, Some(stamps)) => out.timestamps(stamps),
+                    (false, None) => {}
+                }
+                if self.handshake.scales_windows() {
+                    let most =
+                        if offers_extensions { self.extensions.max_shift() } else { MAX_SHIFT };
+                    out.window_scale(Receiver::shift_for(config, most));
+                }
+                if offers_extensions {
+                    let ack = is_syn_ack.then(|| self.receiver.nxt());
+                    self.extensions.write_syn(out, config, self.sender.una(), ack);
+                }
+                // Only the AccECN option can wait for a later segment, so it goes if there is space left.
+                if (1..=HEADER_LEN + OPTION_SPACE - out.header_len())
+                    .contains(&self.ecn.option_len())
+                {
+                    self.ecn.write_option(out);
+                }
+                Header {
+                    seq: self.sender.una().wire(),
+                    ack: self.receiver.nxt().wire(),
+                    flags: Flags::SYN | ace | if is_syn_ack { Flags::ACK } else { Flags::NONE },
+                    window: Receiver::syn_window(config),
+                    urgent: 0,
+                }
+            },
+        )
     }
 
     /// Hands the link a reset, with timestamps if they were agreed (RFC 7323 §5.2).

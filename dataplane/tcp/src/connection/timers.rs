@@ -47,14 +47,14 @@ impl Connection {
         }
     }
 
-    /// [`Connection::deadline`], while a lone segment waits for its turn. That segment will carry the
+    /// The only deadline that matters while a lone segment waits for its turn. That segment will carry the
     /// delayed ACK, which waits for it up to three times as long as usual. A worker that sent each ACK
     /// apart whenever it fell behind would do twice the work, and so stay behind.
     #[inline]
     pub(super) fn deadline_before_turn(&self, config: &Config) -> Instant {
         let usual = config.ack_delay;
         let longer = (usual * 3).min(LONGEST_WAIT_FOR_TURN).max(usual) - usual;
-        self.sender.deadline(config).min(self.ack_deadline(config) + longer)
+        self.ack_deadline(config) + longer
     }
 
     /// When the caller should next run the timers: at the deadline, or before it.

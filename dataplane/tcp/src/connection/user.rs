@@ -116,7 +116,7 @@ impl Connection {
     }
 
     /// Sends a FIN after all that is queued (§3.10.4). Receiving goes on.
-    #[inline]
+    #[inline(always)]
     pub fn close(&mut self) {
         if self.state() == State::SynSent {
             return self.end(CloseReason::Aborted);

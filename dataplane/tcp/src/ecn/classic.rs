@@ -13,47 +13,54 @@ pub(super) enum Style {
     Dctcp,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Echo {
-    sending: bool,
-    receiving: bool,
+bitflags::bitflags! {
+    /// The directions in which segments have ECE.
+    #[derive(Clone, Copy, Debug, Default)]
+    pub(super) struct Echo: u8 {
+        const SENDING = 1;
+        const RECEIVING = 2;
+    }
 }
 
 impl Echo {
     /// Whether a packet would change DCTCP.CE. What came before it should then be acknowledged first.
     pub fn would_flip(&self, marked: bool) -> bool {
-        self.sending != marked
+        self.is_sending() != marked
     }
 
     /// Returns whether the packet calls for a prompt ACK. One with CWR does, since the sender's window
     /// may now be a single segment.
     pub fn on_packet(&mut self, style: Style, flags: Flags, marked: bool) -> bool {
-        let before = self.sending;
-        self.sending = marked || (style == Style::Latched && before && !flags.has(Flags::CWR));
-        self.sending != before || flags.has(Flags::CWR)
+        let before = self.is_sending();
+        self.set(
+            Echo::SENDING,
+            marked || (style == Style::Latched && before && !flags.has(Flags::CWR)),
+        );
+        self.is_sending() != before || flags.has(Flags::CWR)
     }
 
     /// Whether our segments have ECE.
     #[inline(always)]
     pub fn is_sending(&self) -> bool {
-        self.sending
+        self.contains(Echo::SENDING)
     }
 
     /// Whether neither a segment with these flags nor the one before it has ECE.
     #[inline]
     pub fn reports_no_marks(&self, flags: Flags) -> bool {
-        !self.receiving && !flags.has(Flags::ECE)
+        !self.contains(Echo::RECEIVING) && !flags.has(Flags::ECE)
     }
 
     pub fn flags(&self) -> Flags {
-        if self.sending { Flags::ECE } else { Flags::NONE }
+        if self.is_sending() { Flags::ECE } else { Flags::NONE }
     }
 
     /// A latched ECE shows only that there was a mark, so a run of them counts as one.
     pub fn on_ack(&mut self, style: Style, flags: Flags, delivery: Delivery) -> Marks {
-        let before = std::mem::replace(&mut self.receiving, flags.has(Flags::ECE));
+        let before = self.contains(Echo::RECEIVING);
+        self.set(Echo::RECEIVING, flags.has(Flags::ECE));
         match style {
-            _ if !self.receiving => Marks::default(),
+            _ if !flags.has(Flags::ECE) => Marks::default(),
             Style::Latched => {
                 Marks { packets: u32::from(!before), congested: true, ..Marks::default() }
             }

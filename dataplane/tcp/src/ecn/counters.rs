@@ -42,24 +42,22 @@ impl ReceiverCounters {
     #[inline(always)]
     pub fn count_bytes(&mut self, ecn: Ecn, len: usize) {
         if len > 0 && ecn != Ecn::NotEct {
-            let index = ecn as usize - 1;
-            self.bytes[index] = self.bytes[index].wrapping_add(len as u32);
+            self.add_bytes(ecn, len);
             self.seen |= 1 << ecn as u8;
-            self.changed = true;
         }
+    }
+
+    #[inline(always)]
+    fn add_bytes(&mut self, ecn: Ecn, len: usize) {
+        let index = ecn as usize - 1;
+        (self.bytes[index], self.changed) = (self.bytes[index].wrapping_add(len as u32), true);
     }
 
     /// Until an option has moved, Linux takes an ACK of eight segments or more to hide a wrap of ACE.
     /// One ACK for its whole first window would cost it eight marks, and its slow start.
     #[inline(always)]
-    pub fn opens_stream(&self, ecn: Ecn, len: usize) -> bool {
+    fn opens_stream(&self, ecn: Ecn, len: usize) -> bool {
         unlikely(self.seen <= LAST_WAS_MARKED) && len >= LARGE_SEGMENT && ecn != Ecn::NotEct
-    }
-
-    #[inline(always)]
-    pub fn on_unmarked(&mut self, ecn: Ecn, len: usize) {
-        self.seen &= !LAST_WAS_MARKED;
-        self.count_bytes(ecn, len);
     }
 
     /// Counts an acceptable packet with `len` bytes of data. Returns whether it calls for an ACK at
@@ -72,8 +70,14 @@ impl ReceiverCounters {
         unacknowledged: impl FnOnce() -> bool,
     ) -> bool {
         if ecn != Ecn::Ce {
+            // Mostly the codepoint is the only one that has ever carried data.
+            if len > 0 && ecn != Ecn::NotEct && !unlikely(u32::from(self.seen) != 1 << ecn as u32) {
+                self.add_bytes(ecn, len);
+                return false;
+            }
             let opens_stream = self.opens_stream(ecn, len);
-            self.on_unmarked(ecn, len);
+            self.seen &= !LAST_WAS_MARKED;
+            self.count_bytes(ecn, len);
             return opens_stream;
         }
         self.count_bytes(ecn, len);

@@ -19,6 +19,7 @@ pub(super) enum PeerOption {
 
 impl PeerOption {
     /// §3.2.3.2.3 and §3.2.3.2.4, on the first segment that acknowledges our SYN.
+    #[inline(always)]
     pub fn test(option: Option<AccEcn>, stats: &mut Stats) -> PeerOption {
         match option {
             None => {
@@ -47,9 +48,9 @@ pub(super) enum Finding {
 #[derive(Debug, Default)]
 pub(super) struct MarkingCheck {
     delivered: u8,
-    marked: u8,
-    /// Whether an option has counted ECN-capable bytes.
-    ect_arrived: bool,
+    /// Zero until an option has counted ECN-capable bytes or a mark is reported, and then one more than
+    /// the marks.
+    evidence: u8,
 }
 
 impl MarkingCheck {
@@ -59,22 +60,27 @@ impl MarkingCheck {
     }
 
     #[inline(always)]
-    pub fn observe(
-        &mut self,
-        delivery: Delivery,
-        marked: u32,
-        option: Option<AccEcn>,
-    ) -> Option<Finding> {
+    pub fn observe(&mut self, delivery: Delivery, marked: u32, option: Option<AccEcn>) {
         let add = |count: u8, more: u32| count.saturating_add(more.min(255) as u8);
-        (self.delivered, self.marked) =
-            (add(self.delivered, delivery.packets), add(self.marked, marked));
-        self.ect_arrived =
-            self.ect_arrived || option.is_some_and(|it| it.ect0() > Some(1) || it.ect1() > Some(1));
-        match self.marked {
-            _ if self.is_running() => None,
-            0 if !self.ect_arrived => Some(Finding::Bleached),
+        self.delivered = add(self.delivered, delivery.packets);
+        if marked > 0 {
+            self.evidence = add(self.evidence.max(1), marked);
+        } else if self.evidence == 0
+            && let Some(option) = option
+        {
+            self.evidence =
+                (option.ect0().unwrap_or(0) > 1 || option.ect1().unwrap_or(0) > 1).into();
+        }
+    }
+
+    /// What it found, once it has ended.
+    pub fn finding(&self) -> Option<Finding> {
+        match self.evidence.checked_sub(1) {
+            None => Some(Finding::Bleached),
             // A few may have been retransmissions, which a marker leaves alone.
-            marked if marked >= self.delivered - self.delivered / 16 => Some(Finding::AlwaysMarked),
+            Some(marked) if marked >= self.delivered - self.delivered / 16 => {
+                Some(Finding::AlwaysMarked)
+            }
             _ => None,
         }
     }

@@ -19,6 +19,7 @@ use crate::{Config, Congestion, Context, Count, EcnMode, Span, Stats};
 use classic::{Echo, Style};
 use counters::ReceiverCounters;
 use faults::{Finding, MarkingCheck, PeerOption};
+use negotiation::Negotiation;
 use option_path::OptionPathCheck;
 
 /// Timeouts after which a SYN or SYN-ACK stops asking for ECN (RFC 9768 §3.1.4.1, §3.2.3.2.2).
@@ -60,16 +61,9 @@ pub(crate) struct EcnState {
     mode: EcnMode,
     /// The codepoint for new data.
     codepoint: Ecn,
-    /// The codepoint of our SYNs or SYN-ACKs, unless they differed.
-    syn_sent_as: Option<Ecn>,
-    /// That of the peer's latest.
-    syn_arrived_as: Ecn,
-    /// What the peer's SYNs have offered, other than nothing.
-    offered: EcnMode,
+    negotiation: Negotiation,
     /// Whether feedback is believed enough to respond to it.
     responsive: bool,
-    /// Whether a pure ACK could still be the client's, in the handshake encoding.
-    handshake_encoding_possible: bool,
     /// Whether the next ACK answers only other ACKs, and so must carry no SACK block (§3.2.2.5.1).
     ack_of_acks: bool,
     peer_option: PeerOption,
@@ -91,17 +85,14 @@ impl EcnState {
         EcnState {
             mode: EcnMode::Off,
             codepoint: Ecn::NotEct,
-            syn_sent_as: None,
-            syn_arrived_as: Ecn::NotEct,
-            offered: EcnMode::Off,
+            negotiation: Negotiation::default(),
             responsive: true,
-            handshake_encoding_possible: false,
             ack_of_acks: false,
             peer_option: PeerOption::Absent,
             option_path: if config.accecn_option {
-                OptionPathCheck::Testing
+                OptionPathCheck::TESTING
             } else {
-                OptionPathCheck::Blocked
+                OptionPathCheck::BLOCKED
             },
             marking_check: MarkingCheck::default(),
             echo: Echo::default(),
@@ -117,7 +108,8 @@ impl EcnState {
 
     #[inline]
     fn enter(&mut self, config: &Config, mode: EcnMode, arrived: Ecn) {
-        (self.mode, self.syn_arrived_as) = (mode, arrived);
+        self.mode = mode;
+        self.negotiation.set_arrived_as(arrived);
         self.codepoint = match mode {
             EcnMode::Off => Ecn::NotEct,
             EcnMode::Accurate if config.congestion == Congestion::Prague => Ecn::Ect1,
@@ -136,16 +128,17 @@ impl EcnState {
 
     #[inline]
     fn note_sent(&mut self, codepoint: Ecn, timeouts: u8) -> Ecn {
-        let alike = timeouts == 0 || self.syn_sent_as == Some(codepoint);
-        self.syn_sent_as = alike.then_some(codepoint);
+        let alike = timeouts == 0 || self.negotiation.sent_as() == Some(codepoint);
+        self.negotiation.set_sent_as(alike.then_some(codepoint));
         codepoint
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn on_syn(&mut self, config: &Config, flags: Flags, arrived: Ecn) {
-        self.offered = negotiation::on_syn(config.ecn, flags.ace());
-        self.enter(config, self.offered, arrived);
-        self.handshake_encoding_possible = true;
+        let offered = negotiation::on_syn(config.ecn, flags.ace());
+        self.enter(config, offered, arrived);
+        self.negotiation.set_offered(offered);
+        self.negotiation.set_encoding_possible(true);
     }
 
     /// §3.1.5: the mode stays, whatever a later SYN asks for.
@@ -155,12 +148,14 @@ impl EcnState {
         flags: Flags,
         arrived: Ecn,
     ) -> Result<(), Conflict> {
-        match (self.offered, negotiation::on_syn(cx.config.ecn, flags.ace())) {
+        match (self.negotiation.offered(), negotiation::on_syn(cx.config.ecn, flags.ace())) {
             (_, EcnMode::Off) => self.codepoint = Ecn::NotEct,
-            (before, now) if before == EcnMode::Off || before == now => self.offered = now,
+            (before, now) if before == EcnMode::Off || before == now => {
+                self.negotiation.set_offered(now)
+            }
             _ => return Err(Conflict),
         }
-        self.syn_arrived_as = arrived;
+        self.negotiation.set_arrived_as(arrived);
         self.on_loss_suspected(cx.stats);
         Ok(())
     }
@@ -173,7 +168,7 @@ impl EcnState {
                 self.codepoint = Ecn::NotEct;
                 0b000
             }
-            EcnMode::Accurate => negotiation::reflect(self.syn_arrived_as),
+            EcnMode::Accurate => negotiation::reflect(self.negotiation.arrived_as()),
             EcnMode::Classic => 0b001,
             EcnMode::Off => 0b000,
         };
@@ -183,7 +178,7 @@ impl EcnState {
     }
 
     /// Returns what the SYN-ACK says of our SYN, which had timed out `timeouts` times.
-    #[inline]
+    #[inline(always)]
     pub fn on_syn_ack(
         &mut self,
         cx: &mut Context,
@@ -214,7 +209,7 @@ impl EcnState {
 
     #[inline]
     fn note_syn_ack(&mut self, stats: &mut Stats, arrived: Ecn) {
-        self.syn_arrived_as = arrived;
+        self.negotiation.set_arrived_as(arrived);
         if arrived == Ecn::Ce && self.mode == EcnMode::Accurate {
             stats.count(Count::CeReceived);
             self.counters.on_marked_syn_ack();
@@ -244,11 +239,11 @@ impl EcnState {
     /// The ACE field of the pure ACK of a SYN-ACK (Table 3).
     #[inline]
     pub fn handshake_ack(&self) -> Flags {
-        Flags::from_ace(negotiation::reflect(self.syn_arrived_as))
+        Flags::from_ace(negotiation::reflect(self.negotiation.arrived_as()))
     }
 
     /// Returns what the segment that acknowledges our SYN-ACK says of it (Table 4).
-    #[inline]
+    #[inline(always)]
     pub fn on_handshake_ack(&mut self, cx: &mut Context, segment: &Segment) -> Marks {
         if self.mode != EcnMode::Accurate {
             return Marks::default();
@@ -267,10 +262,10 @@ impl EcnState {
         self.read_reflection(cx.stats, flags)
     }
 
-    #[inline]
+    #[inline(always)]
     fn read_reflection(&mut self, stats: &mut Stats, flags: u8) -> Marks {
         let Some(arrived) = negotiation::reflected(flags) else { return Marks::default() };
-        if self.syn_sent_as.is_some_and(|sent| negotiation::is_mangled(sent, arrived)) {
+        if self.negotiation.sent_as().is_some_and(|sent| negotiation::is_mangled(sent, arrived)) {
             stats.count(Count::EcnMangled);
             self.codepoint = Ecn::NotEct;
         }
@@ -353,13 +348,13 @@ impl EcnState {
         stats: &mut Stats,
         segment: &Segment,
         delivery: Delivery,
-        is_newest: bool,
+        is_newest: impl FnOnce() -> bool,
     ) {
         // The check outlasts the handshake encoding, since it needs data to be delivered.
         if unlikely(self.marking_check.is_running())
-            && (delivery.bytes > 0 || is_newest)
             && self.mode == EcnMode::Accurate
-            && self.has_fresh_ace(segment, delivery, is_newest)
+            && (delivery.bytes > 0 || is_newest())
+            && self.has_fresh_ace(segment, delivery, true)
         {
             self.check_marking(stats, delivery, 0, segment.options.accecn);
         }
@@ -369,9 +364,11 @@ impl EcnState {
     /// ACK of the SYN-ACK, whose ACE field is no counter.
     #[inline(always)]
     fn has_fresh_ace(&mut self, segment: &Segment, delivery: Delivery, is_newest: bool) -> bool {
-        self.handshake_encoding_possible &= delivery.bytes == 0;
-        let may_be_reflection = self.handshake_encoding_possible && segment.payload.is_empty();
-        delivery.bytes > 0 || (is_newest && !may_be_reflection)
+        if delivery.bytes > 0 {
+            self.negotiation.set_encoding_possible(false);
+            return true;
+        }
+        is_newest && !(self.negotiation.is_encoding_possible() && segment.payload.is_empty())
     }
 
     /// Reads the feedback in a segment whose ACK is at or past SND.UNA. `is_newest` says that its
@@ -386,7 +383,7 @@ impl EcnState {
         mss: u64,
     ) -> Marks {
         if self.reports_no_marks(segment, delivery) {
-            self.on_no_marks(cx.stats, segment, delivery, is_newest);
+            self.on_no_marks(cx.stats, segment, delivery, || is_newest);
             return Marks::default();
         }
         let mut marks = if self.mode == EcnMode::Classic {
@@ -434,7 +431,7 @@ impl EcnState {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn check_marking(
         &mut self,
         stats: &mut Stats,
@@ -442,7 +439,15 @@ impl EcnState {
         marked: u32,
         option: Option<AccEcn>,
     ) {
-        match self.marking_check.observe(delivery, marked, option) {
+        self.marking_check.observe(delivery, marked, option);
+        if !self.marking_check.is_running() {
+            self.conclude_marking_check(stats);
+        }
+    }
+
+    #[cold]
+    fn conclude_marking_check(&mut self, stats: &mut Stats) {
+        match self.marking_check.finding() {
             Some(Finding::AlwaysMarked) => {
                 stats.count(Count::EcnAlwaysMarked);
                 (self.codepoint, self.responsive) = (Ecn::NotEct, false);
@@ -460,11 +465,11 @@ impl EcnState {
 
     /// The path is known to drop segments that have the option.
     pub fn withhold_option(&mut self) {
-        self.option_path = OptionPathCheck::Blocked;
+        self.option_path = OptionPathCheck::BLOCKED;
     }
 
     pub fn withholds_option(&self) -> bool {
-        self.option_path == OptionPathCheck::Blocked
+        self.option_path == OptionPathCheck::BLOCKED
     }
 
     /// The peer repeated what we had acknowledged, after this long without a word.

@@ -51,6 +51,7 @@ impl MandatoryOptions {
     }
 
     /// Starts the options of a segment that has `options_len` bytes of them, and `data_len` of data.
+    #[inline(always)]
     pub fn write(&self, out: &mut Writer, options_len: usize, data_len: usize, has_ack: bool) {
         if let Some(variant) = self.edo {
             let header_len = HEADER_LEN + options_len;

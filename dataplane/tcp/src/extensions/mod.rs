@@ -155,6 +155,7 @@ impl Extensions {
     }
 
     /// The attached option from its kind byte on, or nothing.
+    #[inline]
     pub fn attached<'a>(&self, pools: &'a Pools) -> &'a [u8] {
         self.attached.map_or(&[], |handle| pools.options.get(handle))
     }
@@ -175,6 +176,7 @@ impl Extensions {
 
     /// Writes the offers of a SYN, or with the `ack` that it carries, the choices of a SYN-ACK. They
     /// take 16 bytes at most, so they always fit beside MSS, SACK, timestamps and the window scale.
+    #[inline(always)]
     pub fn write_syn(&self, out: &mut Writer, config: &Config, iss: Seq, ack: Option<Seq>) {
         self.option_space.write_syn(out, config);
         if self.width == Width::Offered {
@@ -207,6 +209,7 @@ impl Extensions {
     }
 
     /// The options that a segment with these numbers must have.
+    #[inline(always)]
     pub fn mandatory_options(&self, config: &Config, seq: Seq, ack: Seq) -> MandatoryOptions {
         let halves = (self.ours.high(seq), self.theirs.high(ack));
         MandatoryOptions::new(config, self.uses_edo(), self.is_wide().then_some(halves))

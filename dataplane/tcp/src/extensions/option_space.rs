@@ -66,6 +66,7 @@ impl OptionSpace {
         }
     }
 
+    #[inline(always)]
     pub fn write_syn(self, out: &mut Writer, config: &Config) {
         if config.edo && matches!(self, OptionSpace::Offered | OptionSpace::EdoChosen) {
             out.signal(EDO);

@@ -1,7 +1,7 @@
 //! The options of an open connection. `tidemark_wire::options` has their encodings.
 //!
-//! To add an option that is agreed in the handshake, make it an extension. Every shortcut, in and
-//! out, already leaves a connection alone unless `Extensions::is_plain`.
+//! To add an option that is agreed in the handshake, make it an extension. Unless
+//! `Extensions::is_plain`, every segment is read and written by the two files named below.
 //!
 //! 1. Encode it in `tidemark_wire::extensions`, and reserve its kind in `options::is_standard`.
 //! 2. Give it a setting, and name that in `Config::extends_header` and in the stack's `fixed_settings`.

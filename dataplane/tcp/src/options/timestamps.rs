@@ -1,5 +1,6 @@
 //! Timestamps and PAWS (RFC 7323 §3 to §5).
 
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::options::Timestamps;
 
 use crate::{Instant, Span};
@@ -80,7 +81,7 @@ impl TimestampState {
     /// and middleboxes stop sending it, and dropping their segments would hang the connection.
     #[inline]
     pub fn is_old(&self, stamps: Option<Timestamps>) -> bool {
-        self.enabled && stamps.is_some_and(|stamps| is_before(stamps.value, self.recent))
+        unlikely(stamps.is_some_and(|stamps| is_before(stamps.value, self.recent))) && self.enabled
     }
 
     /// §5.3 R1.
@@ -95,9 +96,16 @@ impl TimestampState {
     /// the peer's clock has moved on.
     #[inline]
     pub fn record(&mut self, stamps: Option<Timestamps>) -> bool {
-        let Some(stamps) = stamps else { return false };
-        let moved = self.recent != stamps.value;
-        self.recent = stamps.value;
-        moved && self.enabled
+        let has_moved = self.has_moved(stamps);
+        if let Some(stamps) = stamps {
+            self.recent = stamps.value;
+        }
+        has_moved
+    }
+
+    /// Whether the peer's clock differs from TS.Recent.
+    #[inline]
+    pub fn has_moved(&self, stamps: Option<Timestamps>) -> bool {
+        self.enabled && stamps.is_some_and(|stamps| stamps.value != self.recent)
     }
 }

@@ -21,8 +21,8 @@ fn span(units: u32) -> Span {
 #[inline(always)]
 fn units(span: Span) -> u32 {
     let units = span.nanos() >> UNIT;
-    if unlikely(units.wrapping_sub(1) >= u32::MAX.into()) {
-        return if units == 0 { 1 } else { u32::MAX };
+    if unlikely(units.wrapping_sub(1) >= i32::MAX as u64) {
+        return units.clamp(1, u32::MAX.into()) as u32;
     }
     units as u32
 }
@@ -101,7 +101,8 @@ impl Rtt {
             self.variation = self.variation - self.variation / 4 + error / 4;
             self.smoothed = ((7 * u64::from(self.smoothed) + u64::from(sample) + 4) / 8) as u32;
         }
-        let (period, least) = ((now.nanos() >> MIN_RTT_PERIOD) as u8, units(shortest));
+        let period = (now.nanos() >> MIN_RTT_PERIOD) as u8;
+        let least = if shortest == longest { sample } else { units(shortest) };
         if unlikely(period != self.period) {
             if least - least / 8 <= self.min {
                 self.period = period;
@@ -109,7 +110,9 @@ impl Rtt {
                 (self.min, self.period) = (least, period);
             }
         }
-        self.min = self.min.min(least);
+        if unlikely(least < self.min) {
+            self.min = least;
+        }
         self.backoff = 0;
     }
 

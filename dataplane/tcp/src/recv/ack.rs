@@ -75,7 +75,9 @@ impl AckSchedule {
 
     #[inline(always)]
     pub fn on_advance(&mut self, len: u64) {
-        self.unacknowledged = (self.unacknowledged() + len).min(u16::MAX.into()) as u16;
+        let total = self.unacknowledged() + len;
+        self.unacknowledged =
+            if unlikely(total > u16::MAX.into()) { u16::MAX } else { total as u16 };
     }
 
     pub fn on_retreat(&mut self, len: u64) {

@@ -16,8 +16,6 @@ const LINGER: Span = Span::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Busy {
-    /// Whether lone segments can come and go without any of this being told.
-    is_dormant: bool,
     recovery: Option<Box<Recovery>>,
     model: PathModel,
     history: Option<History>,
@@ -27,17 +25,12 @@ pub(crate) struct Busy {
 
 impl Busy {
     #[inline(never)]
-    pub fn take(cx: &mut Context, state: &SendState) -> Box<Busy> {
+    pub fn take(cx: &mut Context, state: &mut SendState) -> Box<Busy> {
         let mut busy = cx.pools.busy.take();
         busy.model.start(cx.config, state);
         busy.history = None;
         busy.linger(cx, state);
         busy
-    }
-
-    #[inline(always)]
-    pub fn is_dormant(&self) -> bool {
-        self.is_dormant
     }
 
     #[inline]
@@ -65,20 +58,20 @@ impl Busy {
     pub fn wake(
         &mut self,
         pools: &mut Pools,
-        state: &SendState,
+        state: &mut SendState,
         sent_at: Instant,
     ) -> (&mut Recovery, &mut PathModel) {
         let recovery = self.recovery.get_or_insert_with(|| {
-            self.is_dormant = false;
+            state.set_awake(true);
             Recovery::take(pools, state, sent_at, &mut self.history)
         });
         (recovery, &mut self.model)
     }
 
     /// Starts the wait after which the model is forgotten.
-    pub fn linger(&mut self, cx: &Context, state: &SendState) {
+    pub fn linger(&mut self, cx: &Context, state: &mut SendState) {
         self.expires_at = cx.now + LINGER.max(state.rtt().base_timeout(cx.config) * 2);
-        self.is_dormant = self.recovery.is_none() && self.model.ignores_lone_segments(cx, state);
+        state.set_awake(self.recovery.is_some() || !self.model.ignores_lone_segments(cx, state));
     }
 
     /// Gives the recovery state back, and keeps what it has learnt if the model will linger.

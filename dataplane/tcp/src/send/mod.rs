@@ -99,6 +99,12 @@ impl Sender {
         self.busy.as_ref()?.recovery()
     }
 
+    /// Whether it has nothing in flight and nothing from the pools, and so no deadline.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.flight_size() == 0 && self.busy.is_none()
+    }
+
     pub fn is_recovering(&self) -> bool {
         self.recovery().is_some_and(Recovery::is_recovering)
     }
@@ -125,6 +131,7 @@ impl Sender {
         assert!(self.una() <= self.nxt() && self.window().cwnd > 0);
         self.recovery().inspect(|recovery| recovery.assert_invariants(&self.state));
         assert!(self.recovery().is_none() || self.awake().is_some());
+        assert!(self.busy.is_some() || !self.state.is_awake());
     }
 }
 
@@ -176,7 +183,7 @@ impl Sender {
     /// The pooled state, unless a lone segment is nothing to it.
     #[inline(always)]
     fn awake(&self) -> Option<&Busy> {
-        self.busy.as_deref().filter(|busy| unlikely(!busy.is_dormant()))
+        if unlikely(self.state.is_awake()) { self.busy.as_deref() } else { None }
     }
 
     /// Whether nothing is in flight or being recovered, and the model has no objection.
@@ -218,7 +225,7 @@ impl Sender {
     pub fn on_lone_segment_acked(&mut self, cx: &mut Context) {
         let acked = self.flight_size();
         self.time_lone_segment(cx.now);
-        if self.awake().is_some() {
+        if unlikely(self.state.is_awake()) {
             self.tell_model_of_lone_ack(&cx.reborrow(), acked);
         }
     }
@@ -227,7 +234,7 @@ impl Sender {
     fn tell_model_of_lone_ack(&mut self, cx: &Context, acked: u64) {
         if let Some(busy) = &mut self.busy {
             busy.parts().1.on_lone_ack(cx, &mut self.state, acked, self.sent_at);
-            busy.linger(cx, &self.state);
+            busy.linger(cx, &mut self.state);
         }
     }
 }
@@ -237,8 +244,8 @@ impl Sender {
     /// The pooled state, taken if need be.
     #[inline(always)]
     fn wake(&mut self, cx: &mut Context) -> (&mut Recovery, &mut PathModel, &mut SendState) {
-        let busy = self.busy.get_or_insert_with(|| Busy::take(cx, &self.state));
-        let (recovery, model) = busy.wake(cx.pools, &self.state, self.sent_at);
+        let busy = self.busy.get_or_insert_with(|| Busy::take(cx, &mut self.state));
+        let (recovery, model) = busy.wake(cx.pools, &mut self.state, self.sent_at);
         (recovery, model, &mut self.state)
     }
 
@@ -306,7 +313,7 @@ impl Sender {
             }
             busy.release_recovery(cx.pools, &mut self.state);
         }
-        busy.linger(cx, &self.state);
+        busy.linger(cx, &mut self.state);
     }
 
     /// A shut window has opened, so the silence that backed the timer off was not congestion.
@@ -384,7 +391,7 @@ impl Sender {
     pub fn on_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
         self.state.on_sent(len);
         self.sent_at = cx.now;
-        if self.awake().is_some() {
+        if unlikely(self.state.is_awake()) {
             self.record_sent(&mut cx.reborrow(), len, stride);
         }
     }
@@ -392,7 +399,7 @@ impl Sender {
     #[inline(never)]
     fn record_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
         let Some((recovery, model)) = self.busy.as_mut().map(|busy| busy.parts()) else { return };
-        model.on_new_data(cx, &self.state, len);
+        model.on_new_data(cx, &self.state, len, stride);
         match recovery {
             Some(recovery) => recovery.on_sent(cx, &mut self.state, len, stride),
             None => model.on_app_limited(&self.state, len),
@@ -491,11 +498,17 @@ impl Sender {
         recovery.on_timer(cx, (state, model), fixed_options)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release(&mut self, pools: &mut Pools) {
-        if let Some(mut busy) = self.busy.take() {
-            busy.release_recovery(pools, &mut self.state);
-            pools.busy.put(busy);
+        if let Some(busy) = self.busy.take() {
+            self.give_back(busy, pools);
         }
+    }
+
+    #[inline(never)]
+    fn give_back(&mut self, mut busy: Box<Busy>, pools: &mut Pools) {
+        busy.release_recovery(pools, &mut self.state);
+        self.state.set_awake(false);
+        pools.busy.put(busy);
     }
 }

@@ -18,6 +18,8 @@ bitflags::bitflags! {
         const CWR_DUE = 1 << 2;
         /// There has been no RTT sample since the last loss probe (RFC 8985 §7.3).
         const PROBED = 1 << 3;
+        /// The sender has pooled state that must hear of every segment, lone ones too.
+        const AWAKE = 1 << 4;
     }
 }
 
@@ -136,6 +138,17 @@ impl SendState {
     pub fn sample_rtt(&mut self, now: Instant, longest: Span, shortest: Span) {
         self.rtt.sample(now, longest, shortest);
         self.facts.remove(Facts::PROBED);
+    }
+
+    /// Whether the sender's `Busy` must hear of lone segments. Asking that itself would miss the cache.
+    #[inline(always)]
+    pub fn is_awake(&self) -> bool {
+        self.facts.contains(Facts::AWAKE)
+    }
+
+    #[inline]
+    pub fn set_awake(&mut self, is_awake: bool) {
+        self.facts.set(Facts::AWAKE, is_awake);
     }
 
     pub fn on_loss_probe_sent(&mut self) {

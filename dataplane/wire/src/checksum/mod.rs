@@ -17,7 +17,7 @@ pub struct Sum(u64);
 
 impl Sum {
     /// The sum of `bytes`, which start at an even offset of what is being summed.
-    #[inline]
+    #[inline(always)]
     pub fn of(bytes: &[u8]) -> Sum {
         Sum::from_native(routines::sum(bytes))
     }
@@ -26,7 +26,7 @@ impl Sum {
     ///
     /// # Panics
     /// If `target` is the shorter.
-    #[inline]
+    #[inline(always)]
     pub fn of_copy(target: &mut [u8], source: &[u8]) -> Sum {
         Sum::from_native(routines::copy_and_sum(target, source))
     }
@@ -35,6 +35,14 @@ impl Sum {
     #[inline(always)]
     pub fn of_header(bytes: &[u8]) -> Sum {
         Sum::from_native(portable::sum(bytes))
+    }
+
+    /// The sum of an IPv6 address.
+    #[inline(always)]
+    pub(crate) fn of_address(address: crate::Ip) -> Sum {
+        let (upper, lower) = address.halves();
+        let (sum, carry) = upper.overflowing_add(lower);
+        Sum((sum >> 32) + (sum & 0xffff_ffff) + u64::from(carry))
     }
 
     /// The sum that the same bytes make when they start at `offset`.

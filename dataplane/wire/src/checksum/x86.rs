@@ -4,9 +4,12 @@ use std::arch::x86_64::*;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use super::portable;
+use crate::hint::unlikely;
 
 /// 2^16 words of at most 2^16 - 1 fit in 32 bits.
 const LONGEST: usize = 1 << 17;
+/// The longest input that needs no loop.
+const SHORT: usize = 255;
 
 /// Sums `source` and, if it is a routine that copies, writes it to `target`. Given a reference, the
 /// compiler would know that the two are apart, and split the loop into a `memcpy` and a second pass.
@@ -27,14 +30,30 @@ fn chosen<const COPY: bool>() -> Routine {
 
 #[inline(always)]
 pub(super) fn sum(bytes: &[u8]) -> u32 {
-    // SAFETY: the routine was chosen for this processor, and does not copy.
-    unsafe { chosen::<false>()(bytes, std::ptr::null_mut()) }
+    // SAFETY: it does not copy.
+    unsafe { run::<false>(bytes, std::ptr::null_mut()) }
 }
 
 #[inline(always)]
 pub(super) fn copy_and_sum(target: &mut [u8], source: &[u8]) -> u32 {
-    // SAFETY: the routine was chosen for this processor, and the slicing checks the length.
-    unsafe { chosen::<true>()(source, target[..source.len()].as_mut_ptr()) }
+    // SAFETY: the slicing checks the length.
+    unsafe { run::<true>(source, target[..source.len()].as_mut_ptr()) }
+}
+
+/// In a build for AVX2, a short input is summed in place, since a call would cost half as much again.
+///
+/// # Safety
+/// For a copy, `target` takes as many bytes as `source` has.
+#[inline(always)]
+unsafe fn run<const COPY: bool>(source: &[u8], target: *mut u8) -> u32 {
+    // SAFETY: the build requires AVX2, or the routine was chosen for this processor.
+    unsafe {
+        if cfg!(target_feature = "avx2") && !unlikely(!(32..=SHORT).contains(&source.len())) {
+            avx2_blocks::<COPY, true>(source, target)
+        } else {
+            chosen::<COPY>()(source, target)
+        }
+    }
 }
 
 /// The routines that this processor can run, the fastest last.
@@ -100,46 +119,77 @@ unsafe fn avx512<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 
     }
 }
 
-/// Each word is made signed by taking 2^15 from it, so that one instruction adds a lane's two words.
-/// With no masked loads of bytes, the last block overlaps the one before it.
 #[target_feature(enable = "avx2")]
 unsafe fn avx2<const COPY: bool>(source: *const [u8], target: *mut u8) -> u32 {
+    // SAFETY: the caller vouches for both, and the length is checked.
+    unsafe {
+        match source.len() {
+            32..=SHORT => avx2_blocks::<COPY, true>(source, target),
+            len @ 32.. if len <= LONGEST => avx2_blocks::<COPY, false>(source, target),
+            _ => plain::<COPY>(source, target),
+        }
+    }
+}
+
+/// Each word is made signed by taking 2^15 from it, so that one instruction adds a lane's two words.
+/// With no masked loads of bytes, the last block overlaps the one before it.
+///
+/// # Safety
+/// As for a [`Routine`], with from 32 bytes to [`SHORT`] if `IS_SHORT`, and otherwise to [`LONGEST`].
+#[inline(always)]
+unsafe fn avx2_blocks<const COPY: bool, const IS_SHORT: bool>(
+    source: *const [u8],
+    target: *mut u8,
+) -> u32 {
     static NEW_BYTES: [[u8; 32]; 2] = [[0; 32], [0xff; 32]];
     let (from, len) = (source.cast::<u8>(), source.len());
     // SAFETY: every block lies within `source`, and so within `target`; the mask lies within its table.
     unsafe {
-        if !(32..=LONGEST).contains(&len) {
-            return plain::<COPY>(source, target);
+        // A macro, because a closure would not have the caller's target features.
+        macro_rules! take {
+            ($at:expr) => {{
+                let block = _mm256_loadu_si256(from.add($at).cast());
+                if COPY {
+                    _mm256_storeu_si256(target.add($at).cast(), block);
+                }
+                block
+            }};
         }
-        let take = |at: usize| {
-            let block = _mm256_loadu_si256(from.add(at).cast());
-            if COPY {
-                _mm256_storeu_si256(target.add(at).cast(), block);
-            }
-            block
-        };
+        let (bias, ones) = (_mm256_set1_epi16(i16::MIN), _mm256_set1_epi16(1));
         let mask = _mm256_loadu_si256(NEW_BYTES.as_ptr().byte_add(len % 32).cast());
-        let mut last = _mm256_and_si256(take(len - 32), mask);
+        let mut last = _mm256_and_si256(take!(len - 32), mask);
         if len % 2 == 1 {
             // The block began at an odd offset, so each byte is in the wrong half of its word.
             last = _mm256_or_si256(_mm256_slli_epi16::<8>(last), _mm256_srli_epi16::<8>(last));
         }
-        let (bias, ones) = (_mm256_set1_epi16(i16::MIN), _mm256_set1_epi16(1));
-        let pairs = |block| _mm256_madd_epi16(_mm256_xor_si256(block, bias), ones);
-        let (mut lanes, mut at) = (pairs(last), 0);
-        while at < len & !127 {
-            let low = _mm256_add_epi32(pairs(take(at)), pairs(take(at + 32)));
-            let high = _mm256_add_epi32(pairs(take(at + 64)), pairs(take(at + 96)));
-            lanes = _mm256_add_epi32(lanes, _mm256_add_epi32(low, high));
-            at += 128;
+        let mut lanes = _mm256_madd_epi16(_mm256_xor_si256(last, bias), ones);
+        macro_rules! add {
+            ($at:expr) => {
+                lanes = _mm256_add_epi32(
+                    lanes,
+                    _mm256_madd_epi16(_mm256_xor_si256(take!($at), bias), ones),
+                )
+            };
         }
-        if len & 64 != 0 {
-            lanes =
-                _mm256_add_epi32(lanes, _mm256_add_epi32(pairs(take(at)), pairs(take(at + 32))));
-            at += 64;
-        }
-        if len & 32 != 0 {
-            lanes = _mm256_add_epi32(lanes, pairs(take(at)));
+        if IS_SHORT {
+            for block in 0..SHORT / 32 {
+                if block > 0 && len < 32 * (block + 1) {
+                    break;
+                }
+                add!(32 * block);
+            }
+        } else {
+            let mut at = 0;
+            while at < len & !255 {
+                for block in 0..8 {
+                    add!(at + 32 * block);
+                }
+                at += 256;
+            }
+            while at < len & !31 {
+                add!(at);
+                at += 32;
+            }
         }
         let four =
             _mm_add_epi32(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));

@@ -237,7 +237,7 @@ impl Lane {
         self.opener.succeeded(target);
         self.established += 1;
         results.counters[Counter::Connected] += 1;
-        results.record(Latency::Connect, (now - began).nanos(), 1);
+        self.meter.connected(now - began, results);
         self.meter.sample_rtt(conn, results);
         if self.rules.one_shot {
             self.issue(conn, started, results);
@@ -278,7 +278,7 @@ impl Lane {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn wait(&mut self, conn: &mut Conn<Flow>, until: Instant) {
         conn.data().phase = Phase::Ready;
         self.waiting.push_back((until, conn.id()));
@@ -303,12 +303,12 @@ impl Lane {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn data(&mut self, conn: &mut Conn<Flow>, bytes: &[u8], results: &mut Results) {
         results.counters[Counter::BytesReceived] += bytes.len() as u64;
         let phase = conn.data().phase;
         if !matches!(phase, Phase::Awaiting | Phase::Receiving) {
-            return self.data_outside_a_request(conn, bytes, results);
+            return self.data_outside_a_request(&mut conn.reborrow(), bytes, results);
         }
         self.watchdog.on_answer(conn);
         let outcome = self.protocol.receive(conn, bytes, &mut results.counters);
@@ -352,7 +352,7 @@ impl Lane {
     fn conclude(&mut self, conn: &mut Conn<Flow>, outcome: Outcome, results: &mut Results) {
         match outcome {
             Outcome::Pending => return,
-            Outcome::Failed(cause) => return self.give_up(conn, cause, results),
+            Outcome::Failed(cause) => return self.give_up(&mut conn.reborrow(), cause, results),
             Outcome::Complete | Outcome::Last => self.count_completed(conn, results),
         }
         let (now, flow) = (conn.now(), conn.data());
@@ -411,7 +411,7 @@ impl Lane {
         self.close(conn);
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn finished(&mut self, conn: &mut Conn<Flow>, results: &mut Results) {
         let phase = conn.data().phase;
         match phase {
@@ -487,7 +487,7 @@ impl Lane {
         self.live -= 1;
     }
 
-    #[inline]
+    #[inline(always)]
     fn close(&mut self, conn: &mut Conn<Flow>) {
         self.retire(conn);
         self.rules.arm(conn);
@@ -495,7 +495,7 @@ impl Lane {
     }
 
     /// Takes an open connection out of use, and sees to its replacement.
-    #[inline]
+    #[inline(always)]
     fn retire(&mut self, conn: &mut Conn<Flow>) {
         self.protocol.release(conn.data());
         self.established -= 1;

@@ -26,7 +26,7 @@ impl Rig {
 
     /// One pass, in which the port takes what `room` turns send.
     fn pass(&mut self, room: usize) -> Vec<Grant> {
-        let mut pass = self.scheduler.begin_pass();
+        let mut pass = self.scheduler.begin_pass(0);
         let take = |_| {
             let grant = self.scheduler.next(&mut pass)?;
             if grant.turn == Turn::Control {
@@ -72,7 +72,7 @@ fn data_takes_turns_in_order_within_each_passs_budget() {
 #[test]
 fn two_long_turns_end_the_data_of_a_pass() {
     let mut rig = Rig::new(0..0, 0..9);
-    let mut pass = rig.scheduler.begin_pass();
+    let mut pass = rig.scheduler.begin_pass(0);
     for _ in 0..2 {
         assert!(rig.scheduler.next(&mut pass).is_some());
         pass.on_long_turn();
