@@ -6,18 +6,21 @@
 
 mod chart;
 mod contenders;
+mod pairs;
 mod probe;
 mod report;
 mod rows;
+mod turns;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 use tidemark_bench::process;
 
-use contenders::{Bench, Program};
+use contenders::{Bench, Program, Session};
+use pairs::{Outcome, Pair};
 use probe::Probe;
 use report::Line;
 use rows::Row;
@@ -37,6 +40,12 @@ struct Options {
     /// The seconds measured in each session
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=30))]
     seconds: u32,
+    /// In place of the rows, measure the ratios of these pairs, in turns of 20 ms [with no value: all]
+    #[arg(long, value_delimiter = ',', num_args = 0..=1, conflicts_with_all = ["rows", "contenders", "chart"])]
+    pairs: Option<Vec<Pair>>,
+    /// The seconds measured for each pair
+    #[arg(long, default_value_t = 45, value_parser = clap::value_parser!(u32).range(3..=600))]
+    pair_seconds: u32,
     /// The server's core and the client's [default: the last two]
     #[arg(long, value_delimiter = ',')]
     cores: Vec<usize>,
@@ -78,15 +87,50 @@ fn chosen<T: clap::ValueEnum + PartialEq>(asked: &[T]) -> Vec<T> {
         .collect()
 }
 
+fn write(file: Option<&Path>, text: &str) -> Result<()> {
+    let Some(file) = file else { return Ok(()) };
+    std::fs::write(file, text).with_context(|| format!("cannot write {}", file.display()))
+}
+
+/// Says whether every pair was measured or skipped.
+fn run_pairs(options: &Options, bench: &Bench, pairs: &[Pair]) -> Result<bool> {
+    let (probe, mut outcomes, mut skipped) =
+        (Probe::start(bench.cores, options.far_ns), Vec::new(), Vec::new());
+    for &pair in pairs {
+        if let Some(lack) = bench.lack(pair.contenders()[1].program()) {
+            eprintln!("skipped {}: {lack}", pair.name());
+            skipped.push(lack);
+            continue;
+        }
+        let outcome = Outcome { pair, seconds: pair.measure(bench, options.pair_seconds, &probe) };
+        print!("{}", outcome.table());
+        outcomes.push(outcome);
+    }
+    if outcomes.is_empty() {
+        bail!("none of those pairs can run");
+    }
+    println!("\nEach ratio is the median of its seconds, with the 95% interval of that median.");
+    let mut document = report::describe(&probe, bench, &skipped);
+    document["pairs"] = outcomes.iter().map(Outcome::document).collect();
+    write(options.json.as_deref(), &format!("{document:#}\n"))?;
+    Ok(outcomes.iter().all(|outcome| outcome.seconds.is_ok()))
+}
+
 /// Says whether every session succeeded.
 fn run(options: Options) -> Result<bool> {
     let bench = Bench {
         cores: choose_cores(&options.cores)?,
         seconds: options.seconds,
-        tidemark: options.tidemark.unwrap_or(std::env::current_exe()?.with_file_name("tidemark")),
-        settings: options.set,
-        dperf: options.dperf,
+        tidemark: options
+            .tidemark
+            .clone()
+            .unwrap_or(std::env::current_exe()?.with_file_name("tidemark")),
+        settings: options.set.clone(),
+        dperf: options.dperf.clone(),
     };
+    if let Some(pairs) = &options.pairs {
+        return run_pairs(&options, &bench, &chosen(pairs));
+    }
     let mut programs = chosen(&options.contenders);
     let mut skipped = Vec::new();
     programs.retain(|program| bench.lack(*program).map(|lack| skipped.push(lack)).is_none());
@@ -106,7 +150,9 @@ fn run(options: Options) -> Result<bool> {
     for round in 1..=options.rounds {
         for line in &mut lines {
             eprintln!("round {round} of {}: {}", options.rounds, line.title());
-            match bench.session(&line.contender) {
+            match (Session { bench: &bench, seconds: bench.seconds, place: None })
+                .run(&line.contender)
+            {
                 Ok(windows) => line.record(&windows, &probe),
                 Err(error) => {
                     eprintln!("  failed: {error:#}");
@@ -123,12 +169,8 @@ fn run(options: Options) -> Result<bool> {
 
     print!("{}", report::table(&lines, &probe));
     let document = format!("{:#}\n", report::document(&lines, &probe, &bench, &skipped));
-    for (file, text) in [(options.json, document), (options.chart, chart::draw(&lines))] {
-        if let Some(file) = file {
-            std::fs::write(&file, text)
-                .with_context(|| format!("cannot write {}", file.display()))?;
-        }
-    }
+    write(options.json.as_deref(), &document)?;
+    write(options.chart.as_deref(), &chart::draw(&lines))?;
     Ok(lines.iter().all(|line| line.failures.is_empty()))
 }
 

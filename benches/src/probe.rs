@@ -62,7 +62,7 @@ impl Ball {
 }
 
 /// Pins this thread and, where that is allowed, lets it interrupt the contender at once.
-fn take(core: usize) {
+pub fn take(core: usize) {
     core_affinity::set_for_current(CoreId { id: core });
     if let Some(id) =
         std::fs::read_link("/proc/thread-self").ok().as_ref().and_then(|path| path.file_name())

@@ -17,7 +17,7 @@ pub struct Line {
 }
 
 /// The value at `share` of the way through `values`, between neighbours where need be.
-fn quantile(values: &[f64], share: f64) -> Option<f64> {
+pub fn quantile(values: &[f64], share: f64) -> Option<f64> {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
     let rank = sorted.len().checked_sub(1)? as f64 * share;
@@ -109,10 +109,11 @@ pub fn table(lines: &[Line], probe: &Probe) -> String {
             moved: windows that were discarded because the cores changed state.\n"
 }
 
+fn by_state(each: &dyn Fn(State) -> Value) -> Value {
+    State::ALL.map(|state| (state.name(), each(state))).into_iter().collect()
+}
+
 pub fn document(lines: &[Line], probe: &Probe, bench: &Bench, skipped: &[String]) -> Value {
-    let by_state = |each: &dyn Fn(State) -> Value| -> Value {
-        State::ALL.map(|state| (state.name(), each(state))).into_iter().collect()
-    };
     let result = |line: &Line| {
         let (unit, scale) = line.row.unit();
         let states = by_state(&|state| {
@@ -127,6 +128,13 @@ pub fn document(lines: &[Line], probe: &Probe, bench: &Bench, skipped: &[String]
             "moved": line.values(None).len(), "failures": line.failures,
         })
     };
+    let mut document = describe(probe, bench, skipped);
+    document["results"] = lines.iter().map(result).collect();
+    document
+}
+
+/// The machine and the settings.
+pub fn describe(probe: &Probe, bench: &Bench, skipped: &[String]) -> Value {
     let processors = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let model =
         processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
@@ -134,7 +142,7 @@ pub fn document(lines: &[Line], probe: &Probe, bench: &Bench, skipped: &[String]
         "schema": 1, "processor": model.map(|(_, name)| name), "cores": bench.cores, "settings": bench.settings,
         "round_trip_ns": by_state(&|state| quantile(&probe.round_trips(state), 0.5).into()),
         "probes": probe.trace().iter().map(|probe| json!(probe)).collect::<Value>(),
-        "skipped": skipped, "results": lines.iter().map(result).collect::<Value>(),
+        "skipped": skipped,
     })
 }
 

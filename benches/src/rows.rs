@@ -18,6 +18,7 @@ pub enum Row {
     #[value(name = "http-100k")]
     HttpMany,
     HttpClose,
+    HttpVirtio,
     Latency,
 }
 
@@ -36,6 +37,7 @@ impl Row {
             Row::Http => "small requests on 256 connections",
             Row::HttpMany => "small requests on 100,000 connections",
             Row::HttpClose => "a new connection for each small request",
+            Row::HttpVirtio => "small requests from virtio-user to vhost",
             Row::Latency => "64 bytes each way on one connection",
         }
     }
@@ -75,11 +77,11 @@ impl Row {
                 Testpmd(testpmd::Work::FullFrames),
             ],
             Row::SendVirtio => [Offloads::Aggregates, Offloads::Checksums, Offloads::None]
-                .map(|used| Offloaded(Link::Virtio(used)))
+                .map(|used| Offloaded(Link::Virtio(used), Work::Stream))
                 .into(),
-            Row::SendTap => {
-                [Offloads::Aggregates, Offloads::None].map(|used| Offloaded(Link::Tap(used))).into()
-            }
+            Row::SendTap => [Offloads::Aggregates, Offloads::None]
+                .map(|used| Offloaded(Link::Tap(used), Work::Stream))
+                .into(),
             Row::Http => vec![
                 ours(Work::Http { connections: 256 }),
                 dperf_http(256, 1024, 128),
@@ -94,7 +96,11 @@ impl Row {
                 ours(Work::HttpClose),
                 Tidemark(Work::HttpClose, Variant::NoHandshakeAck),
                 Dperf(dperf::Work::NewConnections),
+                Dperf(dperf::Work::Reconnecting { connections: 256 }),
             ],
+            Row::HttpVirtio => [Offloads::Checksums, Offloads::None]
+                .map(|used| Offloaded(Link::Virtio(used), Work::Http { connections: 256 }))
+                .into(),
             Row::Latency => vec![ours(Work::RoundTrip), Testpmd(testpmd::Work::RoundTrip)],
         }
     }

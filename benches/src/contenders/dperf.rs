@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Bench, CLIENT, SERVER, Window, confirm, mac, memif_eal};
+use super::{CLIENT, SERVER, Session, Window, confirm, mac, memif_eal};
 use crate::process::{Process, command, number_after};
 
 /// dperf is paced, and reaches the rate of new connections that it is given in this many steps.
@@ -20,6 +20,8 @@ pub enum Work {
     Http { connections: u32, slots: u32, burst: u32 },
     /// The same exchange, on a new connection each time. The first window is the last step that it kept up with.
     NewConnections,
+    /// The same in a closed loop: its pace is beyond its reach, and a cap on open connections holds it back.
+    Reconnecting { connections: u32 },
 }
 
 impl Work {
@@ -27,6 +29,7 @@ impl Work {
         match self {
             Work::Http { slots, burst, .. } => (slots, burst),
             Work::NewConnections => (16384, 32),
+            Work::Reconnecting { .. } => (1024, 32),
         }
     }
 
@@ -43,13 +46,18 @@ impl Work {
                 ["keepalive 1s".into(), format!("keepalive 0us\ncc {connections}")],
             ),
             Work::NewConnections => (TOP_RATE, [String::new(), "launch_num 10".into()]),
+            // A cap needs `keepalive`. The server has none, and so closes with its response all the same.
+            Work::Reconnecting { connections } => (
+                TOP_RATE,
+                [String::new(), format!("launch_num 10\nkeepalive 1s\ncc {connections}")],
+            ),
         };
         let (mode, own, peer) = [("server", SERVER, CLIENT), ("client", CLIENT, SERVER)][end];
         let pace = [String::new(), format!("cps {rate}\nwait 1\nslow_start {STEPS}")];
         // It wants a socket for each connection that it may open in two seconds.
         let addresses = (2 * rate).div_ceil(60_000);
         format!(
-            "mode {mode}\ncpu {core}\nduration 90s\nport 0000:00:00.0 {own} {peer} {}\n\
+            "mode {mode}\ncpu {core}\nduration 900s\nport 0000:00:00.0 {own} {peer} {}\n\
              client {CLIENT} {addresses}\nserver {SERVER} 1\nlisten 80 1\ntx_burst {}\n{}\n{}\n",
             mac(1 - end),
             self.slots_and_burst().1,
@@ -63,6 +71,7 @@ impl Work {
 struct End {
     process: Process,
     responses: f64,
+    reported_at: Option<f64>,
 }
 
 impl End {
@@ -73,17 +82,18 @@ impl End {
         let (value, open) =
             value.zip(number_after(&text, "skCon")).context("dperf printed no counts")?;
         self.responses += value;
-        Ok((Window { start: end - 1.0, end, value }, open))
+        let start = self.reported_at.replace(end).unwrap_or(end - 1.0);
+        Ok((Window { start, end, value: value / (end - start) }, open))
     }
 }
 
-fn steady(client: &mut End, connections: u32, seconds: u32) -> Result<Vec<Window>> {
+fn await_connections(client: &mut End, connections: u32) -> Result<()> {
     let mut waited = 0;
     while client.second()?.1 < 0.99 * f64::from(connections) {
         waited += 1;
         ensure!(waited <= STEPS, "dperf did not open {connections} connections");
     }
-    (0..seconds).map(|_| Ok(client.second()?.0)).collect()
+    Ok(())
 }
 
 fn ramp(client: &mut End) -> Result<Vec<Window>> {
@@ -101,7 +111,8 @@ fn ramp(client: &mut End) -> Result<Vec<Window>> {
     Ok(windows)
 }
 
-pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec<Window>> {
+pub(super) fn session(session: &Session, directory: &Path, work: Work) -> Result<Vec<Window>> {
+    let bench = session.bench;
     let start = |end: usize| -> Result<End> {
         let file = directory.join(format!("{end}.conf"));
         std::fs::write(&file, work.configuration(end, bench.cores[end]))?;
@@ -110,13 +121,20 @@ pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec
         dperf.env("DPERF_EAL", memif_eal(directory, end, work.slots_and_burst().0));
         let mut process = Process::start("dperf", dperf)?;
         process.until("socket allocation succeeded")?;
-        Ok(End { process, responses: 0.0 })
+        Ok(End { process, responses: 0.0, reported_at: None })
     };
     let (mut server, mut client) = (start(0)?, start(1)?);
+    match work {
+        Work::Http { connections, .. } => await_connections(&mut client, connections)?,
+        Work::Reconnecting { .. } => (0..=STEPS).try_for_each(|_| client.second().map(drop))?,
+        Work::NewConnections => {}
+    }
+    session.join(&[&server.process, &client.process])?;
     let windows = match work {
-        Work::Http { connections, .. } => steady(&mut client, connections, bench.seconds)?,
         Work::NewConnections => ramp(&mut client)?,
+        _ => (0..session.seconds).map(|_| Ok(client.second()?.0)).collect::<Result<_>>()?,
     };
+    session.leave();
     // An orderly end takes five seconds, and a peer that vanishes can crash the server's driver.
     client.process.signal("STOP")?;
     let stopped = crate::probe::now();

@@ -1,5 +1,6 @@
 //! The programs that are measured. A session starts a server and a client, and yields timed windows.
 
+pub mod demo;
 pub mod dperf;
 pub mod link;
 pub mod linux;
@@ -10,7 +11,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use crate::process::{command, output};
+use crate::process::{Process, command, output};
+use crate::turns::Place;
 
 /// The memif link that tidemark makes by default at an MTU of 1500.
 const LINK_SLOTS: u32 = 1024;
@@ -39,8 +41,12 @@ pub enum Program {
 #[derive(Clone, Debug)]
 pub enum Contender {
     Tidemark(tidemark::Work, tidemark::Variant),
-    /// tidemark's `send` over a link with offloads.
-    Offloaded(link::Link),
+    /// tidemark over a link with offloads.
+    Offloaded(link::Link, tidemark::Work),
+    Demo {
+        change: demo::Change,
+        is_made: bool,
+    },
     Testpmd(testpmd::Work),
     Dperf(dperf::Work),
     Linux(linux::Work),
@@ -49,7 +55,9 @@ pub enum Contender {
 impl Contender {
     pub fn program(&self) -> Program {
         match self {
-            Contender::Tidemark(..) | Contender::Offloaded(_) => Program::Tidemark,
+            Contender::Tidemark(..) | Contender::Offloaded(..) | Contender::Demo { .. } => {
+                Program::Tidemark
+            }
             Contender::Testpmd(_) => Program::Testpmd,
             Contender::Dperf(_) => Program::Dperf,
             Contender::Linux(_) => Program::Linux,
@@ -64,7 +72,12 @@ impl Contender {
             Contender::Tidemark(_, tidemark::Variant::NoHandshakeAck) => {
                 "tidemark, no handshake ACK".into()
             }
-            Contender::Offloaded(link) => link.label().into(),
+            Contender::Tidemark(_, tidemark::Variant::Prefetch) => {
+                "tidemark, memif_prefetch=true".into()
+            }
+            Contender::Demo { change, is_made: true } => change.label(),
+            Contender::Demo { .. } => "the same without".into(),
+            Contender::Offloaded(link, _) => link.label().into(),
             Contender::Testpmd(_) => "testpmd (the bare link)".into(),
             Contender::Dperf(work) => work.label(),
             Contender::Linux(_) => "wrk and nginx over veth".into(),
@@ -105,24 +118,42 @@ impl Bench {
         };
         Some(lack.into())
     }
+}
 
-    pub fn session(&self, contender: &Contender) -> Result<Vec<Window>> {
+/// One run of one contender.
+pub struct Session<'a> {
+    pub bench: &'a Bench,
+    /// How long it is measured.
+    pub seconds: u32,
+    /// Its place, if it takes turns with another.
+    pub place: Option<&'a Place<'a>>,
+}
+
+impl Session<'_> {
+    /// Its processes are at work, and from now on take any turns.
+    fn join(&self, processes: &[&Process]) -> Result<()> {
+        self.place.map_or(Ok(()), |place| place.join(processes))
+    }
+
+    /// It has been measured.
+    fn leave(&self) {
+        self.place.inspect(|place| place.leave());
+    }
+
+    pub fn run(&self, contender: &Contender) -> Result<Vec<Window>> {
         let directory = tempfile::tempdir()?;
         let directory = directory.path();
         let windows = match *contender {
             Contender::Tidemark(work, variant) => {
                 tidemark::session(self, directory, link::Link::Memif, work, variant)
             }
-            Contender::Offloaded(link) => tidemark::session(
-                self,
-                directory,
-                link,
-                tidemark::Work::Stream,
-                tidemark::Variant::Default,
-            ),
+            Contender::Offloaded(link, work) => {
+                tidemark::session(self, directory, link, work, tidemark::Variant::Default)
+            }
+            Contender::Demo { change, is_made } => demo::session(self, directory, change, is_made),
             Contender::Testpmd(work) => testpmd::session(self, directory, work),
             Contender::Dperf(work) => dperf::session(self, directory, work),
-            Contender::Linux(work) => linux::session(self, directory, work),
+            Contender::Linux(work) => linux::session(self.bench, directory, work),
         }?;
         ensure!(windows.iter().any(|window| window.value > 0.0), "it completed nothing");
         Ok(windows)

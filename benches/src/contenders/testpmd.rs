@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Bench, LINK_SLOTS, Window, confirm, memif_eal};
+use super::{LINK_SLOTS, Session, Window, confirm, memif_eal};
 use crate::process::{Process, command, number_after};
 
 const WINDOW: Duration = Duration::from_millis(200);
@@ -35,7 +35,7 @@ fn ask(end: &mut Process) -> Result<(f64, f64, f64)> {
     Ok((time, read("RX-packets:")?, read("Rx-pps:")?))
 }
 
-pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec<Window>> {
+pub(super) fn session(session: &Session, directory: &Path, work: Work) -> Result<Vec<Window>> {
     let (len, burst, frames) = match work {
         Work::SmallFrames => (SMALL, BURST, IN_FLIGHT),
         Work::FullFrames => (FULL, BURST, IN_FLIGHT),
@@ -45,7 +45,7 @@ pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec
         let mut testpmd = command("dpdk-testpmd");
         testpmd
             .env("RUNTIME_DIRECTORY", directory)
-            .arg(format!("--lcores=(0,1)@{}", bench.cores[end]));
+            .arg(format!("--lcores=(0,1)@{}", session.bench.cores[end]));
         testpmd.args(memif_eal(directory, end, LINK_SLOTS).split(' '));
         testpmd.args(["--", "-i", "--total-num-mbufs=4096", "--no-mlockall", "--no-flush-rx"]);
         testpmd.args([format!("--txpkts={len}"), format!("--burst={burst}")]);
@@ -67,9 +67,10 @@ pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec
     server.tell(&format!("start tx_first {}", frames / burst))?;
     sleep(WINDOW);
 
+    session.join(&[&server, &client])?;
     let (mut start, _, _) = ask(&mut server)?;
     let mut windows = Vec::new();
-    for _ in 0..5 * bench.seconds {
+    for _ in 0..5 * session.seconds {
         sleep(WINDOW);
         let (end, _, rate) = ask(&mut server)?;
         ensure!(rate > 0.0, "the frames were lost");
@@ -81,6 +82,7 @@ pub(super) fn session(bench: &Bench, directory: &Path, work: Work) -> Result<Vec
         windows.push(Window { start, end, value });
         start = end;
     }
+    session.leave();
     server.tell("stop")?;
     confirm(ask(&mut server)?.1, ask(&mut client)?.1, frames.into())?;
     Ok(windows)

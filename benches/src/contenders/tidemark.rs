@@ -1,5 +1,6 @@
 //! `tidemark serve` and `tidemark load`, at the two ends of a link.
 
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::link::Link;
-use super::{Bench, CLIENT, SERVER, Window, confirm};
+use super::{CLIENT, SERVER, Session, Window, confirm};
 use crate::process::Process;
 
 /// With these the request has 85 bytes and the response 99, as dperf's have.
@@ -25,7 +26,7 @@ const HTTP_CLOSE: [&str; 4] = [
     r#"load.header=["User-Agent: tidemark", "Connection: close"]"#,
 ];
 const STREAMS: u32 = 8;
-const WINDOW_MS: usize = 200;
+pub(super) const WINDOW_MS: usize = 200;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Work {
@@ -43,6 +44,7 @@ pub enum Variant {
     NoEcn,
     NoSack,
     NoHandshakeAck,
+    Prefetch,
 }
 
 impl Variant {
@@ -52,6 +54,7 @@ impl Variant {
             Variant::NoEcn => Some("tcp.ecn=off"),
             Variant::NoSack => Some("tcp.sack=false"),
             Variant::NoHandshakeAck => Some("tcp.accecn_handshake_ack=false"),
+            Variant::Prefetch => Some("memif_prefetch=true"),
         }
     }
 }
@@ -64,7 +67,7 @@ fn number(document: &Value, pointer: &str) -> Result<f64> {
 }
 
 pub(super) fn session(
-    bench: &Bench,
+    session: &Session,
     directory: &Path,
     link: Link,
     work: Work,
@@ -78,13 +81,14 @@ pub(super) fn session(
         Work::HttpClose => ("http", "http", 256, "/requests/per_second"),
         Work::RoundTrip => ("rr", "echo", 1, "/latency_us/p50"),
     };
+    let bench = session.bench;
     let laid = link.lay(directory)?;
     let end = |name: &str, core: usize, addresses: String| {
         let mut end = laid.end(&bench.tidemark, name);
         end.args(["--addr", &format!("{addresses}/15"), "--cores", &core.to_string()]);
         end.arg("--json").arg(directory.join(name)).args(["--set", "progress=off"]);
-        // The others run without hugepages too.
-        end.arg("--eal=--no-huge");
+        // The others run without hugepages too, and prefetching memif's slots would help on no NIC.
+        end.args(["--eal=--no-huge", "--set", "memif_prefetch=false"]);
         for setting in bench.settings.iter().map(String::as_str).chain(variant.setting()) {
             end.args(["--set", setting]);
         }
@@ -98,7 +102,10 @@ pub(super) fn session(
 
     let many = connections > 60_000;
     // The first windows are skipped here: a warm-up would be left out of the totals that are confirmed.
-    let (warm_up, measured) = (if many { 5 } else { 1 }, bench.seconds as usize * 1000 / WINDOW_MS);
+    let (warm_up, measured) = (
+        if many || session.place.is_some() { 5 } else { 1 },
+        session.seconds as usize * 1000 / WINDOW_MS,
+    );
     let mut load = end(
         "load",
         bench.cores[1],
@@ -118,7 +125,10 @@ pub(super) fn session(
         Work::Stream => &mut load,
         _ => load.args(["--size", "64"]),
     };
-    Process::start("tidemark load", load)?.finish(Duration::from_secs(bench.seconds.into()))?;
+    let load = Process::start("tidemark load", load)?;
+    session.join(&[&server, &load])?;
+    load.finish(Duration::from_secs(session.seconds.into()))?;
+    session.leave();
     server.signal("INT")?;
     server.finish(Duration::ZERO)?;
 
@@ -126,10 +136,7 @@ pub(super) fn session(
         Ok(serde_json::from_slice(&std::fs::read(directory.join(name))?)?)
     };
     let (served, loaded) = (read("serve")?, read("load")?);
-    for fault in ["/connections/failed", "/requests/failed", "/integrity_errors"] {
-        let count = number(&loaded, fault)?;
-        ensure!(count == 0.0, "{fault} is {count}");
-    }
+    check_faults(&loaded)?;
     let aggregates = number(&loaded, "/packets/aggregates")?;
     ensure!((aggregates > 0.0) == link.has_aggregates(), "it sent {aggregates} aggregates");
     let (client, server, in_flight) = match work {
@@ -143,12 +150,30 @@ pub(super) fn session(
     };
     confirm(client, server, in_flight * f64::from(connections))?;
 
-    let origin = number(&loaded, "/started_unix_s")?;
-    let mut windows = Vec::new();
-    for point in loaded["series"].as_array().into_iter().flatten().skip(warm_up).take(measured) {
-        let (end, length) = (origin + number(point, "/time_s")?, number(point, "/duration_s")?);
-        windows.push(Window { start: end - length, end, value: number(point, measure)? });
-    }
+    windows(&loaded, measure, warm_up..warm_up + measured)
+}
 
-    Ok(windows)
+pub(super) fn check_faults(results: &Value) -> Result<()> {
+    for fault in ["/connections/failed", "/requests/failed", "/integrity_errors"] {
+        let count = number(results, fault)?;
+        ensure!(count == 0.0, "{fault} is {count}");
+    }
+    Ok(())
+}
+
+/// The figure at `measure` in these points of a run's series.
+pub(super) fn windows(results: &Value, measure: &str, points: Range<usize>) -> Result<Vec<Window>> {
+    let origin = number(results, "/started_unix_s")?;
+    let window = |point: &Value| {
+        let (end, length) = (origin + number(point, "/time_s")?, number(point, "/duration_s")?);
+        Ok(Window { start: end - length, end, value: number(point, measure)? })
+    };
+    results["series"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .take(points.end)
+        .skip(points.start)
+        .map(window)
+        .collect()
 }
