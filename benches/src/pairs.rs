@@ -12,7 +12,7 @@ use crate::contenders::tidemark::{Variant, Work};
 use crate::contenders::{Bench, Session, Window, dperf, testpmd};
 use crate::probe::{self, Probe, State};
 use crate::report::quantile;
-use crate::turns::{Running, Turns};
+use crate::turns::{Running, TURN, Turns};
 
 /// The rival is measured for this many more seconds, so that it outlasts the other's start.
 const HEAD_START: u32 = 6;
@@ -84,7 +84,8 @@ impl Pair {
                 scope.spawn(move || Session { bench, seconds, place: Some(&theirs) }.run(&second));
             let dealer = scope.spawn(|| {
                 probe::take(bench.cores[0]);
-                turns.run()
+                // A wait longer than that pair's `tcp.rto_min` would look like loss to both.
+                turns.run(if self == Pair::Loss { TURN / 10 } else { TURN })
             });
             let windows = [first, second]
                 .map(|it| it.join().unwrap_or_else(|_| Err(anyhow!("a session panicked"))));

@@ -13,7 +13,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
 use crate::process::{Process, now};
 
-const TURN: Duration = Duration::from_millis(20);
+pub const TURN: Duration = Duration::from_millis(20);
 
 /// The times at which a contender had the cores, in order.
 #[derive(Clone, Debug, Default)]
@@ -57,9 +57,9 @@ impl Turns {
         [0, 1].map(|side| Place { turns: self, side })
     }
 
-    /// Hands out turns from when the second has joined until either leaves. Returns those that were
-    /// given while both played.
-    pub fn run(&self) -> [Running; 2] {
+    /// Hands out turns of this `length` until either contender leaves. Returns those that were given
+    /// while both played.
+    pub fn run(&self, length: Duration) -> [Running; 2] {
         let (mut running, mut began) = ([Running::default(), Running::default()], None);
         for side in [0, 1].into_iter().cycle() {
             let sides = self.sides();
@@ -73,7 +73,7 @@ impl Turns {
             running[1 - side].0.extend(began.map(|began| (began, changed)));
             began = sides.iter().all(|side| matches!(side, Side::Playing(_))).then_some(changed);
             drop(sides);
-            sleep(TURN);
+            sleep(length);
         }
         running
     }

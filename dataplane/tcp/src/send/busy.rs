@@ -9,10 +9,16 @@
 use super::SendState;
 use crate::congestion::PathModel;
 use crate::recovery::{History, Recovery};
-use crate::{Context, Instant, Pools, Span};
+use crate::{Config, Context, Instant, Pools, Span};
 
 /// A model of the path is kept through idle times up to this long, or two RTOs if that is longer.
 const LINGER: Span = Span::from_secs(1);
+
+/// How long a model of the path outlives the last use of it.
+#[inline]
+pub(super) fn lifetime(config: &Config, state: &SendState) -> Span {
+    LINGER.max(state.rtt().base_timeout(config) * 2)
+}
 
 #[derive(Default)]
 pub(crate) struct Busy {
@@ -70,7 +76,7 @@ impl Busy {
 
     /// Starts the wait after which the model is forgotten.
     pub fn linger(&mut self, cx: &Context, state: &mut SendState) {
-        self.expires_at = cx.now + LINGER.max(state.rtt().base_timeout(cx.config) * 2);
+        self.expires_at = cx.now + lifetime(cx.config, state);
         state.set_awake(self.recovery.is_some() || !self.model.ignores_lone_segments(cx, state));
     }
 

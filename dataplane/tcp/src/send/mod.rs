@@ -461,10 +461,13 @@ impl Sender {
 impl Sender {
     #[inline]
     pub fn deadline(&self, config: &Config) -> Instant {
-        let pacer = self.busy.as_ref().map_or(Instant::NEVER, |busy| busy.model().deadline());
-        match self.recovery().filter(|_| self.flight_size() > 0) {
+        let Some(busy) = self.awake() else {
+            return self.lone_deadline(config).min(self.expires_at(config));
+        };
+        let pacer = busy.model().deadline();
+        match busy.recovery().filter(|_| self.flight_size() > 0) {
             Some(recovery) => recovery.deadline(config, &self.state).min(pacer),
-            None => self.lone_deadline(config).min(self.expires_at()).min(pacer),
+            None => self.lone_deadline(config).min(busy.expires_at()).min(pacer),
         }
     }
 
@@ -478,14 +481,19 @@ impl Sender {
         self.sent_at + if self.uses_sack() { probe.min(timeout) } else { timeout }
     }
 
+    /// When the pooled state goes back. State that does not hear of lone segments goes by the last one.
     #[inline]
-    fn expires_at(&self) -> Instant {
-        self.busy.as_ref().map_or(Instant::NEVER, |busy| busy.expires_at())
+    fn expires_at(&self, config: &Config) -> Instant {
+        match &self.busy {
+            None => Instant::NEVER,
+            Some(busy) if self.state.is_awake() => busy.expires_at(),
+            Some(_) => self.sent_at + busy::lifetime(config, &self.state),
+        }
     }
 
     pub fn on_timer(&mut self, cx: &mut Context, fixed_options: u16) -> Expired {
         let is_tracked = self.flight_size() > 0 && self.recovery().is_some();
-        if !is_tracked && cx.now >= self.expires_at() {
+        if !is_tracked && cx.now >= self.expires_at(cx.config) {
             // Only the pacer could enforce a window of less than a segment.
             self.state.window_mut().cwnd = self.window().cwnd.max(self.mss());
             self.release(cx.pools);
