@@ -35,7 +35,7 @@ impl Busy {
         let mut busy = cx.pools.busy.take();
         busy.model.start(cx.config, state);
         busy.history = None;
-        busy.linger(cx, state);
+        busy.linger(cx, state, cx.now);
         busy
     }
 
@@ -74,10 +74,14 @@ impl Busy {
         (recovery, &mut self.model)
     }
 
-    /// Starts the wait after which the model is forgotten.
-    pub fn linger(&mut self, cx: &Context, state: &mut SendState) {
+    /// Starts the wait after which the model is forgotten. New data was last sent at `sent_at`.
+    pub fn linger(&mut self, cx: &Context, state: &mut SendState, sent_at: Instant) {
         self.expires_at = cx.now + lifetime(cx.config, state);
-        state.set_awake(self.recovery.is_some() || !self.model.ignores_lone_segments(cx, state));
+        // Asleep, it is timed from `sent_at`, which after a long recovery would leave a late D-SACK no time.
+        let is_stale = cx.now - sent_at > LINGER / 2;
+        state.set_awake(
+            is_stale || self.recovery.is_some() || !self.model.ignores_lone_segments(cx, state),
+        );
     }
 
     /// Gives the recovery state back, and keeps what it has learnt if the model will linger.

@@ -234,7 +234,7 @@ impl Sender {
     fn tell_model_of_lone_ack(&mut self, cx: &Context, acked: u64) {
         if let Some(busy) = &mut self.busy {
             busy.parts().1.on_lone_ack(cx, &mut self.state, acked, self.sent_at);
-            busy.linger(cx, &mut self.state);
+            busy.linger(cx, &mut self.state, self.sent_at);
         }
     }
 }
@@ -313,7 +313,7 @@ impl Sender {
             }
             busy.release_recovery(cx.pools, &mut self.state);
         }
-        busy.linger(cx, &mut self.state);
+        busy.linger(cx, &mut self.state, self.sent_at);
     }
 
     /// A shut window has opened, so the silence that backed the timer off was not congestion.
