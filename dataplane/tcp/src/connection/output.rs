@@ -266,6 +266,7 @@ impl Connection {
     #[inline(always)]
     pub(super) fn on_new_data_sent(&mut self, fin: bool) {
         self.liveness.on_data_sent();
+        self.receiver.leave_quick_ack();
         if unlikely(fin) {
             self.lifecycle.on_fin_sent();
         }

@@ -5,7 +5,8 @@
 //!
 //! An ACK is due sooner after a hole, a FIN or an aggregate (`connection/delivery.rs`); after a
 //! duplicate, a challenge or a mark (`connection/input.rs`); after a SYN-ACK; and when reading reopens
-//! the window (`Receiver::on_consumed`). The 16 segments after a hole or a duplicate are not delayed.
+//! the window (`Receiver::on_consumed`). The 16 segments after a hole or a duplicate are not delayed,
+//! unless the connection answers with data, which will carry its ACKs.
 
 use tidemark_wire::hint::unlikely;
 
@@ -57,6 +58,11 @@ impl AckSchedule {
 
     pub fn enter_quick_ack(&mut self) {
         self.quick_acks = QUICK_ACKS;
+    }
+
+    #[inline(always)]
+    pub fn leave_quick_ack(&mut self) {
+        self.quick_acks = 0;
     }
 
     /// Schedules the ACK for one segment of data.

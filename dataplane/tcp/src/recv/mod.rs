@@ -131,6 +131,11 @@ impl Receiver {
         self.ack.enter_quick_ack();
     }
 
+    #[inline(always)]
+    pub fn leave_quick_ack(&mut self) {
+        self.ack.leave_quick_ack();
+    }
+
     /// Schedules the ACK for one segment of data.
     #[inline(always)]
     pub fn on_data(&mut self, cx: &Context) {

@@ -29,6 +29,22 @@ fn one_ack_covers_a_burst_and_rides_on_the_reply() {
 }
 
 #[test]
+fn acks_are_prompt_after_a_loss_until_the_connection_answers_with_data() {
+    established().run(
+        "      < . 11:21 ack=1
+               > . 1 ack=1 sack=11:21
+               < . 1:11 ack=1
+               > . 1 ack=21
+               < . 21:31 ack=1
+               > . 1 ack=31
+               send 5
+               > . 1:6 ack=31 psh
+               < . 31:41 ack=6
+         +40ms > . 6 ack=41",
+    );
+}
+
+#[test]
 fn sack_blocks_come_newest_first() {
     established().run(
         "< . 1001:1501 ack=1
