@@ -13,14 +13,13 @@ use crate::config::Impair;
 /// What a port's workers are to do to its frames, and how many they have lost.
 pub struct Harm {
     shares: Impair,
-    dice: RandomState,
     lost: AtomicU64,
 }
 
 impl Harm {
     /// Harm to these shares of the frames.
     pub fn new(shares: Impair) -> Harm {
-        Harm { shares, dice: RandomState::new(), lost: AtomicU64::new(0) }
+        Harm { shares, lost: AtomicU64::new(0) }
     }
 
     /// Whether no frame is to be touched.
@@ -34,23 +33,49 @@ impl Harm {
     }
 }
 
+/// Chooses each of a series of frames with one probability. It draws the gap to the next chosen frame,
+/// which is geometric, so the frames in between cost only a subtraction.
+struct Lottery {
+    share: f64,
+    gap: u64,
+}
+
+impl Lottery {
+    fn new(share: f64) -> Lottery {
+        let uniform = ((RandomState::new().hash_one(0) >> 11) + 1) as f64 / (1u64 << 53) as f64;
+        let gap = if share > 0.0 { (uniform.ln() / (-share).ln_1p()) as u64 } else { u64::MAX };
+        Lottery { share, gap }
+    }
+
+    /// Passes over `count` frames, if none of them is chosen.
+    #[inline]
+    fn spares(&mut self, count: usize) -> bool {
+        self.gap.checked_sub(count as u64).map(|rest| self.gap = rest).is_some()
+    }
+
+    /// Whether the next frame is chosen.
+    fn chooses(&mut self) -> bool {
+        let is_chosen = !self.spares(1);
+        if is_chosen {
+            *self = Lottery::new(self.share);
+        }
+        is_chosen
+    }
+}
+
 /// `D`, impaired. Marks are counted where TCP receives them.
 pub struct Impaired<'a, D> {
     device: D,
     harm: &'a Harm,
-    draws: u64,
+    losses: Lottery,
+    marks: Lottery,
 }
 
 impl<'a, D: Device> Impaired<'a, D> {
     /// Does `harm` to what `device` receives.
     pub fn new(device: D, harm: &'a Harm) -> Self {
-        Impaired { device, harm, draws: RandomState::new().hash_one(0) }
-    }
-
-    fn chance(&mut self, share: f64) -> bool {
-        self.draws = self.draws.wrapping_add(1);
-        let draw = || (self.harm.dice.hash_one(self.draws) >> 11) as f64 / (1u64 << 53) as f64;
-        share > 0.0 && draw() < share
+        let [losses, marks] = [harm.shares.loss, harm.shares.mark].map(Lottery::new);
+        Impaired { device, harm, losses, marks }
     }
 
     /// A copy of `frame` with CE, if it is ECN-capable. A received buffer is not ours to write.
@@ -97,12 +122,15 @@ impl<D: Device> Device for Impaired<'_, D> {
     fn receive(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
         let before = frames.len();
         self.device.receive(now, frames);
-        let Impair { loss, mark } = self.harm.shares;
-        if let lost @ 1.. = frames.extract_if(before.., |_| self.chance(loss)).count() {
+        if !self.losses.spares(frames.len() - before) {
+            let lost = frames.extract_if(before.., |_| self.losses.chooses()).count();
             self.harm.lost.fetch_add(lost as u64, Relaxed);
         }
+        if self.marks.spares(frames.len() - before) {
+            return;
+        }
         for frame in &mut frames[before..] {
-            if self.chance(mark)
+            if self.marks.chooses()
                 && let Some(marked) = self.marked(frame.bytes())
             {
                 *frame = marked;
@@ -110,6 +138,7 @@ impl<D: Device> Device for Impaired<'_, D> {
         }
     }
 
+    #[inline(always)]
     fn look_ahead(&mut self) {
         self.device.look_ahead();
     }
@@ -118,11 +147,28 @@ impl<D: Device> Device for Impaired<'_, D> {
         self.device.release(frames);
     }
 
+    #[inline(always)]
     fn allocate(&mut self) -> Option<D::Frame> {
         self.device.allocate()
     }
 
     fn transmit(&mut self, now: Instant, frames: &mut Vec<D::Frame>) {
         self.device.transmit(now, frames);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Lottery;
+
+    #[test]
+    fn a_lottery_chooses_its_share_of_the_frames() {
+        for (share, expected) in [(0.0, 0..=0), (0.01, 9_400..=10_600), (0.5, 497_000..=503_000)] {
+            let mut lottery = Lottery::new(share);
+            let chosen = (0..1_000_000).filter(|_| lottery.chooses()).count();
+            assert!(expected.contains(&chosen), "{chosen} for {share}");
+        }
+        let mut certain = Lottery::new(1.0);
+        assert!((0..1000).all(|_| certain.chooses()));
     }
 }
