@@ -27,7 +27,9 @@ pub use api::host::{Host, Occupancy};
 pub use api::settings::{Limits, Profile, Settings, SettingsError};
 #[allow(deprecated)]
 pub use compat::Seat;
-pub use link::interface::AddressRange;
+pub use link::addresses::AddressRange;
+pub use link::announce::Conflict;
+pub use link::routes::Route;
 pub use steering::{Steering, WorkerLink};
 pub use table::slots::ConnId;
 pub use tidemark_tcp::{

@@ -68,6 +68,11 @@ impl Shard {
         self.workers
     }
 
+    /// This worker's place among them, from zero.
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
     /// The Toeplitz hash of a segment from `remote`, or zero for a worker that is alone.
     #[inline]
     pub fn hash(&self, remote: (Ip, u16), local: (Ip, u16)) -> u32 {

@@ -166,7 +166,9 @@ impl<D: Device, A: App> Worker<D, A> {
             let fails = sweep.times_out_handshakes || reason != CloseReason::TimedOut;
             match meta.status() {
                 Status::Free => continue,
-                Status::Unresolved if is_unanswered => tcp.fail(CloseReason::NoNeighbour),
+                _ if is_unanswered && !meta.next_hop().is_resolved() => {
+                    tcp.fail(CloseReason::NoNeighbour)
+                }
                 _ if is_unanswered && fails => tcp.fail(reason),
                 _ => tcp.abort(),
             }

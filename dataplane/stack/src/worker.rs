@@ -1,5 +1,6 @@
 //! The run-to-completion loop.
 
+use crate::link::announce::Announcer;
 use crate::rate_limit::RateLimit;
 use crate::steering::BATCH;
 use crate::timers::AbortSweep;
@@ -32,6 +33,7 @@ pub struct Worker<D: Device, A: App> {
     pub(crate) workers: WorkerLink<D::Frame>,
     pub(crate) resets: RateLimit,
     pub(crate) icmp: RateLimit,
+    pub(crate) announcer: Announcer,
     pub(crate) coalescing: bool,
     pub(crate) aborting: Option<AbortSweep>,
     pub(crate) app_wakes_at: Instant,
@@ -59,6 +61,7 @@ impl<D: Device, A: App> Worker<D, A> {
             workers,
             resets: RateLimit::per_second(RESETS_PER_SECOND),
             icmp: RateLimit::per_second(ICMP_PER_SECOND),
+            announcer: Announcer::new(),
             coalescing: settings.coalescing,
             aborting: None,
             app_wakes_at: now,
@@ -90,6 +93,9 @@ impl<D: Device, A: App> Worker<D, A> {
 
         busy |= self.run_timers();
         self.app_wakes_at = self.app.poll(&mut self.host);
+        if self.announcer.next_due() <= now {
+            self.send_announcements();
+        }
         self.ask_neighbours();
         if !self.host.scheduler.is_empty() {
             self.run_output();
@@ -114,7 +120,8 @@ impl<D: Device, A: App> Worker<D, A> {
             .next_due()
             .min(host.scheduler.timer_check_at())
             .min(host.connections.next_time_wait_expiry())
-            .min(host.neighbours.next_due());
+            .min(host.neighbours.next_due())
+            .min(self.announcer.next_due());
         output.min(mail).min(timers).min(self.app_wakes_at).max(self.polled_at)
     }
 

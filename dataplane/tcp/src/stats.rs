@@ -228,6 +228,10 @@ counters! {
         EdoSegmentLength = "drops.edo_segment_length",
         /// A Data Offset of zero, with Extended Options off.
         ExtendedOptions = "drops.extended_options",
+        /// It could not be answered, since the next hop on the way back has not answered ARP or NDP.
+        NoNeighbour = "drops.no_neighbour",
+        /// It was another host's claim, by ARP or NDP, to one of our addresses.
+        AddressConflict = "drops.address_conflict",
     }
 }
 

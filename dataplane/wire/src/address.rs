@@ -17,6 +17,12 @@ impl Mac {
         self.0[0] & 1 != 0
     }
 
+    /// Whether one station can own this address: it names no group, and is not all zeros.
+    #[inline]
+    pub fn is_unicast(self) -> bool {
+        !self.is_multicast() && self.0 != [0; 6]
+    }
+
     /// The group address that carries an IPv6 multicast address (RFC 2464 §7).
     pub fn of_multicast(group: Ip) -> Mac {
         let [a, b, c, d] = group.low().to_be_bytes();

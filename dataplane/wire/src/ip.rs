@@ -10,7 +10,7 @@ pub const TCP: u8 = 6;
 /// Protocol number of ICMPv6.
 pub const ICMPV6: u8 = 58;
 
-const HOP_BY_HOP: u8 = 0;
+pub(crate) const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;

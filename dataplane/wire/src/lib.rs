@@ -13,6 +13,7 @@ pub mod extensions;
 pub mod hint;
 pub mod icmp;
 pub mod ip;
+pub mod mld;
 pub mod options;
 pub mod tcp;
 pub mod template;

@@ -20,20 +20,22 @@ pub struct HeaderTemplate {
     sum: Sum,
     /// The IP header's first 32 bits.
     first_word: u32,
+    /// The last 32 bits of the IPv6 address that ours are counted from.
+    base: u32,
     link_len: u8,
     len: u8,
     is_v4: bool,
 }
 
 impl HeaderTemplate {
-    /// For frames from `link.source`, and from addresses that differ from `source` only in their last
-    /// 32 bits.
+    /// For frames from `link.source`. Their IPv6 source is `source` with a number added to its last 32
+    /// bits, and their IPv4 source is that number itself.
     pub fn new(link: ethernet::Header, source: Ip, dscp: u8, hop_limit: u8) -> HeaderTemplate {
         let (mut bytes, is_v4) = ([0; LEN], source.is_v4());
         link.write(&mut bytes);
         let link_len = if link.vlan.is_some() { 18 } else { 14 };
         let destination = if is_v4 { Ip::v4(0) } else { Ip::UNSPECIFIED };
-        let (source, ecn) = (source.with_low(0), Ecn::NotEct);
+        let (base, source, ecn) = (source.low(), source.with_low(0), Ecn::NotEct);
         let header = ip::Header { source, destination, protocol: ip::TCP, ecn, hop_limit };
         let packet = &mut bytes[link_len..];
         header.write_with_dscp(packet, 0, dscp);
@@ -44,13 +46,27 @@ impl HeaderTemplate {
             header.pseudo_sum(0)
         };
         let (first_word, len) = (be32(packet, 0), link_len + ip::header_len(source));
-        HeaderTemplate { bytes, sum, first_word, link_len: link_len as u8, len: len as u8, is_v4 }
+        HeaderTemplate {
+            bytes,
+            sum,
+            first_word,
+            base,
+            link_len: link_len as u8,
+            len: len as u8,
+            is_v4,
+        }
     }
 
     /// The length of the Ethernet header.
     #[inline(always)]
     pub fn link_len(&self) -> usize {
         self.link_len.into()
+    }
+
+    /// Whether the headers are IPv4's.
+    #[inline(always)]
+    pub fn is_v4(&self) -> bool {
+        self.is_v4
     }
 
     /// Where the TCP header starts.
@@ -60,7 +76,7 @@ impl HeaderTemplate {
         usize::from(self.len) % LEN
     }
 
-    /// Writes the headers for a segment of `len` bytes from our address that ends in `local`. Returns
+    /// Writes the headers for a segment of `len` bytes from our address numbered `local`. Returns
     /// the sum of its pseudo-header for a length of zero.
     #[inline(always)]
     pub fn write(
@@ -85,6 +101,7 @@ impl HeaderTemplate {
             out[16..20].copy_from_slice(&remote.low().to_be_bytes());
             return addresses + u32::from(ip::TCP);
         }
+        let local = self.base.wrapping_add(local);
         out[..4].copy_from_slice(&(self.first_word | (ecn as u32) << 20).to_be_bytes());
         out[4..6].copy_from_slice(&(len as u16).to_be_bytes());
         out[20..24].copy_from_slice(&local.to_be_bytes());
@@ -113,8 +130,10 @@ mod tests {
             let ethertype = header.ethertype();
             let link = ethernet::Header { destination: Mac::default(), source: Mac([2; 6]), vlan, ethertype };
 
-            let (template, mut frame) = (HeaderTemplate::new(link, source, dscp, hop_limit), [0xff; ROOM]);
-            let pseudo = template.write(&mut frame, (&next_hop.0, source.low(), &destination), ecn, len);
+            let base = source.with_low(if is_v4 { 0 } else { destination.low() });
+            let (template, mut frame) = (HeaderTemplate::new(link, base, dscp, hop_limit), [0xff; ROOM]);
+            let number = source.low().wrapping_sub(base.low());
+            let pseudo = template.write(&mut frame, (&next_hop.0, number, &destination), ecn, len);
 
             let mut expected = [0; ROOM];
             ethernet::Header { destination: next_hop, ..link }.write(&mut expected);

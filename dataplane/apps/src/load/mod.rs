@@ -41,6 +41,8 @@ pub struct Load {
 #[derive(Default)]
 struct Orders {
     begin: bool,
+    /// The orders wait.
+    is_held: bool,
     rate: Option<f64>,
     stop: Option<Instant>,
 }
@@ -65,6 +67,14 @@ impl Load {
             stopping: None,
             asked_until: Instant::ZERO,
         })
+    }
+
+    /// While it is held, a load that has not begun does nothing, and its time does not start. The worker
+    /// can meanwhile find its neighbours.
+    pub fn set_held(&mut self, is_held: bool) {
+        if let Some(orders) = self.orders.as_mut().filter(|orders| orders.begin) {
+            orders.is_held = is_held;
+        }
     }
 
     /// From the next pass on, starts nothing new, lets requests in flight finish, and closes each
@@ -199,8 +209,15 @@ impl Load {
 impl App for Load {
     type Data = Flow;
 
+    fn start(&mut self, host: &mut Host<Flow>) {
+        host.expect_targets(self.lanes.iter().flat_map(Lane::targets));
+    }
+
     #[inline]
     fn poll(&mut self, host: &mut Host<Flow>) -> Instant {
+        if self.orders.as_ref().is_some_and(|orders| orders.is_held) {
+            return Instant::NEVER;
+        }
         if let Some(orders) = self.orders.take() {
             self.carry_out(orders, host);
         }

@@ -29,11 +29,15 @@ impl Opener {
         let target = |&address| Target { address, back_off: Span::ZERO, retry_at: Instant::ZERO };
         Opener {
             targets: targets.iter().map(target).collect(),
-            cursor: share.turn % targets.len(),
+            cursor: share.dealt_earlier % targets.len(),
             missing: share.connections,
             handshakes: 0,
             max_handshakes,
         }
+    }
+
+    pub(super) fn targets(&self) -> impl Iterator<Item = SocketAddr> {
+        self.targets.iter().map(|target| target.address)
     }
 
     pub(super) fn missing(&self) -> u32 {

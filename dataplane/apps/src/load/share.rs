@@ -10,9 +10,9 @@ pub(super) struct Share {
     pub(super) connections: u32,
     /// Its fraction of the whole rate.
     pub(super) rate: f64,
-    /// Its place among the workers that have a part of the entry, so that they take turns.
-    pub(super) turn: usize,
-    /// That place as a fraction of the interval between its own requests.
+    /// The entry's connections that earlier workers have. Its own go on through the targets from there.
+    pub(super) dealt_earlier: usize,
+    /// Its place among the workers that have a part of the entry, as a fraction of the interval between its own requests.
     pub(super) phase: f64,
     pub(super) seed: u64,
 }
@@ -40,7 +40,7 @@ pub(super) fn divide(spec: &LoadSpec, worker: usize, workers: usize) -> Vec<Shar
             entry: index as u8,
             connections: mine as u32,
             rate: entry_rate * mine as f64 / all as f64,
-            turn: turn as usize,
+            dealt_earlier: (turn * (all / workers) + turn.min(all % workers)) as usize,
             phase: turn as f64 / workers.min(all) as f64,
             seed: draw(draw(spec.seed, worker), index as u64),
         }

@@ -25,7 +25,7 @@ pub enum ConnectError {
     /// The local address and port are in use, not ours, or another worker's.
     #[error("no local address and port is free")]
     NoPort,
-    /// The target is not another host on the link, and there is no gateway to it.
+    /// The target is not another host on the link, and no route leads to it.
     #[error("there is no route to the target")]
     NoRoute,
     /// There are no TCP settings with that index.
@@ -59,6 +59,14 @@ impl Opener {
 }
 
 impl<T> Host<T> {
+    /// Names the servers that [`Host::connect`] will be called for in turn. Each then starts from
+    /// another of our addresses, on each worker, so that together they use all addresses evenly.
+    pub fn expect_targets(&mut self, targets: impl IntoIterator<Item = SocketAddr>) {
+        let targets = targets.into_iter().map(|target| (Ip::from(target.ip()), target.port()));
+        let addresses = |ip| self.interface.family(ip).addresses.source_count();
+        self.opener.ports.spread(targets.collect(), addresses, &self.shard);
+    }
+
     /// Begins a connection from a local address and port whose replies come to this worker.
     pub fn connect(
         &mut self,
@@ -68,14 +76,15 @@ impl<T> Host<T> {
     ) -> Result<ConnId, ConnectError> {
         let (ip, port) = (Ip::from(remote.ip()), remote.port());
         let next_hop = self.admit(ip, profile)?;
-        let range = &self.interface.family(ip).range;
+        let (sources, cursor) =
+            (&self.interface.family(ip).addresses, self.opener.ports.cursor(ip, port));
         let mut attempts = 0;
         // The bound is worked out only once an attempt has failed.
         while attempts == 0
             || attempts
-                < self.opener.ports.steps(range, ip).min(ATTEMPTS * self.shard.workers() as u64)
+                < self.opener.ports.steps(sources, ip).min(ATTEMPTS * self.shard.workers() as u64)
         {
-            if let Some(key) = self.opener.ports.next(range, &self.shard, ip, port)
+            if let Some(key) = self.opener.ports.next(cursor, sources, &self.shard, (ip, port))
                 && let Some(tuple) = self.connections.free_tuple(key, self.now)
                 && self.listeners.get(key.local_port).is_none()
             {
@@ -96,16 +105,15 @@ impl<T> Host<T> {
     ) -> Result<ConnId, ConnectError> {
         let (ours, theirs) = (Ip::from(local.ip()), Ip::from(remote.ip()));
         let next_hop = self.admit(theirs, profile)?;
+        let number = self.interface.number(ours).filter(|_| ours.is_v4() == theirs.is_v4());
         let key = Key {
             remote: theirs,
-            local: ours.low(),
+            local: number.ok_or(ConnectError::NoPort)?,
             local_port: local.port(),
             remote_port: remote.port(),
         };
-        let tuple = self
-            .free_tuple(key)
-            .filter(|_| self.interface.owns(ours) && ours.is_v4() == theirs.is_v4());
-        Ok(self.open(tuple.ok_or(ConnectError::NoPort)?, next_hop, profile, data))
+        let tuple = self.free_tuple(key).ok_or(ConnectError::NoPort)?;
+        Ok(self.open(tuple, next_hop, profile, data))
     }
 
     /// Checks that a connection to `remote` can be begun, and returns its next hop.
@@ -120,10 +128,7 @@ impl<T> Host<T> {
         if let Some((_, next_hop)) = self.opener.last_route.filter(|(last, _)| *last == remote) {
             return Ok(next_hop);
         }
-        let routable = self.interface.family(remote).range.count() > 0
-            && self.interface.is_plausible_source(remote);
-        let next_hop =
-            self.interface.next_hop(remote).filter(|_| routable).ok_or(ConnectError::NoRoute)?;
+        let next_hop = self.interface.route_to_peer(remote).ok_or(ConnectError::NoRoute)?;
         self.opener.last_route = Some((remote, next_hop));
         Ok(next_hop)
     }
@@ -143,10 +148,11 @@ impl<T> Host<T> {
     )]
     fn open(&mut self, tuple: FreeTuple, next_hop: Ip, profile: Profile, data: T) -> ConnId {
         let mac = self.neighbours.resolve(next_hop, self.now);
-        let live = Status::live(&self.profiles[profile]);
-        let status = if mac.is_some() { live } else { Status::Unresolved };
-        let cached = self.neighbours.cache(next_hop, mac.unwrap_or_default());
-        let meta = Meta::new(tuple.key, cached, profile, status);
+        let cached = match mac {
+            Some(mac) => self.neighbours.cache(next_hop, mac),
+            None => self.neighbours.unresolved(next_hop),
+        };
+        let meta = Meta::new(tuple.key, cached, profile, Status::live(&self.profiles[profile]));
         let index = self.insert(
             tuple,
             meta,

@@ -62,6 +62,8 @@ pub struct Capabilities {
     pub least_stride: u16,
     /// Whether it takes aggregates over IPv6.
     pub cuts_ipv6: bool,
+    /// Whether `tcp_checksum` holds for IPv6 too.
+    pub sums_ipv6: bool,
 }
 
 impl Capabilities {
@@ -74,6 +76,7 @@ impl Capabilities {
             aggregation: None,
             least_stride: 0,
             cuts_ipv6: true,
+            sums_ipv6: true,
         }
     }
 }
@@ -105,8 +108,15 @@ pub trait Device {
     /// Its frames.
     type Frame: Frame;
 
-    /// What the port is and can do. It is read once.
+    /// What the port is and can do. It is read at the start, and when an offload is lost.
     fn capabilities(&self) -> Capabilities;
+
+    /// Whether the port has given up an offload since the last call. Asked after each
+    /// [`Device::transmit`].
+    #[inline(always)]
+    fn has_lost_offload(&mut self) -> bool {
+        false
+    }
 
     /// Appends at most [`BURST`] received frames to `frames`, which has room for them.
     fn receive(&mut self, now: Instant, frames: &mut Vec<Self::Frame>);

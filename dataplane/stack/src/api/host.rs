@@ -78,7 +78,7 @@ impl<T> Host<T> {
             listeners: Listeners::new(limits, &secret),
             opener: Opener::new(settings, &shard, &secret),
             shard,
-            neighbours: Neighbours::new(limits.neighbours as usize),
+            neighbours: Neighbours::new(&settings.neighbours, limits.neighbours as usize),
             pools: Pools::new(limits.buffer_bytes),
             stats: Stats::default(),
             peers: PeerCache::new(limits.hosts as usize),

@@ -6,12 +6,16 @@ use tidemark_tcp::Config;
 use tidemark_wire::hint::unlikely;
 use tidemark_wire::template::HeaderTemplate;
 
+use crate::Profile;
+use crate::link::addresses::Block;
 use crate::link::interface::Interface;
-use crate::{Ip, Profile};
+use crate::table::index::Key;
 
 pub(crate) struct ProfileEntry {
-    /// IPv6, then IPv4.
-    templates: [HeaderTemplate; 2],
+    ipv4: HeaderTemplate,
+    /// An IPv6 template holds a prefix, so each block of addresses has its own.
+    main_ipv6: (Block, HeaderTemplate),
+    all_ipv6: Vec<(Block, HeaderTemplate)>,
     config: Config,
 }
 
@@ -21,10 +25,17 @@ impl ProfileEntry {
         &self.config
     }
 
-    /// The headers for segments to `remote`.
+    /// The headers for a connection's segments.
     #[inline(always)]
-    pub fn template(&self, remote: &Ip) -> &HeaderTemplate {
-        if unlikely(!remote.is_v4()) { &self.templates[0] } else { &self.templates[1] }
+    pub fn template(&self, key: &Key) -> &HeaderTemplate {
+        if !unlikely(!key.remote.is_v4()) {
+            return &self.ipv4;
+        }
+        let has_local = |(block, _): &&(Block, _)| block.has_number(key.local);
+        if has_local(&&self.main_ipv6) {
+            return &self.main_ipv6.1;
+        }
+        &self.all_ipv6.iter().find(has_local).unwrap_or(&self.main_ipv6).1
     }
 }
 
@@ -38,8 +49,14 @@ impl Profiles {
     }
 
     fn push(&mut self, config: &Config, interface: &Interface) {
-        let templates = [Ip::UNSPECIFIED, Ip::v4(0)].map(|ip| interface.template(ip, config));
-        self.0.push(ProfileEntry { templates, config: config.clone() });
+        let with_template = |block: &Block| (*block, interface.template(block, config));
+        let ipv6 = &interface.ipv6().addresses;
+        self.0.push(ProfileEntry {
+            ipv4: interface.template(interface.ipv4().addresses.main(), config),
+            main_ipv6: with_template(ipv6.main()),
+            all_ipv6: ipv6.blocks().iter().map(with_template).collect(),
+            config: config.clone(),
+        });
     }
 
     /// The profile with these settings, which is added if there is none and fewer than 256 exist.

@@ -4,7 +4,10 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use crate::{AddressRange, Ip, tcp};
+use crate::link::addresses::{self, Addresses};
+use crate::link::mld::group_at;
+use crate::link::routes::{self, RouteTable};
+use crate::{AddressRange, Ip, Mac, Route, tcp};
 
 /// The most connections, and the most in TIME-WAIT, for one worker.
 const MOST_ENTRIES: u32 = 1 << 30;
@@ -38,7 +41,7 @@ pub struct Limits {
     pub half_open: u32,
     /// Link addresses learnt from others.
     pub neighbours: u32,
-    /// PeerCache remembered for connections that share state. Past this, one with no connection is forgotten.
+    /// Hosts remembered for connections that share state. Past this, one with no connection is forgotten.
     pub hosts: u32,
     /// Bytes of send and receive buffer, for all connections together.
     pub buffer_bytes: u64,
@@ -61,10 +64,16 @@ impl Default for Limits {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// Our addresses: at most one range of each family.
+    /// Our addresses. The first range of each family gives the link's subnet. A range outside it is a
+    /// routed pool or a direct-return VIP: it is served, ARP and NDP never claim it, and if there is
+    /// any, connections are opened only from such ranges.
     pub addresses: Vec<AddressRange>,
-    /// Routers for what is not on the link: at most one of each family.
+    /// Default routers: at most one of each family. A router is on the link, whatever its subnet.
     pub gateways: Vec<IpAddr>,
+    /// Routes to other networks. The longest prefix wins.
+    pub routes: Vec<Route>,
+    /// Hosts on the link whose Ethernet addresses are fixed, and so are neither asked for nor learnt.
+    pub neighbours: Vec<(IpAddr, Mac)>,
     /// The VLAN to send and receive on.
     pub vlan: Option<u16>,
     /// The TCP settings that connections and listeners choose from.
@@ -90,6 +99,8 @@ impl Settings {
         Settings {
             addresses: vec![address],
             gateways: Vec::new(),
+            routes: Vec::new(),
+            neighbours: Vec::new(),
             vlan: None,
             profiles: vec![tcp::Config::default()],
             source_ports: 1024..=65535,
@@ -105,37 +116,40 @@ impl Settings {
         if self.reserve_tables { limit } else { 0 }
     }
 
+    fn family(&self, like: Ip) -> Addresses {
+        Addresses::new(&self.addresses, if like.is_v4() { Ip::v4(0) } else { Ip::UNSPECIFIED })
+    }
+
+    /// The next hop to each of `remotes`, or `None` where there is no route. The settings must be valid.
+    pub fn next_hops(
+        &self,
+        remotes: impl IntoIterator<Item = IpAddr>,
+    ) -> impl Iterator<Item = Option<IpAddr>> {
+        let table = |like| RouteTable::new(self, self.family(like).link().map(|it| it.subnet()));
+        let tables = [Ip::UNSPECIFIED, Ip::v4(0)].map(table);
+        let next_hop = move |ip: Ip| tables[usize::from(ip.is_v4())].next_hop(ip).map(IpAddr::from);
+        remotes.into_iter().map(Ip::from).map(next_hop)
+    }
+
+    /// How many addresses connections to the family of `remote` are opened from. The settings must be
+    /// valid.
+    pub fn source_count(&self, remote: IpAddr) -> u32 {
+        self.family(remote.into()).source_count()
+    }
+
+    /// The Ethernet groups that a port must receive for neighbour discovery. The
+    /// settings must be valid.
+    pub fn multicast_groups(&self) -> Vec<Mac> {
+        let addresses = self.family(Ip::UNSPECIFIED);
+        let all_nodes = addresses.link().map(|_| Ip::ALL_NODES);
+        let solicited = (0..).map_while(|index| group_at(&addresses, index));
+        all_nodes.into_iter().chain(solicited).map(Mac::of_multicast).collect()
+    }
+
     /// Checks all that does not depend on the port.
     pub fn validate(&self) -> Result<(), SettingsError> {
-        require(!self.addresses.is_empty(), || {
-            "there is no local address; give one, such as 198.18.0.2/24".into()
-        })?;
-        for (family, is_v4) in [("IPv4", true), ("IPv6", false)] {
-            let ranges =
-                self.addresses.iter().filter(|range| range.first().is_ipv4() == is_v4).count();
-            require(ranges <= 1, || {
-                format!(
-                    "there are {ranges} {family} addresses; give one, or one range FIRST-LAST/PREFIX"
-                )
-            })?;
-            let gateways =
-                self.gateways.iter().filter(|gateway| gateway.is_ipv4() == is_v4).count();
-            require(gateways <= 1, || format!("there are {gateways} {family} gateways; give one"))?;
-        }
-        for &gateway in &self.gateways {
-            let link_local = matches!(gateway, IpAddr::V6(v6) if v6.is_unicast_link_local());
-            let reaches = |range: &AddressRange| {
-                range.is_on_link(gateway) || (link_local && range.first().is_ipv6())
-            };
-            require(Ip::from(gateway).is_unicast() && self.addresses.iter().any(reaches), || {
-                format!(
-                    "gateway {gateway} is not on the link of any local address; give one inside its prefix"
-                )
-            })?;
-            require(!self.addresses.iter().any(|range| range.contains(gateway)), || {
-                format!("gateway {gateway} is one of the local addresses; give the router's")
-            })?;
-        }
+        addresses::validate(&self.addresses)?;
+        routes::validate(self)?;
         if let Some(id) = self.vlan {
             require((1..=4094).contains(&id), || {
                 format!("VLAN {id} does not exist; give one from 1 to 4094")

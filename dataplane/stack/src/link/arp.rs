@@ -10,10 +10,13 @@ impl<D: Device, A: App> Worker<D, A> {
     pub(super) fn on_arp(&mut self, bytes: &[u8]) -> Result<(), Discard> {
         let arp::Packet { operation, sender, target } = arp::Packet::parse(bytes)?;
         let interface = &self.host.interface;
-        if sender.0.is_multicast() {
+        // Some switches send a broadcast back to where it came from.
+        let is_our_own = sender.0 == interface.mac && interface.claims(target.1);
+        if sender.0.is_multicast() || is_our_own {
             return Err(Discard::BadSource);
         }
-        let (to_us, reply) = (interface.owns(target.1), (interface.mac, target.1));
+        let (to_us, reply) = (interface.claims(target.1), (interface.mac, target.1));
+        self.check_for_conflict(sender.1, sender.0)?;
         let weight = match operation {
             _ if !to_us => Weight::Unsolicited,
             arp::Operation::Request => Weight::Question,
@@ -21,6 +24,8 @@ impl<D: Device, A: App> Worker<D, A> {
         };
         self.on_claim(Claim { ip: sender.1, mac: Some(sender.0), weight, overrides: true });
         match weight {
+            // Announcements and probes (RFC 5227) are meant for everyone.
+            Weight::Unsolicited if [target.1, Ip::v4(0)].contains(&sender.1) => Ok(()),
             Weight::Unsolicited => Err(Discard::OtherAddress),
             Weight::Question => self.send_arp(
                 sender.0,

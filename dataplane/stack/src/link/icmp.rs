@@ -3,7 +3,7 @@
 use tidemark_tcp::PathError;
 use tidemark_wire::icmp::{self, Message};
 use tidemark_wire::ip::{self, Ecn};
-use tidemark_wire::{ethernet, tcp};
+use tidemark_wire::{ethernet, mld, tcp};
 
 use super::neighbours::{Claim, Weight};
 use crate::table::index::{Key, Place};
@@ -24,17 +24,22 @@ impl<D: Device, A: App> Worker<D, A> {
     ) -> Result<Option<usize>, Discard> {
         let icmp = if header.source.is_v4() { ip::ICMP } else { ip::ICMPV6 };
         let message = if header.protocol == icmp { Message::parse(header, payload)? } else { None };
+        let is_icmpv6 = header.protocol == ip::ICMPV6 && icmp == ip::ICMPV6;
+        if is_icmpv6 && let Some(query) = mld::Query::parse(header, payload) {
+            return self.on_listener_query(query).map(|()| None);
+        }
         let interface = &self.host.interface;
-        let (to_us, back) =
-            (interface.owns(header.destination), (header.destination, header.source, link.source));
+        let to_us = interface.number(header.destination).is_some();
         match message {
             Some(Message::Solicitation { target, source }) => {
                 self.on_solicitation(link, header, target, source)?
             }
             Some(Message::Advertisement { target, mac, solicited, overrides }) => {
+                self.check_for_conflict(target, mac.unwrap_or(link.source))?;
                 let weight = if solicited { Weight::Answer } else { Weight::Unsolicited };
                 self.on_claim(Claim { ip: target, mac, weight, overrides });
             }
+            None if is_icmpv6 && mld::is_report(payload) => {}
             _ if !to_us || link.destination.is_multicast() => return Err(Discard::OtherAddress),
             _ if !interface.is_plausible_source(header.source) => return Err(Discard::BadSource),
             Some(Message::Error(error, quoted)) => return self.on_icmp_error(error, quoted),
@@ -42,11 +47,12 @@ impl<D: Device, A: App> Worker<D, A> {
                 if ip::header_len(header.source) + payload.len() > interface.mtu.into() {
                     return Err(Discard::TooLong);
                 }
-                self.send_limited(back, &Message::EchoReply(body))?;
+                self.answer(link, header, &Message::EchoReply(body))?;
             }
             _ if header.protocol == UDP => {
-                self.send_limited(
-                    back,
+                self.answer(
+                    link,
+                    header,
                     &Message::Error(icmp::Error::Hard, &packet[..packet.len().min(QUOTED)]),
                 )?;
                 return Err(Discard::OtherProtocol);
@@ -65,11 +71,9 @@ impl<D: Device, A: App> Worker<D, A> {
         let (header, segment) = ip::Header::parse_quoted(quoted)?;
         let ((local_port, remote_port), seq) = (tcp::ports(segment)?, tcp::quoted_seq(segment)?);
         let host = &mut self.host;
-        if header.protocol != ip::TCP || !host.interface.owns(header.source) {
-            return Err(Discard::BadIcmp);
-        }
-        let key =
-            Key { remote: header.destination, local: header.source.low(), local_port, remote_port };
+        let local = host.interface.number(header.source).filter(|_| header.protocol == ip::TCP);
+        let local = local.ok_or(Discard::BadIcmp)?;
+        let key = Key { remote: header.destination, local, local_port, remote_port };
         let Some(Place::Slot(index)) =
             host.connections.lookup(&key, host.connections.index().hash(&key))
         else {
@@ -92,12 +96,20 @@ impl<D: Device, A: App> Worker<D, A> {
         Ok(None)
     }
 
-    fn send_limited(&mut self, route: (Ip, Ip, Mac), message: &Message) -> Result<(), Discard> {
-        if self.icmp.allows(self.host.now) {
-            self.send_icmp(route, HOP_LIMIT, message)
-        } else {
-            Err(Discard::RateLimited)
+    /// Answers the packet that came with these headers, by the route to its source.
+    fn answer(
+        &mut self,
+        link: &ethernet::Header,
+        header: &ip::Header,
+        message: &Message,
+    ) -> Result<(), Discard> {
+        if !self.icmp.allows(self.host.now) {
+            return Err(Discard::RateLimited);
         }
+        let local = self.host.interface.number(header.destination).ok_or(Discard::OtherAddress)?;
+        let key = Key { remote: header.source, local, ..Key::default() };
+        let next_hop = self.host.answer_to(&key, link.source)?;
+        self.send_icmp((header.destination, header.source, next_hop), HOP_LIMIT, message)
     }
 
     pub(super) fn send_icmp(

@@ -1,11 +1,15 @@
-//! All that is not TCP: our addresses, neighbours, ping and ICMP errors.
+//! All that is not TCP: our addresses, routes, neighbours, ping and ICMP errors.
 
+pub(crate) mod addresses;
+pub(crate) mod announce;
 mod arp;
 mod icmp;
 pub(crate) mod interface;
+pub(crate) mod mld;
 mod ndp;
 pub(crate) mod neighbours;
-mod resolver;
+pub(crate) mod resolver;
+pub(crate) mod routes;
 
 use crate::rx::arrival::Control;
 use crate::tx::egress::Urgency;

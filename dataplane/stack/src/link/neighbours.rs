@@ -5,6 +5,7 @@
 //! moves, and the connections of that group look theirs up again.
 
 use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
 
 use crate::{ConnId, Instant, Ip, Mac, Span};
 
@@ -14,6 +15,8 @@ const RETRY: Span = Span::from_secs(1);
 const QUESTIONS: u8 = 3;
 /// The most questions open at once that peers, rather than our own opens, gave rise to.
 const LIMITED_PROBES: usize = 256;
+/// The most connections that peers have begun and that wait for their next hop.
+const MOST_PASSIVE_WAITERS: usize = 1 << 14;
 
 /// How much a claim proves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +43,7 @@ pub(crate) struct Claim {
 #[derive(Default)]
 struct Entry {
     mac: Option<Mac>,
+    /// Never, for a fixed neighbour.
     stale_at: Instant,
     /// While it is being asked for: when to ask next, and how often that has been done.
     asking: Option<(Instant, u8)>,
@@ -67,6 +71,11 @@ impl NextHop {
     pub fn mac(&self) -> &Mac {
         &self.mac
     }
+
+    /// Whether the connection has a link address to send to.
+    pub fn is_resolved(&self) -> bool {
+        self.mac != Mac::default()
+    }
 }
 
 #[inline]
@@ -80,19 +89,24 @@ pub(crate) struct Neighbours {
     recent: Box<[(Ip, Mac, Instant); 256]>,
     first_questions: VecDeque<(Instant, Ip)>,
     later_questions: VecDeque<(Instant, Ip)>,
+    /// The waiters of all entries.
+    waiting: usize,
     limit: usize,
     next_sweep: Instant,
     epochs: [u16; 256],
 }
 
 impl Neighbours {
-    pub fn new(limit: usize) -> Neighbours {
+    /// A table of the `fixed` neighbours, with room to learn `limit` more.
+    pub fn new(fixed: &[(IpAddr, Mac)], limit: usize) -> Neighbours {
+        let entry = |mac| Entry { mac: Some(mac), stale_at: Instant::NEVER, ..Entry::default() };
         Neighbours {
-            entries: HashMap::new(),
+            entries: fixed.iter().map(|(ip, mac)| (Ip::from(*ip), entry(*mac))).collect(),
             recent: Box::new([Default::default(); 256]),
             first_questions: VecDeque::new(),
             later_questions: VecDeque::new(),
-            limit,
+            waiting: 0,
+            limit: limit + fixed.len(),
             next_sweep: Instant::ZERO,
             epochs: [0; 256],
         }
@@ -102,6 +116,13 @@ impl Neighbours {
     #[inline]
     pub fn cache(&self, ip: Ip, mac: Mac) -> NextHop {
         NextHop { mac, group: group(ip), epoch: self.epochs[usize::from(group(ip))] }
+    }
+
+    /// The copy for a connection whose next hop `ip` has not answered. It is out of date from the start,
+    /// so each of the connection's turns looks again.
+    pub fn unresolved(&self, ip: Ip) -> NextHop {
+        let current = self.cache(ip, Mac::default());
+        NextHop { epoch: current.epoch.wrapping_sub(1), ..current }
     }
 
     /// Whether the address cannot have changed since the copy was made.
@@ -137,7 +158,7 @@ impl Neighbours {
     /// Asks for `ip`, unless that is already being done.
     pub fn ask(&mut self, ip: Ip, now: Instant) {
         let entry = self.entries.entry(ip).or_default();
-        if entry.asking.is_none() {
+        if entry.asking.is_none() && entry.stale_at != Instant::NEVER {
             entry.asking = Some((now, 0));
             self.first_questions.push_back((now, ip));
         }
@@ -155,6 +176,13 @@ impl Neighbours {
     pub fn wait_for(&mut self, ip: Ip, now: Instant, waiter: ConnId) {
         self.ask(ip, now);
         self.entries.entry(ip).or_default().waiters.push(waiter);
+        self.waiting += 1;
+    }
+
+    /// Whether a connection that a peer begins may wait for `ip`, within bounds that a flood cannot pass.
+    pub fn has_room_to_wait(&mut self, ip: Ip, now: Instant) -> bool {
+        self.waiting < MOST_PASSIVE_WAITERS
+            && (self.entries.contains_key(&ip) || self.has_room(now))
     }
 
     /// Stale entries go when their room is needed.
@@ -171,7 +199,8 @@ impl Neighbours {
         if claim.weight == Weight::Question && claim.mac.is_some() && self.has_room(now) {
             self.entries.entry(claim.ip).or_default();
         }
-        let Some(entry) = self.entries.get_mut(&claim.ip) else { return Vec::new() };
+        let entry = self.entries.get_mut(&claim.ip).filter(|it| it.stale_at != Instant::NEVER);
+        let Some(entry) = entry else { return Vec::new() };
         let mac = claim.mac.or(entry.mac);
         let changes = mac != entry.mac;
         if mac.is_none() || (changes && entry.mac.is_some() && !claim.overrides) {
@@ -186,6 +215,7 @@ impl Neighbours {
         self.recent[usize::from(group(claim.ip))] = Default::default();
         let epoch = &mut self.epochs[usize::from(group(claim.ip))];
         *epoch = epoch.wrapping_add(changes.into());
+        self.waiting -= entry.waiters.len();
         std::mem::take(&mut entry.waiters)
     }
 
@@ -204,6 +234,7 @@ impl Neighbours {
             let Some((_, asked)) = entry.asking.filter(|(due, _)| *due == at) else { continue };
             if asked == QUESTIONS {
                 self.recent[usize::from(group(ip))] = Default::default();
+                self.waiting -= entry.waiters.len();
                 return self.entries.remove(&ip).map(|entry| Due::GiveUp(entry.waiters));
             }
             entry.asking = Some((now + RETRY, asked + 1));
@@ -220,7 +251,7 @@ mod tests {
 
     #[test]
     fn only_news_of_its_own_group_makes_a_connection_look_its_next_hop_up_again() {
-        let mut neighbours = Neighbours::new(100);
+        let mut neighbours = Neighbours::new(&[], 100);
         let learn = |neighbours: &mut Neighbours, host, mac| {
             let (ip, mac) = (Ip::v4(host), Some(Mac([2, 0, 0, 0, 0, mac])));
             neighbours

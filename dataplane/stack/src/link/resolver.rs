@@ -1,10 +1,71 @@
 //! Asking for next hops' link addresses, and passing the answers to connections and other workers.
 
+use std::net::IpAddr;
+
 use super::neighbours::{Claim, Due};
-use crate::table::slots::Status;
+use crate::table::index::Key;
 use crate::{App, BURST, CloseReason, ConnId, Device, Discard, Host, Ip, Mac, Worker};
 
+/// The link address that the answer to a peer goes to.
+pub(crate) enum WayBack {
+    Known(Mac),
+    /// That of a next hop that has not yet answered.
+    Awaiting,
+}
+
 impl<T> Host<T> {
+    /// The Ethernet address of `neighbour`, a host on the link. If that is not known, the worker asks
+    /// for it, once a second and three times; call again to keep it asking.
+    pub fn resolve(&mut self, neighbour: IpAddr) -> Option<Mac> {
+        let ip = Ip::from(neighbour);
+        let known = self.neighbours.resolve(ip, self.now);
+        if known.is_none() && self.interface.route_to_peer(ip).is_some() {
+            self.neighbours.ask(ip, self.now);
+        }
+        known
+    }
+
+    /// Routes the answer to a packet for `key` that came from the link address `sender`. Returns the next
+    /// hop too, which is unspecified where there is no route.
+    #[inline(always)]
+    pub(crate) fn way_back(&mut self, key: &Key, sender: Mac) -> (Ip, WayBack) {
+        let Some(next_hop) = self.interface.next_hop(key.remote) else {
+            return (Ip::UNSPECIFIED, WayBack::Known(sender));
+        };
+        match self.neighbours.resolve(next_hop, self.now) {
+            Some(mac) => (next_hop, WayBack::Known(mac)),
+            None => (next_hop, self.way_back_to_stranger(key, sender, next_hop)),
+        }
+    }
+
+    /// Whether the sender of a frame for `key` can stand in for a `next_hop` that is not yet known. A
+    /// neighbour that writes to an address on the link is that sender. Any other packet may have come
+    /// through a load balancer that the answer must bypass.
+    fn is_from_next_hop(&self, key: &Key, next_hop: Ip) -> bool {
+        let local = self.interface.family(key.remote).addresses.numbered(key.local);
+        next_hop == key.remote && !local.is_routed
+    }
+
+    #[inline(never)]
+    fn way_back_to_stranger(&mut self, key: &Key, sender: Mac, next_hop: Ip) -> WayBack {
+        self.neighbours.probe_limited(next_hop, self.now);
+        if self.is_from_next_hop(key, next_hop) {
+            WayBack::Known(sender)
+        } else {
+            WayBack::Awaiting
+        }
+    }
+
+    /// The link address for an answer that no connection will remember, and that so cannot wait.
+    pub(crate) fn answer_to(&mut self, key: &Key, sender: Mac) -> Result<Mac, Discard> {
+        let Some(next_hop) = self.interface.next_hop(key.remote) else { return Ok(sender) };
+        let known = self.neighbours.known(next_hop).copied();
+        known.or_else(|| self.is_from_next_hop(key, next_hop).then_some(sender)).ok_or_else(|| {
+            self.neighbours.probe_limited(next_hop, self.now);
+            Discard::NoNeighbour
+        })
+    }
+
     /// Looks a connection's next hop up again, if it may have changed.
     pub(crate) fn refresh_next_hop(&mut self, index: u32) {
         let slot = self.connections.slot(index);
@@ -13,12 +74,11 @@ impl<T> Host<T> {
             return;
         }
         let ip = self.interface.next_hop(meta.key().remote).unwrap_or(Ip::UNSPECIFIED);
-        let known = self.neighbours.known(ip);
-        let cached = self.neighbours.cache(ip, *known.unwrap_or(meta.next_hop().mac()));
-        if known.is_some() && meta.status() == Status::Unresolved {
-            slot.make_live(&self.profiles[meta.profile()]);
-        }
-        slot.set_next_hop(cached);
+        let last = Some(meta.next_hop()).filter(|it| it.is_resolved()).map(|it| it.mac());
+        slot.set_next_hop(match self.neighbours.known(ip).or(last) {
+            Some(mac) => self.neighbours.cache(ip, *mac),
+            None => self.neighbours.unresolved(ip),
+        });
     }
 
     fn learn(&mut self, claim: Claim) {
@@ -30,7 +90,7 @@ impl<T> Host<T> {
     }
 
     fn fail_if_unresolved(&mut self, id: ConnId) {
-        if self.connections.get(id).is_some_and(|slot| slot.meta().status() == Status::Unresolved) {
+        if self.connections.get(id).is_some_and(|slot| !slot.meta().next_hop().is_resolved()) {
             self.connections.slot(id.slot()).parts().2.fail(CloseReason::NoNeighbour);
             self.schedule(id.slot());
         }
@@ -40,7 +100,7 @@ impl<T> Host<T> {
 impl<D: Device, A: App> Worker<D, A> {
     pub(super) fn on_claim(&mut self, claim: Claim) {
         if self.host.interface.is_plausible_source(claim.ip)
-            && !claim.mac.is_some_and(Mac::is_multicast)
+            && claim.mac.is_none_or(Mac::is_unicast)
         {
             self.workers.announce(claim, &mut self.host.stats);
             self.host.learn(claim);
@@ -78,7 +138,12 @@ impl<D: Device, A: App> Worker<D, A> {
     }
 
     fn ask(&mut self, target: Ip) -> Result<(), Discard> {
-        let source = self.host.interface.family(target).range.nth(0);
+        let link = self.host.interface.family(target).addresses.link();
+        let source = link.ok_or(Discard::OtherAddress)?.nth(0);
+        self.ask_from(source, target)
+    }
+
+    pub(super) fn ask_from(&mut self, source: Ip, target: Ip) -> Result<(), Discard> {
         if target.is_v4() { self.request_arp(source, target) } else { self.solicit(source, target) }
     }
 }

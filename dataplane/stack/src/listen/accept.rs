@@ -3,12 +3,13 @@
 use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User, Want};
 use tidemark_wire::tcp::Segment;
 
+use crate::link::resolver::WayBack;
 use crate::rx::arrival::Arrival;
 use crate::table::FreeTuple;
 use crate::table::slots::{Meta, Status};
 use crate::tx::egress::Urgency;
 use crate::tx::sink::SegmentSink;
-use crate::{App, Count, Device, Discard, Ip, Mac, Profile, Worker};
+use crate::{App, Count, Device, Discard, Mac, Profile, Worker};
 
 /// The user of a connection that only sends a cookie, and so never calls it.
 struct NoUser;
@@ -46,7 +47,6 @@ impl<D: Device, A: App> Worker<D, A> {
                 Some(_) => Err(Discard::TableFull),
             };
         }
-        self.host.listeners.half_open_room -= 1;
         let index = self.admit(
             arrival,
             tuple,
@@ -54,13 +54,14 @@ impl<D: Device, A: App> Worker<D, A> {
             Status::HalfOpen,
             #[inline(always)]
             |cx, opening| Connection::passive(cx, opening),
-        );
+        )?;
+        self.host.listeners.half_open_room -= 1;
         let mut slot = self.host.borrow_slot(index);
         let (tcp, cx, _) = slot.parts();
         tcp.on_first_syn(&cx, syn, arrival.ecn);
         cx.stats.count(Count::GeneralPath);
         // As for any reply, a turn at once spares a second visit to the slot.
-        if !slot.is_data_waiting() && !self.egress.is_full() {
+        if slot.is_ready() && !slot.is_data_waiting() && !self.egress.is_full() {
             let next = slot
                 .driver(&mut self.app, &mut self.egress, Urgency::CanWait)
                 .transmit(Turn::Control);
@@ -81,26 +82,23 @@ impl<D: Device, A: App> Worker<D, A> {
         profile: Profile,
         status: Status,
         create: impl FnOnce(&Context, Opening) -> Connection,
-    ) -> u32 {
+    ) -> Result<u32, Discard> {
         let host = &mut self.host;
-        let next_hop = host.interface.next_hop(arrival.key.remote);
-        let known = next_hop.and_then(
-            #[inline(always)]
-            |ip| host.neighbours.resolve(ip, host.now),
-        );
-        if let (None, Some(ip)) = (known, next_hop) {
-            host.neighbours.probe_limited(ip, host.now);
+        let (next_hop, way) = host.way_back(&arrival.key, Mac(*arrival.sender));
+        let cached = match way {
+            WayBack::Known(mac) => host.neighbours.cache(next_hop, mac),
+            WayBack::Awaiting if host.neighbours.has_room_to_wait(next_hop, host.now) => {
+                host.neighbours.unresolved(next_hop)
+            }
+            WayBack::Awaiting => return Err(Discard::NoNeighbour),
+        };
+        let meta = Meta::new(tuple.key, cached, profile, status);
+        let index = host.insert(tuple, meta, A::Data::default(), create);
+        if matches!(way, WayBack::Awaiting) {
+            let id = host.connections.slot(index).meta().id(index);
+            host.neighbours.wait_for(next_hop, host.now, id);
         }
-        // Until the next hop is known, answers go back the way that the segment came.
-        let cached = host
-            .neighbours
-            .cache(next_hop.unwrap_or(Ip::UNSPECIFIED), known.unwrap_or(Mac(*arrival.sender)));
-        host.insert(
-            tuple,
-            Meta::new(tuple.key, cached, profile, status),
-            A::Data::default(),
-            create,
-        )
+        Ok(index)
     }
 
     /// Answers as a connection would, and then forgets the connection.
@@ -112,19 +110,14 @@ impl<D: Device, A: App> Worker<D, A> {
         profile: Profile,
     ) -> Result<(), Discard> {
         let host = &mut self.host;
+        let next_hop = host.answer_to(&arrival.key, Mac(*arrival.sender))?;
         let mut opening = host.opening(&arrival.key);
         let offer = Offer::of(syn, opening.default_mss);
         opening.iss = host.listeners.cookies.make(&arrival.key, syn.header.seq, offer, host.now);
         let config = &host.profiles[profile];
         let cx = Context { now: host.now, config, pools: &mut host.pools, stats: &mut host.stats };
-        let link = (&host.interface, &host.neighbours);
-        let sink = SegmentSink::answering(
-            &mut self.egress,
-            link,
-            arrival,
-            host.profiles.entry(profile),
-            host.now,
-        );
+        let (ends, profile) = ((&arrival.key, &next_hop.0), host.profiles.entry(profile));
+        let sink = SegmentSink::new(&mut self.egress, ends, profile, host.now, Urgency::Immediate);
         let mut tcp = Connection::for_cookie(&cx, opening, syn, arrival.ecn);
         if Driver::new(&mut tcp, cx, NoUser, sink).transmit(Turn::Control).is_blocked {
             return Err(Discard::TxFull);
@@ -149,11 +142,11 @@ impl<D: Device, A: App> Worker<D, A> {
         if host.connections.is_full() {
             return Err(Discard::TableFull);
         }
-        host.stats.count(Count::CookiesAccepted);
         let status = Status::live(&host.profiles[profile]);
         let index = self.admit(arrival, tuple, profile, status, |cx, opening| {
             Connection::from_cookie(cx, Opening { iss, ..opening }, offer, ack)
-        });
+        })?;
+        self.host.stats.count(Count::CookiesAccepted);
         self.on_any_segment(index, arrival, ack, false);
         Ok(())
     }

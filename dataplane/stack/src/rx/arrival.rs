@@ -6,7 +6,7 @@ use tidemark_wire::ip::{self, Ecn};
 use tidemark_wire::tcp::{self, CommonSegment, Segment};
 use tidemark_wire::{Verify, ethernet, extensions};
 
-use crate::link::interface::{Family, Interface};
+use crate::link::interface::Interface;
 use crate::table::index::{Hash, Index, Key};
 use crate::{Checksums, Discard, Frame, Ip};
 
@@ -33,8 +33,8 @@ pub(crate) struct Arrival<'a> {
 pub(crate) const NO_SLOT: u32 = u32::MAX;
 
 impl<'a> Arrival<'a> {
-    /// The arrival in the most common kind of frame: unmarked TCP for us, with no IP option or
-    /// extension header.
+    /// The arrival in the most common kind of frame: unmarked TCP for the main block of our addresses,
+    /// with no IP option or extension header.
     #[inline(always)]
     pub fn common(
         interface: &Interface,
@@ -44,8 +44,8 @@ impl<'a> Arrival<'a> {
         mut take: impl FnMut(Arrival<'a>),
     ) -> Option<()> {
         let (bytes, verify) = (frame.bytes(), verify(frame));
-        let mut arrive = |family: &Family, (remote, local), ecn, segment: &'a [u8], pseudo| {
-            if unlikely(ecn == Ecn::Ce) || unlikely(!family.owns(local)) {
+        let mut arrive = |(remote, local), ecn, segment: &'a [u8], pseudo| {
+            if unlikely(ecn == Ecn::Ce) {
                 return None;
             }
             let (remote_port, local_port) = tcp::ports(segment).ok()?;
@@ -64,11 +64,19 @@ impl<'a> Arrival<'a> {
             Some(())
         };
         if let Some(it) = interface.ipv4().envelope.open(bytes, verify) {
-            let ends = (Ip::v4(it.source), it.destination);
-            return arrive(interface.ipv4(), ends, it.ecn, it.segment, it.pseudo_sum());
+            if unlikely(!interface.ipv4().addresses.main().has_number(it.destination)) {
+                return None;
+            }
+            return arrive(
+                (Ip::v4(it.source), it.destination),
+                it.ecn,
+                it.segment,
+                it.pseudo_sum(),
+            );
         }
         let it = interface.ipv6().envelope.open_v6(bytes)?;
-        arrive(interface.ipv6(), (it.source, it.destination), it.ecn, it.segment, it.pseudo_sum)
+        let local = interface.ipv6().addresses.main().number(it.destination)?;
+        arrive((it.source, local), it.ecn, it.segment, it.pseudo_sum)
     }
 
     /// Verifies the segment, and reads it into a default value.
@@ -180,12 +188,10 @@ pub(crate) fn classify<'a>(
     if header.protocol != ip::TCP {
         return Ok(Incoming::Control(Control::Ip { link, header, packet, payload }));
     }
-    if !to_us || !interface.owns(header.destination) {
-        return Err(Discard::OtherAddress);
-    }
+    let local =
+        interface.number(header.destination).filter(|_| to_us).ok_or(Discard::OtherAddress)?;
     let (remote_port, local_port) = tcp::ports(payload)?;
-    let key =
-        Key { remote: header.source, local: header.destination.low(), local_port, remote_port };
+    let key = Key { remote: header.source, local, local_port, remote_port };
     Ok(Incoming::Tcp(Arrival {
         key,
         bytes: payload,

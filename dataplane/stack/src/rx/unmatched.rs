@@ -6,8 +6,9 @@ use tidemark_wire::tcp::{Flags, Segment};
 
 use super::arrival::Arrival;
 use crate::table::FreeTuple;
+use crate::tx::egress::Urgency;
 use crate::tx::sink::SegmentSink;
-use crate::{App, Count, Device, Discard, Worker};
+use crate::{App, Count, Device, Discard, Mac, Worker};
 
 impl<D: Device, A: App> Worker<D, A> {
     /// Fails with the worker that the segment belongs to, if that is another. Only a connection's owner
@@ -102,9 +103,16 @@ impl<D: Device, A: App> Worker<D, A> {
         if reply.is_reset() && !self.resets.allows(host.now) {
             return host.stats.discard(Discard::RateLimited);
         }
-        let profile = host.profiles.entry(host.profile_at(arrival.key.local_port));
-        let link = (&host.interface, &host.neighbours);
-        let mut sink = SegmentSink::answering(&mut self.egress, link, arrival, profile, host.now);
+        let next_hop = match host.answer_to(&arrival.key, Mac(*arrival.sender)) {
+            Ok(mac) => mac,
+            Err(why) => return host.stats.discard(why),
+        };
+        let (ends, profile) = (
+            (&arrival.key, &next_hop.0),
+            host.profiles.entry(host.profile_at(arrival.key.local_port)),
+        );
+        let mut sink =
+            SegmentSink::new(&mut self.egress, ends, profile, host.now, Urgency::Immediate);
         match sink.send(Ecn::NotEct, |out| reply.write(out)) {
             Ok(()) => host.stats.add(Count::ResetsSent, reply.is_reset().into()),
             Err(_) => host.stats.discard(Discard::TxFull),

@@ -6,7 +6,8 @@
 use crate::Ip;
 use crate::prefetch::prefetch;
 
-/// A connection's identity. Our address is known from its last 32 bits and the peer's family.
+/// A connection's identity. Our address is known from its number (`link::addresses::Block`) and the
+/// peer's family.
 #[derive(Clone, Copy, Debug, Default, Eq)]
 #[repr(C)]
 pub(crate) struct Key {

@@ -7,11 +7,12 @@
 use std::ops::RangeInclusive;
 
 use super::index::Key;
+use crate::Ip;
+use crate::link::addresses::Addresses;
 use crate::secret::Secret;
 use crate::steering::Shard;
-use crate::{AddressRange, Ip};
 
-/// Targets share this many cursors (RFC 6056 §3.3.4).
+/// Targets that were not named beforehand share this many cursors (RFC 6056 §3.3.4).
 const CURSORS: usize = 256;
 
 /// The ports of one address family, by their share of the hash.
@@ -79,7 +80,10 @@ struct Cursor {
 pub(crate) struct PortAllocator {
     ports: RangeInclusive<u16>,
     steered: Option<Steered>,
-    cursors: Box<[Cursor; CURSORS]>,
+    /// The shared cursors, and then one for each of `targets`.
+    cursors: Vec<Cursor>,
+    /// In order.
+    targets: Vec<(Ip, u16)>,
     multiplier: u64,
 }
 
@@ -91,10 +95,51 @@ impl PortAllocator {
         };
         PortAllocator {
             steered: Steered::new(&ports, shard),
-            cursors: Box::new(std::array::from_fn(start)),
+            cursors: (0..CURSORS).map(start).collect(),
+            targets: Vec::new(),
             multiplier: secret.derive(0xff) | 1,
             ports,
         }
+    }
+
+    /// Gives each of `targets` a cursor of its own. The cursors of all targets and workers start at even
+    /// distances among the `addresses` of their family.
+    pub fn spread(
+        &mut self,
+        mut targets: Vec<(Ip, u16)>,
+        addresses: impl Fn(Ip) -> u32,
+        shard: &Shard,
+    ) {
+        targets.sort_unstable_by_key(|(ip, port)| (ip.is_v4(), *ip, *port));
+        targets.dedup();
+        let mut placed = Vec::new();
+        for family in targets.chunk_by(|a, b| a.0.is_v4() == b.0.is_v4()) {
+            let places = (family.len() * shard.workers()) as u128;
+            for (index, &(ip, port)) in family.iter().enumerate() {
+                let place = (index * shard.workers() + shard.index()) as u128;
+                let address = (place * u128::from(addresses(ip)) / places) as u32;
+                let shared = self.cursors[self.shared_cursor(ip, port)];
+                placed.push(((ip, port), Cursor { address, ..shared }));
+            }
+        }
+        placed.sort_unstable_by_key(|(target, _)| *target);
+        self.targets = placed.iter().map(|(target, _)| *target).collect();
+        self.cursors.splice(CURSORS.., placed.into_iter().map(|(_, cursor)| cursor));
+    }
+
+    #[inline(always)]
+    fn shared_cursor(&self, remote: Ip, port: u16) -> usize {
+        ((remote.halves().1 ^ u64::from(port) << 48).wrapping_mul(self.multiplier) >> 56) as usize
+    }
+
+    /// The index of a target's cursor.
+    #[inline(always)]
+    pub fn cursor(&self, remote: Ip, port: u16) -> usize {
+        let own = match self.targets[..] {
+            [only] if only == (remote, port) => Ok(0),
+            _ => self.targets.binary_search(&(remote, port)),
+        };
+        own.map_or_else(|_| self.shared_cursor(remote, port), |index| CURSORS + index)
     }
 
     #[inline(always)]
@@ -113,26 +158,24 @@ impl PortAllocator {
 
     /// After this many steps, the walk repeats itself.
     #[inline]
-    pub fn steps(&self, range: &AddressRange, remote: Ip) -> u64 {
+    pub fn steps(&self, sources: &Addresses, remote: Ip) -> u64 {
         let (entries, ranks) = self.extent(remote);
-        u64::from(entries) * u64::from(ranks) * u64::from(range.count())
+        u64::from(entries) * u64::from(ranks) * u64::from(sources.source_count())
     }
 
     /// Takes one step, and gives its pair if the replies to that come to this worker.
     #[inline(always)]
     pub fn next(
         &mut self,
-        range: &AddressRange,
+        cursor: usize,
+        sources: &Addresses,
         shard: &Shard,
-        remote: Ip,
-        remote_port: u16,
+        (remote, remote_port): (Ip, u16),
     ) -> Option<Key> {
         let (entries, ranks) = self.extent(remote);
-        let target =
-            (remote.halves().1 ^ u64::from(remote_port) << 48).wrapping_mul(self.multiplier);
-        let cursor = &mut self.cursors[(target >> 56) as usize];
+        let cursor = &mut self.cursors[cursor];
         // A cursor may last have served the other family, whose walk has another extent.
-        if cursor.address >= range.count() {
+        if cursor.address >= sources.source_count() {
             (cursor.address, cursor.entry) = (0, cursor.entry + 1);
         }
         if cursor.entry >= entries {
@@ -144,7 +187,7 @@ impl PortAllocator {
         let Cursor { address, entry, rank } = *cursor;
         cursor.address += 1;
 
-        let local = range.nth(address);
+        let (local, number) = sources.source(address);
         let local_port = match self.classes(remote) {
             Some((steered, classes)) => {
                 let others = shard.hash((remote, remote_port), (local, 0));
@@ -157,7 +200,7 @@ impl PortAllocator {
                 shard.other_owner((remote, remote_port), (local, *port)).is_none()
             })?,
         };
-        Some(Key { remote, local: local.low(), local_port, remote_port })
+        Some(Key { remote, local: number, local_port, remote_port })
     }
 }
 
@@ -166,7 +209,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::{Steering, WorkerLink};
+    use crate::{AddressRange, Steering, WorkerLink};
     use tidemark_wire::toeplitz::DEFAULT_KEY;
 
     #[test]
@@ -196,9 +239,13 @@ mod tests {
                     (range.parse().unwrap(), Ip::from(remote.parse::<std::net::IpAddr>().unwrap()));
                 let (worker, shard) = (workers - 1, links[workers - 1].shard());
                 let mut allocator = PortAllocator::new(ports.clone(), shard, &Secret::new(7));
-                let walk = (0..allocator.steps(&range, remote))
-                    .filter_map(|_| allocator.next(&range, shard, remote, 80));
-                let mut walked: Vec<_> = walk.map(|key| (key.local, key.local_port)).collect();
+                let sources = Addresses::new(&[range], remote.with_low(0));
+                allocator.spread(vec![(remote, 79), (remote, 80)], |_| range.count(), shard);
+                let cursor = allocator.cursor(remote, 80);
+                let walk = (0..allocator.steps(&sources, remote))
+                    .filter_map(|_| allocator.next(cursor, &sources, shard, (remote, 80)));
+                let low = |key: Key| sources.main().address(key.local).low();
+                let mut walked: Vec<_> = walk.map(|key| (low(key), key.local_port)).collect();
                 walked.sort_unstable();
                 let all = (0..range.count())
                     .flat_map(|nth| ports.clone().map(move |port| (range.nth(nth), port)));

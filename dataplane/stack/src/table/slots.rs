@@ -37,13 +37,11 @@ pub(crate) enum Status {
     HalfOpen,
     /// Live, and sharing state with the other connections to its host.
     Sharing,
-    /// Waiting for the next hop's link address.
-    Unresolved,
     Free,
 }
 
 impl Status {
-    /// The status of a connection with these settings that is neither half-open nor unresolved.
+    /// The status of a connection with these settings that is not half-open.
     #[inline]
     pub fn live(config: &Config) -> Status {
         if config.sharing == Sharing::Off { Status::Live } else { Status::Sharing }
@@ -130,10 +128,10 @@ impl<T> Slot<T> {
         self.meta.next_hop = next_hop;
     }
 
-    /// The connection is no longer half-open or unresolved.
+    /// The connection is no longer half-open.
     #[inline]
     pub fn make_live(&mut self, config: &Config) {
-        debug_assert!(matches!(self.meta.status, Status::HalfOpen | Status::Unresolved));
+        debug_assert_eq!(self.meta.status, Status::HalfOpen);
         self.meta.status = Status::live(config);
     }
 

@@ -2,6 +2,7 @@
 
 use tidemark_tcp::{Aggregation, Blocked};
 use tidemark_wire::hint::unlikely;
+use tidemark_wire::template::HeaderTemplate;
 
 use crate::{BURST, Count, Device, Discard, Frame, Instant, Ip, Offload, Span, Stats};
 
@@ -24,6 +25,19 @@ pub(crate) enum Urgency {
     Immediate,
 }
 
+/// Which TCP checksums the port finishes. It takes IPv6's only if it takes IPv4's.
+pub(crate) struct ChecksumOffload {
+    ipv4: bool,
+    ipv6: bool,
+}
+
+impl ChecksumOffload {
+    #[inline(always)]
+    pub fn covers(&self, template: &HeaderTemplate) -> bool {
+        self.ipv4 && (self.ipv6 || template.is_v4())
+    }
+}
+
 pub(crate) struct Egress<D: Device> {
     device: D,
     frames: Vec<D::Frame>,
@@ -33,7 +47,7 @@ pub(crate) struct Egress<D: Device> {
     full_since: Instant,
     sent: u64,
     aggregates: u64,
-    offloads_checksum: bool,
+    checksums: ChecksumOffload,
     aggregation: Option<Aggregation>,
     least_gso_size: u16,
     tso_ipv6: bool,
@@ -41,21 +55,30 @@ pub(crate) struct Egress<D: Device> {
 
 impl<D: Device> Egress<D> {
     pub fn new(device: D) -> Egress<D> {
-        let port = device.capabilities();
-        Egress {
+        let mut egress = Egress {
             device,
             frames: Vec::with_capacity(HELD),
             batch_ends: BATCH,
             full_since: Instant::ZERO,
             sent: 0,
             aggregates: 0,
-            offloads_checksum: port.tcp_checksum,
-            aggregation: port
-                .aggregation
-                .map(|it| Aggregation { longest: it.longest.min(LONGEST_AGGREGATE), ..it }),
-            least_gso_size: port.least_stride,
-            tso_ipv6: port.cuts_ipv6,
-        }
+            checksums: ChecksumOffload { ipv4: false, ipv6: false },
+            aggregation: None,
+            least_gso_size: 0,
+            tso_ipv6: false,
+        };
+        egress.read_offloads();
+        egress
+    }
+
+    #[cold]
+    fn read_offloads(&mut self) {
+        let port = self.device.capabilities();
+        self.checksums = ChecksumOffload { ipv4: port.tcp_checksum, ipv6: port.sums_ipv6 };
+        self.aggregation = port
+            .aggregation
+            .map(|it| Aggregation { longest: it.longest.min(LONGEST_AGGREGATE), ..it });
+        (self.least_gso_size, self.tso_ipv6) = (port.least_stride, port.cuts_ipv6);
     }
 
     pub fn device(&self) -> &D {
@@ -100,6 +123,9 @@ impl<D: Device> Egress<D> {
     fn offer(&mut self, now: Instant) {
         let before = self.frames.len();
         self.device.transmit(now, &mut self.frames);
+        if self.device.has_lost_offload() {
+            self.read_offloads();
+        }
         self.sent += (before - self.frames.len()) as u64;
         if !self.is_full() || self.frames.len() < before {
             self.full_since = now;
@@ -132,21 +158,21 @@ impl<D: Device> Egress<D> {
         std::mem::take(&mut self.sent) > 0
     }
 
-    /// Sends the frame that `fill` writes in a buffer from `allocate`. `fill` is told whether the port
-    /// takes checksums, and returns the frame's length and what the port must do to it.
+    /// Sends the frame that `fill` writes in a buffer from `allocate`. `fill` is told which checksums
+    /// the port takes, and returns the frame's length and what the port must do to it.
     #[inline(always)]
     pub fn send(
         &mut self,
         now: Instant,
         urgency: Urgency,
         allocate: impl FnOnce(&mut D) -> Option<D::Frame>,
-        fill: impl FnOnce(&mut [u8], &bool) -> (usize, Offload),
+        fill: impl FnOnce(&mut [u8], &ChecksumOffload) -> (usize, Offload),
     ) -> Result<(), Blocked> {
         if unlikely(self.frames.len() >= self.batch_ends) && !self.make_room(now, urgency) {
             return Err(Blocked);
         }
         let mut frame = allocate(&mut self.device).ok_or(Blocked)?;
-        let (len, offload) = fill(frame.buffer(), &self.offloads_checksum);
+        let (len, offload) = fill(frame.buffer(), &self.checksums);
         frame.seal(len, offload);
         // There is always room, and saying so spares `push` its call to grow.
         assert!(self.frames.len() < self.frames.capacity());

@@ -8,11 +8,8 @@ use tidemark_wire::tcp::{CHECKSUM_OFFSET, Header, SEQ_OFFSET, Writer, Written};
 use tidemark_wire::template::HeaderTemplate;
 
 use crate::api::profiles::ProfileEntry;
-use crate::link::interface::Interface;
-use crate::link::neighbours::Neighbours;
-use crate::rx::arrival::Arrival;
 use crate::table::index::Key;
-use crate::tx::egress::{Egress, Urgency};
+use crate::tx::egress::{ChecksumOffload, Egress, Urgency};
 use crate::{Device, Instant, Layout, Offload};
 
 #[inline(always)]
@@ -50,20 +47,6 @@ impl<'a, D: Device> SegmentSink<'a, D> {
     ) -> SegmentSink<'a, D> {
         SegmentSink { egress, profile, key, next_hop, now, urgency }
     }
-
-    /// The link for an answer that no connection will remember. Until the next hop is known, answers
-    /// go back the way that the segment came.
-    pub fn answering(
-        egress: &'a mut Egress<D>,
-        (interface, neighbours): (&'a Interface, &'a Neighbours),
-        arrival: &'a Arrival,
-        profile: &'a ProfileEntry,
-        now: Instant,
-    ) -> SegmentSink<'a, D> {
-        let known = interface.next_hop(arrival.key.remote).and_then(|ip| neighbours.known(ip));
-        let ends = (&arrival.key, known.map_or(arrival.sender, |mac| &mac.0));
-        SegmentSink::new(egress, ends, profile, now, Urgency::Immediate)
-    }
 }
 
 impl<D: Device> SegmentSink<'_, D> {
@@ -75,14 +58,14 @@ impl<D: Device> SegmentSink<'_, D> {
         stride: Option<u16>,
         fill: impl FnOnce(&mut Writer) -> Header,
     ) -> Result<(), Blocked> {
-        let (key, template) = (self.key, self.profile.template(&self.key.remote));
+        let (key, template) = (self.key, self.profile.template(self.key));
         self.egress.send(
             self.now,
             self.urgency,
             #[inline(always)]
             |device| if stride.is_some() { device.allocate_large() } else { device.allocate() },
             #[inline(always)]
-            |buffer, offloads_checksum| {
+            |buffer, sums| {
                 let start = template.tcp_offset();
                 let mut writer = Writer::new(&mut buffer[start..]);
                 let header = fill(&mut writer);
@@ -93,7 +76,7 @@ impl<D: Device> SegmentSink<'_, D> {
                 let (checksum, offload) = match stride {
                     Some(stride) => (pseudo.fold(), Offload::Segments { layout, stride }),
                     // A NIC cannot be expected to find its way in a segment whose Data Offset is zero.
-                    None if *offloads_checksum && written.header_len > 0 => {
+                    None if sums.covers(template) && written.header_len > 0 => {
                         ((pseudo + written.len as u32).fold(), Offload::TcpChecksum(layout))
                     }
                     None => ((pseudo + written.len as u32 + written.sum).checksum(), Offload::None),
@@ -121,7 +104,7 @@ impl<D: Device> Link for SegmentSink<'_, D> {
         data: &[u8],
         head: impl Fn(&mut Writer) -> Header,
     ) -> usize {
-        let template = self.profile.template(&self.key.remote);
+        let template = self.profile.template(self.key);
         let (mut shared, start) = ([0; ROOM], template.tcp_offset());
         let mut writer = Writer::new(&mut shared[start..]);
         let first = head(&mut writer);
@@ -134,10 +117,10 @@ impl<D: Device> Link for SegmentSink<'_, D> {
 
         let mut seq = first.seq;
         let send = |payload: &&[u8]| {
-            let fill = |buffer: &mut [u8], offloads_checksum: &bool| {
+            let fill = |buffer: &mut [u8], sums: &ChecksumOffload| {
                 *headers(buffer) = shared;
                 let (header, room) = buffer[start..].split_at_mut(written.len);
-                let (checksum, offload) = if *offloads_checksum {
+                let (checksum, offload) = if sums.covers(template) {
                     room[..payload.len()].copy_from_slice(payload);
                     (pseudo.fold(), Offload::TcpChecksum(layout))
                 } else {

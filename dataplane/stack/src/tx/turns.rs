@@ -125,10 +125,11 @@ impl<D: Device, A: App> Worker<D, A> {
                 return None;
             }
             host.refresh_next_hop(index);
-            match host.connections.slot(index).meta().status() {
-                Status::Unresolved => turn = Turn::Unreachable,
-                Status::Sharing => host.exchange_shared_state(index),
-                _ => {}
+            let meta = host.connections.slot(index).meta();
+            if !meta.next_hop().is_resolved() {
+                turn = Turn::Unreachable;
+            } else if meta.status() == Status::Sharing {
+                host.exchange_shared_state(index);
             }
         }
         let mut slot = host.borrow_slot(index);

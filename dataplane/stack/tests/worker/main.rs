@@ -1,5 +1,6 @@
 //! One worker, or a few, against frames written by hand.
 
+mod announcing;
 mod bench;
 mod bounds;
 mod connections;
@@ -12,6 +13,7 @@ mod link;
 mod offloads;
 mod opens;
 mod pressure;
+mod routing;
 mod sharing;
 mod strays;
 mod troubles;

@@ -4,6 +4,8 @@ mod endings;
 
 use std::collections::VecDeque;
 
+use std::net::SocketAddr;
+
 use tidemark_stack::{CloseReason, Conn, ConnId, ConnectError, Host, Instant, Span};
 
 use super::availability::Availability;
@@ -77,6 +79,10 @@ impl Lane {
 
     pub(super) fn is_done(&self) -> bool {
         self.live == 0 && (self.stopping || (!self.rules.reconnect && self.opener.missing() == 0))
+    }
+
+    pub(super) fn targets(&self) -> impl Iterator<Item = SocketAddr> {
+        self.opener.targets()
     }
 
     pub(super) fn begin(&mut self, now: Instant) {
