@@ -10,16 +10,18 @@ const OLDEST: &str = "22.11";
 const LIBRARIES: [&str; 6] =
     ["rte_net_ring", "rte_ethdev", "rte_mbuf", "rte_mempool", "rte_ring", "rte_eal"];
 
-const FUNCTIONS: [&str; 9] = [
+const FUNCTIONS: [&str; 11] = [
     "tm_.*",
     "rte_eal_(init|get_runtime_dir)",
-    "rte_(dev_probe|strerror|thread_register|thread_unregister)",
+    "rte_(dev_probe|dev_name|strerror|version|thread_register|thread_unregister)",
     "rte_(pktmbuf_pool_create|mempool_free|mempool_in_use_count)",
     "rte_ring_(create|free)",
     "rte_eth_(from_rings|macaddr_get|stats_get|find_next|[rt]x_queue_setup)",
     "rte_eth_(promiscuous|allmulticast)_enable",
     "rte_eth_dev_(configure|start|stop|close|info_get|socket_id|set_mtu|get_port_by_name)",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|rss_reta_update|rss_reta_query|rss_hash_conf_get)",
+    "rte_eth_dev_(rss_hash_update|default_mac_addr_set|set_mc_addr_list|vlan_filter)",
+    "rte_eth_dev_callback_register",
 ];
 
 fn lacking(what: &str, package: &str) -> ! {
@@ -73,7 +75,7 @@ fn main() {
         .header("src/shim.h")
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS.join("|"))
-        .allowlist_var("TM_.*")
+        .allowlist_var("TM_.*|rte_eth_fp_ops")
         .opaque_type("rte_(mbuf|mempool|ring|device)")
         .derive_default(true)
         .generate_comments(false)

@@ -12,6 +12,7 @@
 #include <rte_lcore.h>
 #include <rte_mbuf.h>
 #include <rte_ring.h>
+#include <rte_version.h>
 
 #define TM_FIELD(name, field, size)                                         \
 	_Static_assert(sizeof(((struct rte_mbuf *)0)->field) == size, #field); \
@@ -54,6 +55,7 @@ static const uint64_t TM_RX_OFFLOAD_TCP_CHECKSUM = RTE_ETH_RX_OFFLOAD_TCP_CKSUM;
 static const uint64_t TM_RX_OFFLOAD_LRO = RTE_ETH_RX_OFFLOAD_TCP_LRO;
 static const uint64_t TM_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
 static const uint64_t TM_RX_OFFLOAD_RSS_HASH = RTE_ETH_RX_OFFLOAD_RSS_HASH;
+static const uint64_t TM_RX_OFFLOAD_VLAN_FILTER = RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
 static const uint64_t TM_TX_OFFLOAD_IP_CHECKSUM = RTE_ETH_TX_OFFLOAD_IPV4_CKSUM;
 static const uint64_t TM_TX_OFFLOAD_TCP_CHECKSUM = RTE_ETH_TX_OFFLOAD_TCP_CKSUM;
 static const uint64_t TM_TX_OFFLOAD_TSO = RTE_ETH_TX_OFFLOAD_TCP_TSO;

@@ -39,4 +39,5 @@ pub use host::doctor;
 pub use port::queue::Queue;
 pub use port::rss::Rss;
 pub use port::spec::{Choice, PortConfig, PortSpec, Role};
+pub use port::tx_offloads::TxOffload;
 pub use port::{Drops, Link, Monitor, Port, Usage};

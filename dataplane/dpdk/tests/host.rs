@@ -74,7 +74,7 @@ fn a_bare_host_is_told_the_command_for_each_lack() {
         "intel_iommu=on",
         "modprobe vfio-pci",
         "--memlock=unlimited",
-        "(eth1, NUMA node 1) is bound to the kernel driver ice; run: dpdk-devbind.py -b vfio-pci 0000:3b:00.0",
+        "(eth1, NUMA node 1) is bound to the kernel driver ice; run: sudo scripts/nic bind 0000:3b:00.0",
     ];
     let lacks = host.lacks();
     assert_eq!(lacks.len(), remedies.len(), "{lacks:?}");
@@ -113,14 +113,14 @@ fn the_nic_under_a_default_route_is_refused_and_untouched() {
             format!("{zero} 00 {zero} 00 {zero} 00000400 00000001 00000000 00000003 eth1\n"),
         ),
     ];
-    for (file, route) in routes {
-        let host = Host::with_driver("ice");
+    for ((file, route), driver) in routes.iter().flat_map(|it| [(it, "ice"), (it, "mlx5_core")]) {
+        let host = Host::with_driver(driver);
         host.write("sys/bus/pci/drivers/vfio-pci/bind", "");
         host.write("sys/class/net/eth1/upper_bond0", "");
         host.write("sys/class/net/bond0/upper_vlan7", "");
-        host.write(file, &route);
+        host.write(file, route);
         assert!(host.script("bind").contains("carries the default route"), "{route}");
-        assert_eq!(host.read("sys/bus/pci/drivers/ice/unbind"), "");
+        assert_eq!(host.read(&format!("sys/bus/pci/drivers/{driver}/unbind")), "");
         assert!(
             host.lacks().last().unwrap().ends_with("carries the default route; use another NIC")
         );
@@ -146,4 +146,57 @@ fn restoring_clears_the_override_and_probes_again() {
     assert_eq!(host.read(&format!("{DEVICE}/driver_override")), "\n");
     assert_eq!(host.read("sys/bus/pci/drivers/vfio-pci/unbind").trim(), NIC);
     assert_eq!(host.read("sys/bus/pci/drivers_probe").trim(), NIC);
+}
+
+/// A host that lacks nothing for its NIC on vfio-pci.
+fn ready_host() -> Host {
+    let host = Host::with_driver("vfio-pci");
+    host.write("sys/class/iommu/dmar0/uevent", "");
+    host.write(&format!("{NODE_PAGES}/free_hugepages"), "512");
+    assert_eq!(host.lacks(), [""; 0]);
+    host
+}
+
+#[test]
+fn another_port_of_the_card_in_the_same_iommu_group_must_be_bound_too() {
+    let (host, other) = (ready_host(), format!("{DEVICE}/iommu_group/devices/0000:3b:00.1"));
+    host.write(&format!("{other}/class"), "0x020000");
+    host.write("usr/share/tidemark/nic", "");
+    symlink("../ice", host.0.path().join(other).join("driver")).unwrap();
+    let lack = host.lacks().pop().unwrap();
+    assert!(lack.ends_with("run: sudo /usr/share/tidemark/nic bind 0000:3b:00.1"), "{lack}");
+    assert!(host.script("bind").contains("0000:3b:00.1 is in the same IOMMU group"));
+}
+
+#[test]
+fn an_e810_needs_its_ddp_package_and_its_vf_does_not() {
+    let host = ready_host();
+    host.write(&format!("{DEVICE}/vendor"), "0x8086");
+    host.write(&format!("{DEVICE}/device"), "0x1889");
+    assert!(host.lacks().is_empty());
+    host.write(&format!("{DEVICE}/device"), "0x1592");
+    host.write("lib/firmware/intel/ice/ddp/ice.pkg.zst", "");
+    assert!(host.lacks()[0].contains("/lib/firmware/intel/ice/ddp/ice.pkg"));
+    host.write("lib/firmware/intel/ice/ddp/ice.pkg", "");
+    assert!(host.lacks().is_empty());
+}
+
+#[test]
+fn an_ena_on_vfio_is_told_of_write_combining() {
+    let host = ready_host();
+    host.write(&format!("{DEVICE}/vendor"), "0x1d0f");
+    let findings = doctor::examine(host.0.path());
+    assert!(findings.is_ready() && findings.to_string().contains("write combining"));
+}
+
+#[test]
+fn a_synthetic_nic_is_listed_under_the_name_of_its_port() {
+    let (host, uuid) = (ready_host(), "000d3a6e-4548-000d-3a6e-4548000d3a6e");
+    let class = "{f8615163-df3e-46c5-913f-f2d2f965ed0e}";
+    host.write(&format!("sys/bus/vmbus/devices/{uuid}/class_id"), class);
+    let lack = host.lacks().pop().unwrap();
+    assert!(
+        lack.starts_with(&format!("vmbus:{uuid}")) && lack.ends_with("uio_hv_generic"),
+        "{lack}"
+    );
 }

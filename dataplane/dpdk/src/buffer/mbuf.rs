@@ -9,6 +9,7 @@ use dpdk_sys as sys;
 use tidemark_stack::{Checksums, Frame, Layout, Offload};
 
 use super::pool::Pool;
+use crate::TxOffload;
 
 pub(crate) const ETHERNET_HEADER: u8 = 14;
 const IPV4_HEADER: u8 = 20;
@@ -155,6 +156,21 @@ impl Mbuf {
     /// The frame's RSS hash, if the port reports hashes.
     pub(crate) fn rss_hash(&self) -> Option<u32> {
         (self.get(OL_FLAGS) & sys::TM_F_RX_RSS_HASH != 0).then(|| self.get(RSS_HASH))
+    }
+
+    /// The offload that a sealed frame asks for.
+    pub(crate) fn tx_offload(&self) -> Option<TxOffload> {
+        let has = |flags| self.get(OL_FLAGS) & flags == flags;
+        TxOffload::ALL.into_iter().find(|offload| {
+            has(if offload.is_v4() { sys::TM_F_TX_TCP_V4 } else { sys::TM_F_TX_TCP_V6 })
+                && has(sys::TM_F_TX_TSO) == offload.is_tso()
+        })
+    }
+
+    /// Stops an aggregate from asking for its IPv4 header checksum, which is already right.
+    #[inline(always)]
+    pub(crate) fn keep_ip_checksum(&mut self) {
+        self.set(OL_FLAGS, self.get(OL_FLAGS) & !sys::TM_F_TX_IP_CHECKSUM);
     }
 
     /// Starts to load the two cache lines that hold the headers.

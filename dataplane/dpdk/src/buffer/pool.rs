@@ -36,26 +36,33 @@ pub(crate) struct PoolSize {
 impl PoolSize {
     /// Enough that full rings on every queue leave the workers with buffers.
     pub fn of(config: &PortConfig) -> PoolSize {
+        PoolSize::for_rings(config, 2 * u32::from(config.slots()))
+    }
+
+    /// The same, where each worker's rings hold this many buffers.
+    pub fn for_rings(config: &PortConfig, in_rings: u32) -> PoolSize {
         let room = match config.spec {
             // The kernel's ring holds a header before each frame, in slots that must tile a page.
             PortSpec::AfPacket(_) => (config.mtu + 128).next_power_of_two(),
             // Several NICs take their buffer size in kilobytes.
             _ => (config.mtu + FRAMING).next_multiple_of(1024),
         };
-        let each = 2 * u32::from(config.slots()) + OUTSIDE_RINGS;
+        let each = in_rings + OUTSIDE_RINGS;
         PoolSize { buffers: each * config.cores.len() as u32, room: room.max(2048), cache: CACHE }
     }
 
-    /// For aggregates, in buffers with this much room.
-    pub fn large(config: &PortConfig, room: u16) -> PoolSize {
-        let each = LARGE_BYTES / (u32::from(room) + OVERHEAD as u32);
+    /// For aggregates, in buffers with this much room, as one of `pools` that share the memory for them.
+    pub fn large(config: &PortConfig, room: u16, pools: u32) -> PoolSize {
+        let each = LARGE_BYTES / pools / (u32::from(room) + OVERHEAD as u32);
         PoolSize { buffers: each * config.cores.len() as u32, room, cache: LARGE_CACHE }
     }
 
     /// The bytes in all the pools that the port may turn out to need.
     pub fn most_bytes(config: &PortConfig) -> u64 {
         let may_aggregate = match config.spec {
-            PortSpec::Pci(_) => [config.tso, config.lro] != [Choice::Off; 2] && config.offloads,
+            PortSpec::Pci(_) | PortSpec::Vmbus(_) => {
+                [config.tso, config.lro] != [Choice::Off; 2] && config.offloads
+            }
             PortSpec::Vdev(ref devargs) => devargs.contains("virtio") || devargs.contains("vhost"),
             _ => false,
         };
@@ -86,9 +93,9 @@ unsafe impl Send for Pool {}
 unsafe impl Sync for Pool {}
 
 impl Pool {
-    /// A pool for the port with this name and number.
-    pub fn new(port: &str, id: u16, size: PoolSize, node: Option<u32>) -> Result<Pool> {
-        let name = CString::new(format!("tidemark{id}.{}", size.room)).unwrap_or_default();
+    /// A pool for the port with this name. `label` sets it apart from the process's other pools.
+    pub fn new(port: &str, label: &str, size: PoolSize, node: Option<u32>) -> Result<Pool> {
+        let name = CString::new(format!("tidemark{label}.{}", size.room)).unwrap_or_default();
         let (room, socket) = (size.room + sys::TM_HEADROOM, node.map_or(-1, |node| node as i32));
         log::clear();
         // SAFETY: the EAL is running, and the name is a C string.

@@ -6,8 +6,8 @@ use std::path::Path;
 use super::cores;
 use crate::buffer::pool::PoolSize;
 use crate::error::{Error, Result};
+use crate::host::nic::Nic;
 use crate::host::sysfs;
-use crate::port::spec::device_name;
 use crate::{PortConfig, PortSpec};
 
 /// How the name of an instance's files begins.
@@ -62,12 +62,12 @@ fn uses_driver(ports: &[PortConfig], driver: &str) -> bool {
 }
 
 /// Checks that each NIC's node has hugepages for all the NICs on it.
-fn require_hugepages(root: &Path, nics: &[(&PortConfig, &str)]) -> Result<()> {
-    let node_of = |address| sysfs::Nic::at(root, address).and_then(|nic| nic.node);
-    for (port, address) in nics {
-        let node = node_of(address);
-        let neighbours = nics.iter().filter(|(_, other)| node_of(other) == node);
-        let need = BASE_BYTES + neighbours.map(|(port, _)| PoolSize::most_bytes(port)).sum::<u64>();
+fn require_hugepages(root: &Path, nics: &[&PortConfig]) -> Result<()> {
+    let node_of = |port: &PortConfig| Nic::of(root, &port.spec).and_then(|nic| nic.node);
+    for port in nics {
+        let node = node_of(port);
+        let neighbours = nics.iter().filter(|other| node_of(other) == node);
+        let need = BASE_BYTES + neighbours.map(|port| PoolSize::most_bytes(port)).sum::<u64>();
         let free = sysfs::free_hugepage_bytes(root, node);
         if free < need {
             let place = node.map(|node| format!(" on NUMA node {node}")).unwrap_or_default();
@@ -115,11 +115,7 @@ impl Arguments {
         extra: &UserArguments,
         permitted: bool,
     ) -> Result<Arguments> {
-        let nics = ports.iter().filter_map(|port| match &port.spec {
-            PortSpec::Pci(devargs) => Some((port, device_name(devargs))),
-            _ => None,
-        });
-        let nics: Vec<_> = nics.collect();
+        let nics: Vec<_> = ports.iter().filter(|port| port.spec.is_nic()).collect();
         let need = BASE_BYTES + ports.iter().map(PoolSize::most_bytes).sum::<u64>();
         // memif's driver insists on the files that let processes share an EAL, and hugepages must
         // then be files too.
@@ -169,11 +165,14 @@ impl Arguments {
         if !shares {
             add("--no-shconf", "");
         }
-        if nics.is_empty() && !extra.has("-a") && !extra.has("--allow") {
+        let has_pci = ports.iter().any(|port| matches!(port.spec, PortSpec::Pci(_)));
+        if !has_pci && !extra.has("-a") && !extra.has("--allow") {
             add("--no-pci", "");
-            add("--iova-mode", "va");
+            if nics.is_empty() {
+                add("--iova-mode", "va");
+            }
         }
-        words.extend(nics.iter().map(|(port, _)| format!("--allow={}", port.spec)));
+        words.extend(nics.iter().map(|port| format!("--allow={}", port.spec)));
         words.extend_from_slice(&extra.0);
         Ok(Arguments {
             words,
@@ -209,6 +208,14 @@ mod tests {
         );
         let (words, _) = line("3b:00.0", 512, "").unwrap();
         assert!(words.ends_with("--in-memory --no-shconf --allow=0000:3b:00.0"), "{words}");
+    }
+
+    #[test]
+    fn a_vmbus_nic_hides_the_pci_bus_unless_its_vf_is_named() {
+        let port = "vmbus:000d3a6e-4548-000d-3a6e-4548000d3a6e";
+        let (alone, _) = line(port, 512, "").unwrap();
+        assert!(alone.ends_with(&format!("--no-pci --allow={port}")), "{alone}");
+        assert!(!line(port, 512, "-a 1234:00:02.0").unwrap().0.contains("--no-pci"));
     }
 
     #[test]

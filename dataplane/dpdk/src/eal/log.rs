@@ -77,34 +77,69 @@ fn first_complaint(lines: &[String]) -> Option<String> {
     Some(line.trim_end_matches(['.', '!']).to_owned())
 }
 
+/// While the EAL starts: the real standard error, and what to say there if the EAL ends the process.
+static LAST_WORDS: Mutex<Option<(File, String)>> = Mutex::new(None);
+
+extern "C" fn explain_exit() {
+    let Some((mut stderr, sentence)) = LAST_WORDS.lock().ok().and_then(|mut words| words.take())
+    else {
+        return;
+    };
+    let complaint = take_complaint().map(|it| format!(" (its log says: {it})")).unwrap_or_default();
+    let _ = writeln!(stderr, "tidemark: {sentence}{complaint}");
+    // SAFETY: the process is ending. The status is the one for bad usage.
+    unsafe { libc::_exit(2) }
+}
+
 /// Runs `work` with standard output and error discarded, unless the log is shown. The EAL prints its
-/// usage and its alerts there, past the log.
-pub(crate) fn silenced<T>(work: impl FnOnce() -> T) -> T {
-    if SHOWN.load(Ordering::Relaxed) {
-        return work();
-    }
+/// usage and its alerts there, past the log. From 25.11 on it also ends the process over a bad option,
+/// and then `last_words` are printed.
+pub(crate) fn silenced<T>(last_words: String, work: impl FnOnce() -> T) -> T {
     let (mut stdout, stderr) = (io::stdout().lock(), io::stderr());
     let _ = stdout.flush();
-    let saved = [stdout.as_fd(), stderr.as_fd()].map(|stream| stream.try_clone_to_owned());
-    let ([Ok(out), Ok(err)], Ok(null)) = (saved, File::options().write(true).open("/dev/null"))
+    let saved = [stdout.as_fd(), stderr.as_fd(), stderr.as_fd()].map(|it| it.try_clone_to_owned());
+    let ([Ok(out), Ok(err), Ok(spare)], Ok(null)) =
+        (saved, File::options().write(true).open("/dev/null"))
     else {
         return work();
     };
+    let set_last_words = |words| *LAST_WORDS.lock().unwrap_or_else(PoisonError::into_inner) = words;
+    set_last_words(Some((spare.into(), last_words)));
+    // SAFETY: the handler may run on any thread.
+    unsafe { libc::atexit(explain_exit) };
     // SAFETY: a null stream flushes all streams, and every descriptor is open.
     let redirect = |out: BorrowedFd, err: BorrowedFd| unsafe {
         libc::fflush(std::ptr::null_mut());
         libc::dup2(out.as_raw_fd(), libc::STDOUT_FILENO);
         libc::dup2(err.as_raw_fd(), libc::STDERR_FILENO);
     };
-    redirect(null.as_fd(), null.as_fd());
+    if !SHOWN.load(Ordering::Relaxed) {
+        redirect(null.as_fd(), null.as_fd());
+    }
     let result = work();
     redirect(out.as_fd(), err.as_fd());
+    set_last_words(None);
     result
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_exit_from_inside_the_eal_is_explained_and_has_the_status_of_bad_usage() {
+        const CHILD: &str = "TIDEMARK_TEST_EXITS";
+        if std::env::var_os(CHILD).is_some() {
+            lines().push("ARGPARSE: unknown argument --bogus!".into());
+            // SAFETY: this process exists only to end so.
+            silenced("DPDK does not start".into(), || unsafe { libc::exit(234) });
+        }
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        let child = child.args(["--exact", std::thread::current().name().unwrap()]).env(CHILD, "1");
+        let ended = child.output().unwrap();
+        let told = "tidemark: DPDK does not start (its log says: unknown argument --bogus)\n";
+        assert_eq!((ended.status.code(), &ended.stderr[..]), (Some(2), told.as_bytes()));
+    }
 
     #[test]
     fn the_first_complaint_is_the_cause_and_loses_its_prefixes() {

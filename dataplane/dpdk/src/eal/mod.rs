@@ -8,7 +8,6 @@ pub(crate) mod log;
 use std::ffi::{CStr, CString, OsStr, c_char};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
@@ -18,7 +17,7 @@ use self::arguments::{Arguments, UserArguments};
 use self::cores::Cores;
 use crate::error::{Error, Result, last_cause};
 use crate::port::open::open;
-use crate::port::{probe, ring};
+use crate::port::{close, probe, ring};
 use crate::{Clock, Port, PortConfig, PortSpec, Role};
 
 /// The running environment.
@@ -62,7 +61,8 @@ fn initialise(words: &[String], extra: &str) -> Result<()> {
     let count = argv.len() as i32;
     argv.push(std::ptr::null_mut());
     // SAFETY: `argv` is `count` C strings and a null, all of which last for ever.
-    let parsed = log::silenced(|| unsafe { sys::rte_eal_init(count, argv.leak().as_mut_ptr()) });
+    let init = || unsafe { sys::rte_eal_init(count, argv.leak().as_mut_ptr()) };
+    let parsed = log::silenced(bad_extra("it ended the process".into()).to_string(), init);
     match parsed {
         ..0 if extra.trim().is_empty() => Err(Error::usage(format!(
             "DPDK does not start ({}); run: tidemark doctor",
@@ -129,7 +129,7 @@ impl Eal {
                     port.spec
                 )));
             }
-            notices.extend(probe::check(port)?);
+            notices.extend(probe::check(Path::new("/"), port)?);
         }
         let cores = Cores::new(ports.iter().flat_map(|port| port.cores.clone()).collect())?;
         let control = cores.place_control_thread();
@@ -157,38 +157,27 @@ impl Eal {
         &self.notices
     }
 
+    /// DPDK's name and release, such as `DPDK 22.11.11`.
+    pub fn version(&self) -> String {
+        // SAFETY: it returns a static C string.
+        unsafe { CStr::from_ptr(sys::rte_version()) }.to_string_lossy().into_owned()
+    }
+
     /// The clock for every worker.
     pub fn clock(&self) -> Clock {
         self.clock
     }
 
     /// Closes the ports, and checks that every buffer came back. Drop all queues and frames first.
+    ///
+    /// A NIC's driver may keep as many buffers as its rings hold. That is a warning, and these are
+    /// returned, one sentence each.
+    pub fn close(self, ports: impl IntoIterator<Item = Port>) -> Result<Vec<String>> {
+        close::close(ports)
+    }
+
+    /// [`Eal::close`], without the warnings.
     pub fn shutdown(self, ports: impl IntoIterator<Item = Port>) -> Result<()> {
-        let close = |Port { queues, shared, .. }| {
-            drop(queues);
-            let (name, pool) = (shared.ethdev.name().to_owned(), shared.pool);
-            let large = shared.large;
-            (name, (pool, large), Arc::into_inner(shared).map(|closing| closing.unreturned_buffers))
-        };
-        // The ends of a pair share a pool, so all ports close before any is counted.
-        let mut closed: Vec<_> = ports.into_iter().map(close).collect();
-        if let Some((name, ..)) =
-            closed.iter().find(|(.., unreturned_buffers)| unreturned_buffers.is_none())
-        {
-            return Err(Error::failure(format!(
-                "port {name} cannot close while one of its queues is in use"
-            )));
-        }
-        closed.dedup_by_key(|(_, (pool, _), _)| pool.raw());
-        let missing = closed.into_iter().map(|(name, (pool, large), unreturned_buffers)| {
-            let small = pool.in_use().saturating_sub(unreturned_buffers.unwrap_or(0));
-            (name, u64::from(small + large.map_or(0, |pool| pool.in_use())))
-        });
-        let (names, counts): (Vec<_>, Vec<_>) = missing.filter(|(_, count)| *count > 0).unzip();
-        if names.is_empty() {
-            Ok(())
-        } else {
-            Err(Error::leak(counts.iter().sum(), &names.join(" and ")))
-        }
+        self.close(ports).map(drop)
     }
 }

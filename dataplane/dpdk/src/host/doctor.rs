@@ -3,7 +3,8 @@
 use std::fmt;
 use std::path::Path;
 
-use super::sysfs::{self, Nic};
+use super::nic::Nic;
+use super::sysfs;
 
 /// Enough for several workers on each of a few ports.
 const ADVISED_HUGEPAGES: u64 = 256 << 20;
@@ -108,21 +109,21 @@ fn memlock(root: &Path) -> Result<String, String> {
 fn nic(root: &Path, nic: &Nic) -> Finding {
     let node = nic.node.map_or("no NUMA node".into(), |node| format!("NUMA node {node}"));
     let facts = [&nic.interfaces[..], &[node]].concat().join(", ");
-    let state = match nic.obstacle(root) {
+    let driver = nic.driver.as_deref().unwrap_or_default();
+    let state = match nic.obstacle(root).or_else(|| nic.missing_firmware(root)) {
         Some(lack) => Err(format!("({facts}) {lack}")),
-        None => Ok(format!("({facts}) is bound to {}", nic.driver.as_deref().unwrap_or_default())),
+        None if nic.is_ena() && driver == "vfio-pci" => Ok(format!(
+            "({facts}) is bound to vfio-pci; ENA is slow without write combining, which mainline vfio-pci \
+             lacks, so use Amazon's patch for it, or igb_uio with wc_activate=1"
+        )),
+        None => Ok(format!("({facts}) is bound to {driver}")),
     };
-    finding(&nic.address, state)
+    finding(&nic.name, state)
 }
 
 /// Examines the host whose `sys`, `proc` and `dev` are under `root`, which is normally `/`.
 pub fn examine(root: &Path) -> Findings {
-    let devices = sysfs::entries(root.join("sys/bus/pci/devices"));
-    let nics: Vec<Nic> = devices
-        .iter()
-        .filter_map(|address| Nic::at(root, address))
-        .filter(|nic| nic.is_ethernet)
-        .collect();
+    let nics = Nic::all(root);
     let usable: Vec<&Nic> = nics.iter().filter(|nic| nic.obstacle(root).is_none()).collect();
 
     let mut nodes: Vec<_> = usable.iter().map(|nic| nic.node).collect();

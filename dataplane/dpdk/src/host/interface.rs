@@ -9,6 +9,7 @@ const ETHTOOL_GCHANNELS: u32 = 0x3c;
 #[derive(Debug)]
 pub(crate) struct Interface {
     pub up: bool,
+    pub has_carrier: bool,
     pub mtu: i32,
     pub is_veth: bool,
     /// The rx queues in use, or 0 if the driver does not say.
@@ -44,6 +45,7 @@ impl Interface {
         let (rx_only, combined) = (channels[5], channels[8]);
         Some(Interface {
             up: i32::from(flags) & libc::IFF_UP != 0,
+            has_carrier: i32::from(flags) & libc::IFF_RUNNING != 0,
             mtu,
             is_veth: driver[1].to_ne_bytes() == *b"veth" && driver[2] == 0,
             channels: rx_only.max(combined) as usize,

@@ -3,4 +3,5 @@
 pub(crate) mod allocator;
 pub mod doctor;
 pub(crate) mod interface;
+pub(crate) mod nic;
 pub(crate) mod sysfs;

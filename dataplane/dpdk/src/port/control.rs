@@ -1,38 +1,45 @@
 //! The calls that several threads make on a running port, outside the data path.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dpdk_sys as sys;
+
+use super::driver::Driver;
 
 /// A port's control path. DPDK's control calls are not thread-safe, so each method holds one lock.
 #[derive(Debug)]
 pub(crate) struct Control {
-    id: u16,
-    lock: Mutex<()>,
+    driver: Mutex<Arc<dyn Driver>>,
+    was_reset: &'static AtomicBool,
 }
 
 impl Control {
-    pub fn new(id: u16) -> Control {
-        Control { id, lock: Mutex::new(()) }
+    pub fn new(driver: Arc<dyn Driver>) -> Control {
+        // DPDK's interrupt thread may still be raising the flag as the port closes.
+        let was_reset = Box::leak(Box::default());
+        driver.watch_for_reset(was_reset);
+        Control { driver: Mutex::new(driver), was_reset }
     }
 
-    fn lock(&self) -> MutexGuard<'_, ()> {
-        self.lock.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Arc<dyn Driver>> {
+        self.driver.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether the link is up, and its speed in Mb/s.
     pub fn link(&self) -> (bool, u32) {
-        let (_held, mut mbps) = (self.lock(), 0);
-        // SAFETY: the lock is held, and the pointer is to an integer.
-        (unsafe { sys::tm_link(self.id, &mut mbps) }, mbps)
+        self.lock().link()
     }
 
     /// The driver's counters, which are zero if the driver keeps none.
     pub fn stats(&self) -> sys::rte_eth_stats {
-        let (_held, mut stats) = (self.lock(), sys::rte_eth_stats::default());
-        // SAFETY: the lock is held, and the pointer is to a whole structure.
-        unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        stats
+        self.lock().stats()
+    }
+
+    /// Whether the device has been reset or removed under the driver, and so carries nothing more.
+    pub fn was_reset(&self) -> bool {
+        self.was_reset.load(Relaxed)
     }
 
     /// Stops the port and starts it again. Returns whether the port started.
@@ -40,12 +47,10 @@ impl Control {
     /// # Safety
     /// Until this returns, no worker may be in the driver and the port must not be closed.
     pub unsafe fn restart(&self) -> bool {
-        let _held = self.lock();
-        // SAFETY: the lock keeps other control calls out, and the caller keeps workers out.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_start(self.id) == 0
-        }
+        let driver = self.lock();
+        // SAFETY: the caller keeps workers out.
+        unsafe { driver.stop() };
+        driver.start().is_ok()
     }
 }
 
@@ -59,7 +64,7 @@ mod tests {
     #[test]
     fn each_control_call_waits_for_the_call_in_progress() {
         crate::eal::log::capture();
-        let control = Control::new(sys::TM_MAX_PORTS);
+        let control = Control::new(Arc::new(crate::port::driver::Pmd(sys::TM_MAX_PORTS + 1)));
         thread::scope(|scope| {
             let held = control.lock();
             let calls = [

@@ -1,10 +1,12 @@
-//! DPDK's calls on one Ethernet device, in the order that brings it up.
+//! One Ethernet device: the steps that bring it up, each with the sentence for its failure.
 
-use std::ffi::{CStr, CString, c_int};
+use std::ffi::CString;
+use std::sync::Arc;
 
 use dpdk_sys as sys;
 use tidemark_stack::Mac;
 
+use super::driver::{Driver, Outcome, Pmd, RingSizes};
 use super::features::Features;
 use super::spec;
 use crate::buffer::pool::Pool;
@@ -17,175 +19,118 @@ const MOST_UNFREED: u16 = 8;
 /// A probed device. Dropping it stops and closes it, which frees the buffers in its rings.
 #[derive(Debug)]
 pub(crate) struct Ethdev {
-    id: u16,
+    driver: Arc<dyn Driver>,
     name: String,
+    /// What the device had before, where a change would outlast the process.
+    pub former_mac: Option<Mac>,
+    pub former_mtu: Option<u16>,
 }
 
-fn all_ids() -> Vec<u16> {
-    // SAFETY: it only reads DPDK's table of ports.
-    (0..sys::TM_MAX_PORTS).filter(|id| unsafe { sys::rte_eth_find_next(*id) } == *id).collect()
+/// The port that has this name, or else the first of the device that has it. Some drivers name their
+/// ports differently from the device.
+fn find(name: &str) -> Option<Pmd> {
+    let (c_name, mut id) = (CString::new(name).ok()?, 0);
+    // SAFETY: the EAL is running, the name is a C string, and the pointer is to an integer.
+    let is_named = unsafe { sys::rte_eth_dev_get_port_by_name(c_name.as_ptr(), &mut id) } == 0;
+    let of_device = || Pmd::all().find(|port| port.device_name().as_deref() == Some(name));
+    is_named.then_some(Pmd(id)).or_else(of_device)
 }
 
 impl Ethdev {
-    /// Takes over the device with this number. `name` is what messages call it.
-    pub fn adopt(id: u16, name: String) -> Ethdev {
-        Ethdev { id, name }
+    /// Takes over a device. `name` is what messages call it.
+    pub fn adopt(driver: Arc<dyn Driver>, name: String) -> Ethdev {
+        Ethdev { driver, name, former_mac: None, former_mtu: None }
     }
 
-    /// Attaches a driver to the device that `devargs` describes. The error is DPDK's reason.
+    /// Attaches a driver to the device that `devargs` describes, unless the EAL has. The error is DPDK's
+    /// reason.
     pub fn probe(devargs: &str, name: String) -> std::result::Result<Ethdev, String> {
-        let c_string = |text| CString::new(text).map_err(|error| error.to_string());
-        let (device, devargs) = (c_string(spec::device_name(devargs))?, c_string(devargs)?);
-        let (before, mut id) = (all_ids(), 0);
-        // SAFETY: the EAL is running, and both arguments are C strings.
-        let code = unsafe {
-            if sys::rte_eth_dev_get_port_by_name(device.as_ptr(), &mut id) == 0 {
-                return Ok(Ethdev { id, name });
-            }
-            log::clear();
-            sys::rte_dev_probe(devargs.as_ptr())
-        };
-        // Some drivers name their ports differently from the device.
-        let new = all_ids().into_iter().find(|id| !before.contains(id));
-        new.map(|id| Ethdev { id, name })
+        if let Some(port) = find(spec::device_name(devargs)) {
+            return Ok(Ethdev::adopt(Arc::new(port), name));
+        }
+        let devargs = CString::new(devargs).map_err(|error| error.to_string())?;
+        let before: Vec<_> = Pmd::all().map(|port| port.0).collect();
+        log::clear();
+        // SAFETY: the EAL is running, and the argument is a C string.
+        let code = unsafe { sys::rte_dev_probe(devargs.as_ptr()) };
+        let new = Pmd::all().find(|port| !before.contains(&port.0));
+        new.map(|port| Ethdev::adopt(Arc::new(port), name))
             .ok_or_else(|| cause(if code < 0 { code } else { libc::ENODEV }))
     }
 
-    #[inline]
-    pub fn id(&self) -> u16 {
-        self.id
+    pub fn driver(&self) -> &Arc<dyn Driver> {
+        &self.driver
     }
 
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    fn step(&self, what: &str, call: impl FnOnce() -> c_int) -> Result<()> {
+    /// Makes a call that must succeed. `what` follows "cannot" in the sentence for its failure.
+    pub fn step<T>(&self, what: &str, call: impl FnOnce(&dyn Driver) -> Outcome<T>) -> Result<T> {
         log::clear();
-        match call() {
-            0.. => Ok(()),
-            code => Err(Error::usage(format!(
+        call(&*self.driver).map_err(|code| {
+            Error::usage(format!(
                 "port {} cannot {what} ({}); --eal \"--log-level=pmd.*:debug\" shows its driver's log",
                 self.name,
                 cause(code)
-            ))),
-        }
+            ))
+        })
     }
 
     /// What the driver can do, and its name.
     pub fn info(&self) -> Result<(sys::rte_eth_dev_info, String)> {
-        let mut info = sys::rte_eth_dev_info::default();
-        // SAFETY: the pointer is to a whole structure.
-        self.step("describe itself", || unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) })?;
-        // SAFETY: a call that succeeds sets the name to a C string that the driver keeps.
-        let driver = unsafe { CStr::from_ptr(info.driver_name) };
-        Ok((info, driver.to_string_lossy().into_owned()))
+        self.step("describe itself", |driver| driver.info())
     }
 
-    pub fn node(&self) -> Option<u32> {
-        // SAFETY: it takes only the port's number.
-        unsafe { sys::rte_eth_dev_socket_id(self.id) }.try_into().ok()
-    }
-
-    pub fn mac(&self) -> Result<Mac> {
-        let mut address = sys::rte_ether_addr::default();
-        // SAFETY: the pointer is to a whole address.
-        self.step("tell its address", || unsafe {
-            sys::rte_eth_macaddr_get(self.id, &mut address)
-        })?;
-        Ok(Mac(address.addr_bytes))
-    }
-
+    /// Configures it. `features` loses its RSS key if the device has a fixed one.
     pub fn configure(&self, features: &mut Features) -> Result<()> {
-        let mut conf = sys::rte_eth_conf::default();
-        conf.rxmode.mtu = features.mtu.into();
-        conf.rxmode.offloads = features.rx_offloads;
-        conf.rxmode.max_lro_pkt_size = features.longest_merged;
-        conf.txmode.offloads = features.tx_offloads;
-        if features.rss_types != 0 {
-            conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
-            conf.rx_adv_conf.rss_conf.rss_hf = features.rss_types;
-        }
-        if let Some(key) = &mut features.rss_key {
-            conf.rx_adv_conf.rss_conf.rss_key = key.as_mut_ptr();
-            conf.rx_adv_conf.rss_conf.rss_key_len = key.len() as u8;
-        }
-        let queues = features.queues;
-        // SAFETY: drivers read the key again when they start, so the port keeps `features`.
-        self.step("be configured", || unsafe {
-            sys::rte_eth_dev_configure(self.id, queues, queues, &conf)
-        })
+        let conf = &mut features.conf;
+        let what = match conf.queues {
+            1 => "be configured".to_owned(),
+            queues => format!("be configured for {queues} workers"),
+        };
+        let Err(error) = self.step(&what, |driver| driver.configure(conf)) else { return Ok(()) };
+        conf.rss_key.take().ok_or(error)?;
+        self.step(&what, |driver| driver.configure(conf))
     }
 
-    /// Gives each queue about `slots` descriptors.
-    pub fn set_up_queues(&self, features: &Features, slots: u16, pool: &Pool) -> Result<()> {
-        let (id, mut rx, mut tx) = (self.id, slots, slots);
-        let socket = self.node().unwrap_or(u32::MAX);
-        // SAFETY: the pointers are to two integers.
-        self.step("size its rings", || unsafe {
-            sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx)
-        })?;
+    pub fn set_up_queues(&self, features: &Features, slots: RingSizes, pool: &Pool) -> Result<()> {
         // Large buffers must come back while they are still in the cache. virtio does not tell how
         // long its ring is, and refuses a threshold above that length, so shorter lengths are tried.
         let eager = features.tso && features.quirks.frees_late;
-        let lengths = std::iter::successors(eager.then_some(tx), |length| Some(length / 2));
+        let lengths = std::iter::successors(eager.then_some(slots.tx), |length| Some(length / 2));
         let thresholds = lengths.map_while(|length| length.checked_sub(MOST_UNFREED));
-        (0..features.queues).try_for_each(|queue| {
-            // SAFETY: the device is configured, and any settings outlive the call. Null asks for the
-            // driver's defaults.
-            let set_up = |conf: *const sys::rte_eth_txconf| unsafe {
-                sys::rte_eth_tx_queue_setup(id, queue, tx, socket, conf)
-            };
-            let accepts = |tx_free_thresh| {
-                set_up(&sys::rte_eth_txconf { tx_free_thresh, ..Default::default() }) == 0
-            };
+        (0..features.conf.queues).try_for_each(|queue| {
+            let accepts = |it| self.driver.set_up_tx_queue(queue, slots.tx, Some(it)).is_ok();
             // The tx queue comes first, or 24.11's tap leaves out what its TSO needs.
             if !thresholds.clone().any(accepts) {
-                self.step("set up a tx queue", || set_up(std::ptr::null()))?;
+                self.step("set up a tx queue", |it| it.set_up_tx_queue(queue, slots.tx, None))?;
             }
-            // SAFETY: as above.
-            self.step("set up an rx queue", || unsafe {
-                sys::rte_eth_rx_queue_setup(id, queue, rx, socket, std::ptr::null(), pool.raw())
-            })
+            self.step("set up an rx queue", |it| it.set_up_rx_queue(queue, slots.rx, pool))
         })
     }
 
+    /// Tells the device its MTU. ena, gve and older mlx5 do not pass on the one in the configuration.
     pub fn set_mtu(&self, mtu: u16) -> Result<()> {
-        // SAFETY: it takes only integers.
-        self.step(&format!("take an MTU of {mtu}"), || unsafe {
-            sys::rte_eth_dev_set_mtu(self.id, mtu)
+        self.step(&format!("take an MTU of {mtu}"), |driver| match driver.set_mtu(mtu) {
+            Err(code) if code == -libc::ENOTSUP => Ok(()),
+            outcome => outcome,
         })
-    }
-
-    pub fn start(&self) -> Result<()> {
-        // SAFETY: every queue is set up.
-        self.step("start", || unsafe { sys::rte_eth_dev_start(self.id) })
-    }
-
-    /// Receives frames for every address.
-    pub fn accept_all(&self) -> Result<()> {
-        self.step("take another Ethernet address", || {
-            // SAFETY: it takes only the port's number.
-            match unsafe { sys::rte_eth_promiscuous_enable(self.id) } {
-                code if code == -libc::ENOTSUP => 0,
-                code => code,
-            }
-        })
-    }
-
-    /// Receives every multicast group, as NDP needs for a range of addresses. False if refused.
-    pub fn accept_multicast(&self) -> bool {
-        // SAFETY: it takes only the port's number.
-        unsafe { sys::rte_eth_allmulticast_enable(self.id) == 0 }
     }
 }
 
 impl Drop for Ethdev {
     fn drop(&mut self) {
-        // SAFETY: every queue shares ownership of this value, so none is left to use the device.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_close(self.id);
+        if let Some(mac) = self.former_mac {
+            let _ = self.driver.set_mac(mac);
         }
+        // SAFETY: every queue shares ownership of this value, so none is left to use the device.
+        unsafe { self.driver.stop() };
+        if let Some(mtu) = self.former_mtu {
+            let _ = self.driver.set_mtu(mtu);
+        }
+        // SAFETY: as above.
+        unsafe { self.driver.close() };
     }
 }

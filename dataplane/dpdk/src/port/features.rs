@@ -3,10 +3,11 @@
 use dpdk_sys as sys;
 use tidemark_stack::{Aggregation, Capabilities, Mac};
 
+use super::driver::{Conf, RingSizes};
 use super::quirks::{LARGEST_BUFFER, Quirks};
 use super::rss;
 use crate::error::{Error, Result};
-use crate::{Choice, PortConfig, PortSpec};
+use crate::{Choice, PortConfig};
 
 /// Ethernet's header and checksum.
 const FRAMING: u16 = 18;
@@ -15,19 +16,12 @@ const HEADERS: u16 = 128;
 /// LRO's limit, for NICs that take a limit. mlx5 reserves this many bytes for every rx descriptor.
 const LONGEST_MERGED: u32 = 63 * 256;
 
-/// What a device is configured with.
+/// How a device is run.
 #[derive(Debug)]
 pub(crate) struct Features {
-    pub queues: u16,
-    pub mtu: u16,
-    pub rx_offloads: u64,
-    pub tx_offloads: u64,
-    /// The longest packet that LRO may build, or 0 to leave that to the driver.
-    pub longest_merged: u32,
-    /// The kinds of packet to spread over the queues, or 0.
-    pub rss_types: u64,
-    /// `None` leaves the driver's own key.
-    pub rss_key: Option<Vec<u8>>,
+    /// The name of DPDK's driver.
+    pub driver: String,
+    pub conf: Conf,
     pub tso: bool,
     pub lro: bool,
     pub quirks: Quirks,
@@ -49,7 +43,7 @@ impl Request<'_> {
     fn queues(&self) -> Result<u16> {
         let workers = self.config.cores.len() as u16;
         let queues = workers.min(self.info.max_rx_queues).min(self.info.max_tx_queues);
-        if queues == 0 || queues < workers && matches!(self.config.spec, PortSpec::Pci(_)) {
+        if queues == 0 || queues < workers && self.config.spec.is_nic() {
             return Err(self.refusal(format!(
                 "has {queues} queue pairs, too few for {workers} workers; give it fewer cores"
             )));
@@ -58,8 +52,12 @@ impl Request<'_> {
     }
 
     fn mtu(&self, tso: bool) -> Result<u16> {
-        let frame = self.info.max_rx_pktlen.saturating_sub(FRAMING.into());
-        let largest = frame.min(self.info.max_mtu.into()) as u16;
+        // The rule of ethdev's `eth_dev_get_overhead_len`: some drivers' frames leave out the checksum.
+        let (frame, stated) = (self.info.max_rx_pktlen, self.info.max_mtu);
+        let largest = match stated != u16::MAX && frame > stated.into() {
+            true => stated,
+            false => frame.saturating_sub(FRAMING.into()).min(stated.into()) as u16,
+        };
         // tap counts the Ethernet header of each segment that it cuts against its MTU.
         let (margin, case) =
             if tso && self.driver == "net_tap" { (FRAMING, " with tso on") } else { (0, "") };
@@ -85,7 +83,7 @@ impl Request<'_> {
                 self.driver
             )));
         }
-        Ok(has && choice.or(suits))
+        Ok(has && choice.or(suits && self.quirks.is_read))
     }
 
     fn tso(&self) -> Result<bool> {
@@ -124,14 +122,19 @@ impl Features {
         let (queues, tso, lro) = (request.queues()?, request.tso()?, request.lro()?);
         let sums = config.offloads && !quirks.emulates_offloads;
         let checks = sums && info.rx_offload_capa & sys::TM_RX_OFFLOAD_TCP_CHECKSUM != 0;
-        let spreads = !quirks.emulates_offloads && queues > 1 && info.reta_size > 0;
+        // vmxnet3 reports no redirection table until it runs, so only the hash types decide.
+        let spreads = !quirks.emulates_offloads && queues > 1;
         let rss_types = bits_if(spreads, info.flow_type_rss_offloads & sys::TM_RSS_TCP);
         let rx = bits_if(checks, sys::TM_RX_OFFLOAD_IP_CHECKSUM | sys::TM_RX_OFFLOAD_TCP_CHECKSUM)
             | bits_if(lro, sys::TM_RX_OFFLOAD_LRO | sys::TM_RX_OFFLOAD_SCATTER)
+            | bits_if(
+                config.vlan.is_some() && config.spec.is_nic(),
+                sys::TM_RX_OFFLOAD_VLAN_FILTER,
+            )
             | bits_if(rss_types != 0, sys::TM_RX_OFFLOAD_RSS_HASH);
         let tx = bits_if(sums || tso, sys::TM_TX_OFFLOAD_TCP_CHECKSUM)
             | bits_if(tso, sys::TM_TX_OFFLOAD_TSO | sys::TM_TX_OFFLOAD_IP_CHECKSUM);
-        Ok(Features {
+        let conf = Conf {
             queues,
             mtu: request.mtu(tso)?,
             rx_offloads: rx & info.rx_offload_capa,
@@ -139,28 +142,37 @@ impl Features {
             longest_merged: info.max_lro_pkt_size.min(LONGEST_MERGED),
             rss_types,
             rss_key: (rss_types != 0).then(|| rss::key_for(info)),
-            tso,
-            lro,
-            quirks,
-        })
+        };
+        Ok(Features { driver: driver.into(), conf, tso, lro, quirks })
     }
 
-    /// The size of a buffer for aggregates, if there are any.
-    pub fn large_room(&self) -> Option<u16> {
-        if self.lro { Some(LARGEST_BUFFER) } else { self.tso.then_some(self.quirks.longest_buffer) }
+    /// The size of a buffer for TSO's aggregates and for LRO's, where there are any. Each has a pool of its
+    /// own, so that what waits in a tx ring cannot leave a received aggregate without a buffer.
+    pub fn large_rooms(&self) -> [Option<u16>; 2] {
+        [self.tso.then_some(self.quirks.longest_buffer), self.lro.then_some(LARGEST_BUFFER)]
+    }
+
+    /// The most buffers that one queue pair's rings hold.
+    pub fn ring_buffers(&self, slots: RingSizes) -> u32 {
+        self.quirks.rx_buffers[usize::from(self.lro)] * u32::from(slots.rx) + u32::from(slots.tx)
+    }
+
+    /// Whether an IPv4 aggregate must not ask for its header checksum. vmxnet3 refuses one that does.
+    pub fn lacks_ip_checksum(&self) -> bool {
+        self.tso && self.conf.tx_offloads & sys::TM_TX_OFFLOAD_IP_CHECKSUM == 0
     }
 
     /// Whether the port verifies received TCP checksums but not IPv4 header checksums.
     pub fn checks_only_tcp(&self) -> bool {
         let both = sys::TM_RX_OFFLOAD_IP_CHECKSUM | sys::TM_RX_OFFLOAD_TCP_CHECKSUM;
-        self.rx_offloads & both == sys::TM_RX_OFFLOAD_TCP_CHECKSUM
+        self.conf.rx_offloads & both == sys::TM_RX_OFFLOAD_TCP_CHECKSUM
     }
 
     /// The offloads that the stack may ask of the port.
     pub fn capabilities(&self, config: &PortConfig) -> Capabilities {
         let (quirks, mut port) = (self.quirks, Capabilities::new(Mac::default(), config.mtu));
-        port.tcp_checksum =
-            !quirks.emulates_offloads && self.tx_offloads & sys::TM_TX_OFFLOAD_TCP_CHECKSUM != 0;
+        port.tcp_checksum = !quirks.emulates_offloads
+            && self.conf.tx_offloads & sys::TM_TX_OFFLOAD_TCP_CHECKSUM != 0;
         port.aggregation = self.tso.then(|| Aggregation {
             longest: quirks.longest_buffer - HEADERS,
             keeps_cwr: config.tso_keeps_cwr.or(quirks.keeps_cwr),
@@ -203,11 +215,12 @@ mod tests {
     }
 
     #[test]
-    fn rss_needs_a_real_table_and_gets_a_key_of_the_nics_length() {
+    fn rss_needs_a_hash_of_tcp_and_gets_a_key_of_the_nics_length() {
         let choose = |info, driver| Features::choose(&config(3), &info, driver).unwrap();
-        assert_eq!(choose(nic(), "net_ice").rss_key.unwrap().len(), 52);
-        assert_eq!(choose(sys::rte_eth_dev_info { reta_size: 0, ..nic() }, "net_ice").rss_types, 0);
-        assert_eq!(choose(nic(), "net_null").rss_types, 0);
+        assert_eq!(choose(nic(), "net_ice").conf.rss_key.unwrap().len(), 52);
+        let unhashed = sys::rte_eth_dev_info { flow_type_rss_offloads: 0, ..nic() };
+        assert_eq!(choose(unhashed, "net_ice").conf.rss_types, 0);
+        assert_eq!(choose(nic(), "net_null").conf.rss_types, 0);
     }
 
     #[test]
@@ -237,7 +250,7 @@ mod tests {
         ] {
             let features =
                 Features::choose(&PortConfig { ecn, lro, ..config(1) }, &nic(), driver).unwrap();
-            let asked = features.rx_offloads & sys::TM_RX_OFFLOAD_LRO != 0;
+            let asked = features.conf.rx_offloads & sys::TM_RX_OFFLOAD_LRO != 0;
             assert_eq!((features.lro, asked), (used, used), "{driver} {ecn} {lro:?}");
         }
     }
@@ -253,7 +266,7 @@ mod tests {
     fn an_offload_that_the_port_lacks_is_refused_only_if_insisted_on() {
         let plain = sys::rte_eth_dev_info { rx_offload_capa: 0, tx_offload_capa: 0, ..nic() };
         let choose = |config| Features::choose(&config, &plain, "net_ena");
-        assert_eq!(choose(config(1)).unwrap().large_room(), None);
+        assert_eq!(choose(config(1)).unwrap().large_rooms(), [None; 2]);
         assert_eq!(
             choose(PortConfig { tso: Choice::On, ..config(1) }).unwrap_err().to_string(),
             "port 0000:3b:00.0 has no TSO with DPDK's net_ena driver; set tso to auto or off"
@@ -263,11 +276,11 @@ mod tests {
 
     #[test]
     fn tap_needs_room_for_an_ethernet_header_in_its_mtu_to_cut_segments() {
-        let tap = sys::rte_eth_dev_info { max_rx_pktlen: 1522, ..nic() };
+        let tap = sys::rte_eth_dev_info { max_rx_pktlen: 1522, max_mtu: u16::MAX, ..nic() };
         let choose = |mtu| {
             Features::choose(&PortConfig { mtu, tso: Choice::On, ..config(1) }, &tap, "net_tap")
         };
-        assert_eq!(choose(1486).unwrap().mtu, 1504);
+        assert_eq!(choose(1486).unwrap().conf.mtu, 1504);
         assert!(choose(1487).unwrap_err().to_string().ends_with("at most 1486 with tso on"));
     }
 
@@ -275,6 +288,6 @@ mod tests {
     fn without_offloads_nothing_is_asked_of_the_port() {
         let config = PortConfig { offloads: false, tso: Choice::On, lro: Choice::On, ..config(1) };
         let features = Features::choose(&config, &nic(), "net_ixgbe").unwrap();
-        assert_eq!((features.rx_offloads, features.tx_offloads), (0, 0));
+        assert_eq!((features.conf.rx_offloads, features.conf.tx_offloads), (0, 0));
     }
 }

@@ -1,9 +1,14 @@
 //! A running port: its queues, its link and its counters.
 
+pub(crate) mod close;
 pub(crate) mod control;
+mod driver;
 mod ethdev;
 mod features;
+mod filters;
 pub(crate) mod gate;
+#[cfg(test)]
+mod models;
 pub(crate) mod open;
 pub(crate) mod probe;
 pub(crate) mod queue;
@@ -12,10 +17,11 @@ pub(crate) mod ring;
 pub(crate) mod rss;
 mod rx_fixup;
 pub(crate) mod spec;
+pub(crate) mod tx_offloads;
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tidemark_stack::Capabilities;
@@ -25,10 +31,12 @@ use self::ethdev::Ethdev;
 use self::features::Features;
 use self::gate::Gate;
 use self::ring::Rings;
+use self::tx_offloads::Refusals;
 use crate::buffer::pool::Pool;
 use crate::error::{Error, Result};
+use crate::host::interface::Interface;
 use crate::memif::Relay;
-use crate::{Queue, Rss};
+use crate::{Queue, Rss, TxOffload};
 
 /// What a port and its queues own together. The fields are dropped in this order, so the relay ends
 /// before the device closes.
@@ -38,15 +46,21 @@ pub(crate) struct SharedPort {
     pub ethdev: Ethdev,
     pub _rings: Option<Arc<Rings>>,
     pub pool: Pool,
-    /// Buffers for aggregates, if TSO or LRO is on.
-    pub large: Option<Pool>,
+    /// Buffers for aggregates, if TSO is on, and if LRO is.
+    pub tso_pool: Option<Pool>,
+    pub lro_pool: Option<Pool>,
     pub features: Features,
     pub gate: Option<Arc<Gate>>,
-    pub capabilities: Capabilities,
-    /// The most buffers that the driver fails to return when it closes.
-    pub unreturned_buffers: u32,
+    /// What it was configured for, before any of `refusals`.
+    capabilities: Capabilities,
+    refusals: Refusals,
+    notices: Mutex<Vec<String>>,
+    /// The most missing buffers that are put down to the driver when it closes.
+    driver_may_keep: u32,
     pub counters: PortCounters,
     pub control: Arc<Control>,
+    /// The kernel's interface, where the driver does not tell when that loses its carrier.
+    interface: Option<String>,
     /// Whether the link was up when last read.
     pub link_was_up: Mutex<bool>,
 }
@@ -65,10 +79,34 @@ pub(crate) struct PortCounters {
 }
 
 impl SharedPort {
+    fn capabilities(&self) -> Capabilities {
+        self.refusals.apply(self.capabilities.clone())
+    }
+
+    fn notices(&self) -> MutexGuard<'_, Vec<String>> {
+        self.notices.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Does without an offload from now on, and says so the first time.
+    fn give_up(&self, offload: TxOffload) {
+        if self.refusals.add(offload) {
+            let (name, driver) = (self.ethdev.name(), &self.features.driver);
+            self.notices().push(format!(
+                "port {name}: DPDK's {driver} driver refuses {offload}, so that is done in software"
+            ));
+        }
+    }
+
     fn link(&self) -> Link {
+        let has_carrier = |name: &str| Interface::named(name).is_some_and(|it| it.has_carrier);
+        self.link_if(self.interface.as_deref().is_none_or(has_carrier))
+    }
+
+    /// The link as the driver has it, or down without `has_carrier`.
+    fn link_if(&self, has_carrier: bool) -> Link {
         let mut was_up = self.link_was_up.lock().unwrap_or_else(PoisonError::into_inner);
         let (up, mbps) = self.control.link();
-        let up = up && self.gate.as_ref().is_none_or(|gate| gate.is_open());
+        let up = up && has_carrier && self.gate.as_ref().is_none_or(|gate| gate.is_open());
         if std::mem::replace(&mut *was_up, up) && !up {
             self.counters.link_losses.fetch_add(1, Relaxed);
         }
@@ -81,8 +119,9 @@ impl SharedPort {
 pub struct Port {
     pub(crate) queues: Vec<Queue>,
     pub(crate) shared: Arc<SharedPort>,
-    pub(crate) driver: String,
     pub(crate) rss: Option<Rss>,
+    node: Option<u32>,
+    samples: Vec<(TxOffload, bool)>,
 }
 
 /// A view of a port's link for another thread. The port stays open while the view lives.
@@ -99,12 +138,31 @@ impl Monitor {
     pub fn name(&self) -> &str {
         self.0.ethdev.name()
     }
+
+    /// What the user should be told about how the port runs, one sentence each. A later call gives the
+    /// same sentences, and then any new ones.
+    pub fn notices(&self) -> Vec<String> {
+        self.0.notices().clone()
+    }
+
+    /// Why the port will carry nothing more, if it will not.
+    pub fn failure(&self) -> Option<Error> {
+        self.0.control.was_reset().then(|| {
+            Error::failure(format!(
+                "port {} was reset or removed under its driver, as happens to a VF when its PF restarts, \
+                 and carries nothing more; run again",
+                self.name()
+            ))
+        })
+    }
 }
 
 /// A port's totals. A queue's counts are included once that queue is dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
+    /// Whether the port verifies the TCP checksums that it receives.
+    pub rx_checksums: bool,
     /// Whether LRO is on.
     pub lro: bool,
     /// Aggregates that arrived.
@@ -168,12 +226,22 @@ impl Port {
 
     /// The address, MTU and offloads that its queues have.
     pub fn capabilities(&self) -> Capabilities {
-        self.shared.capabilities.clone()
+        self.shared.capabilities()
     }
 
     /// The name of DPDK's driver, such as `net_ice`.
     pub fn driver(&self) -> &str {
-        &self.driver
+        &self.shared.features.driver
+    }
+
+    /// A NIC's NUMA node, if the host says.
+    pub fn node(&self) -> Option<u32> {
+        self.node
+    }
+
+    /// Each offload that the driver was shown a sample frame for at the start, and whether it took that.
+    pub fn samples(&self) -> &[(TxOffload, bool)] {
+        &self.samples
     }
 
     /// How the port spreads connections, or `None` if software must.
@@ -195,6 +263,9 @@ impl Port {
     pub fn usage(&self) -> Usage {
         let counters = &self.shared.counters;
         Usage {
+            rx_checksums: self.shared.features.conf.rx_offloads
+                & dpdk_sys::TM_RX_OFFLOAD_TCP_CHECKSUM
+                != 0,
             lro: self.shared.features.lro,
             merged: counters.merged.load(Relaxed),
             hashes_checked: counters.hashes_checked.load(Relaxed),
@@ -203,10 +274,11 @@ impl Port {
         }
     }
 
-    /// Waits until the link is up. A memif server's link is down until a client connects.
+    /// Waits until the link is up. A memif server's link is down until a client connects. A kernel
+    /// interface's carrier is waited for only if the driver reports it.
     pub fn wait_for_link(&self, patience: Duration) -> Result<()> {
         let began = Instant::now();
-        while !self.link().up {
+        while !self.shared.link_if(true).up {
             if began.elapsed() >= patience {
                 return Err(Error::failure(format!(
                     "port {} has no link after {patience:?}; check that the other end is connected and up",

@@ -1,25 +1,22 @@
 //! Brings a probed device up, with the features that its driver really has.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use tidemark_stack::Mac;
-
-use super::SharedPort;
 use super::control::Control;
+use super::driver::RingSizes;
 use super::ethdev::Ethdev;
 use super::features::Features;
 use super::gate::Gate;
 use super::ring::Rings;
-use super::rss;
 use super::rx_fixup::RxFixup;
+use super::{SharedPort, filters, rss};
 use crate::buffer::pool::{Pool, PoolSize};
 use crate::eal::cores::{Cores, Peer};
 use crate::error::Result;
 use crate::memif::Relay;
 use crate::{Port, PortConfig, PortSpec, Queue};
 
-/// The slots in an AF_XDP socket's fill and tx rings. The driver closes without emptying the rings.
-const XDP_RINGS: u32 = 2 * 2048;
+const ETHERNET_MTU: u16 = 1500;
 
 /// A device that is ready to be configured.
 pub(crate) struct Probed {
@@ -29,91 +26,93 @@ pub(crate) struct Probed {
     pub pair: Option<(Arc<Rings>, Pool)>,
 }
 
-/// The address that the stack answers to.
-fn choose_mac(config: &PortConfig, ethdev: &Ethdev, driver: &str) -> Result<Mac> {
-    let own = ethdev.mac()?;
-    match config.mac {
-        Some(mac) if mac == own || driver == "net_tap" => Ok(mac),
-        Some(mac) => ethdev.accept_all().map(|()| mac),
-        // The kernel's end of a tap has the port's address, so ours must be another.
-        None if driver == "net_tap" => {
-            let [a, b, c, d, e, f] = own.0;
-            Ok(Mac([a | 0x02, b, c, d, e, f ^ 0x01]))
-        }
-        None => Ok(own),
-    }
-}
-
 /// Configures and starts the device.
 pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result<Port> {
-    let (info, driver) = probed.ethdev.info()?;
-    let is_nic = matches!(config.spec, PortSpec::Pci(_));
-    let node = probed.ethdev.node().filter(|_| is_nic);
-    let features = Features::choose(config, &info, &driver)?;
-    let new_pool = |size| Pool::new(probed.ethdev.name(), probed.ethdev.id(), size, node);
+    let (info, driver_name) = probed.ethdev.info()?;
+    let (driver, is_nic) = (probed.ethdev.driver().clone(), config.spec.is_nic());
+    let node = driver.node().filter(|_| is_nic);
+    let features = Features::choose(config, &info, &driver_name)?;
+    let wanted = RingSizes { rx: config.slots(), tx: config.slots() };
+    let slots = probed.ethdev.step("size its rings", |driver| driver.adjust_rings(wanted))?;
+
+    let new_pool = |purpose: &str, size| {
+        Pool::new(probed.ethdev.name(), &format!("{}{purpose}", driver.id()), size, node)
+    };
     let (rings, pool) = match probed.pair {
         Some((rings, pool)) => (Some(rings), pool),
-        None => (None, new_pool(PoolSize::of(config))?),
+        None => (None, new_pool("", PoolSize::for_rings(config, features.ring_buffers(slots)))?),
     };
-    let large = features.large_room().map(|room| new_pool(PoolSize::large(config, room)));
+    let [tso_room, lro_room] = features.large_rooms();
+    let large_pools = u32::from(features.tso) + u32::from(features.lro);
+    let large_pool = |purpose, room: Option<u16>| {
+        room.map(|room| new_pool(purpose, PoolSize::large(config, room, large_pools))).transpose()
+    };
+    let (tso_pool, lro_pool) = (large_pool("tso", tso_room)?, large_pool("lro", lro_room)?);
+
     let peer = if is_nic || rings.is_some() { Peer::OnOtherCores } else { Peer::OnThisHost };
+    let queues = features.conf.queues;
     let gate = probed.relay.as_ref().map(Relay::gate).or_else(|| {
         let gate = Gate::new(config.cores.len());
-        gate.open(features.queues);
-        (usize::from(features.queues) < config.cores.len()).then(|| Arc::new(gate))
+        gate.open(queues);
+        (usize::from(queues) < config.cores.len()).then(|| Arc::new(gate))
     });
-    let unreturned_buffers =
-        if driver == "net_af_xdp" { XDP_RINGS * u32::from(features.queues) } else { 0 };
+    // DPDK's drivers for virtual ports are held to returning every buffer, where they have been read.
+    let may_leak = is_nic || !features.quirks.is_read;
     let mut shared = SharedPort {
         relay: probed.relay,
-        control: Arc::new(Control::new(probed.ethdev.id())),
+        control: Arc::new(Control::new(driver.clone())),
         ethdev: probed.ethdev,
         _rings: rings,
         pool,
-        large: large.transpose()?,
+        tso_pool,
+        lro_pool,
         capabilities: features.capabilities(config),
+        driver_may_keep: u32::from(may_leak) * u32::from(queues) * features.ring_buffers(slots),
         features,
         gate,
-        unreturned_buffers,
+        refusals: Default::default(),
+        notices: Default::default(),
         counters: Default::default(),
+        interface: match &config.spec {
+            PortSpec::AfPacket(name) | PortSpec::AfXdp(name) => Some(name.clone()),
+            _ => None,
+        },
         link_was_up: Default::default(),
     };
-
-    let SharedPort { ethdev, features, pool, large, capabilities, .. } = &mut shared;
-    if let Err(error) = ethdev.configure(features) {
-        // Some NICs have a fixed key.
-        features.rss_key.take().ok_or(error)?;
-        ethdev.configure(features)?;
-    }
-    if driver == "net_tap" {
-        ethdev.set_mtu(features.mtu)?;
-    }
-    let unchained = large.as_ref().filter(|_| features.lro && features.quirks.allocates_late);
-    ethdev.set_up_queues(features, config.slots(), unchained.unwrap_or(pool))?;
-    ethdev.start()?;
-    capabilities.mac = choose_mac(config, ethdev, &driver)?;
-    if !features.quirks.emulates_offloads && !ethdev.accept_multicast() && is_nic {
-        // A virtual function may be denied both, and then has IPv4 alone.
-        let _ = ethdev.accept_all();
-    }
+    start(&mut shared, config, slots)?;
     // The table's size may depend on the number of queues, so it is asked for again.
-    let rss = match features.rss_types {
+    let rss = match shared.features.conf.rss_types {
         0 => None,
-        _ => {
-            rss::program(ethdev.id(), &ethdev.info()?.0, features.queues, features.rss_key.clone())
-        }
+        _ => rss::program(&*driver, &shared.ethdev.info()?.0, &shared.features.conf),
     };
 
-    shared.relay.iter().for_each(|relay| relay.admit(shared.control.clone()));
     let shared = Arc::new(shared);
     let queue = |(worker, core): (u16, &usize)| {
-        Queue::new(
-            &shared,
-            worker,
-            RxFixup::new(&shared, rss.as_ref()),
-            cores.placement(*core, node, peer),
-        )
+        let rx_fixup = RxFixup::new(&shared, rss.as_ref());
+        Queue::new(&shared, worker, rx_fixup, cores.placement(*core, node, peer))
     };
-    let queues = (0..).zip(&config.cores).map(queue).collect();
-    Ok(Port { queues, shared, driver, rss })
+    let mut queues: Vec<_> = (0..).zip(&config.cores).map(queue).collect();
+    let samples = queues[0].offer_samples(config.vlan);
+    shared.relay.iter().for_each(|relay| relay.admit(shared.control.clone()));
+    Ok(Port { queues, shared, rss, node, samples })
+}
+
+fn start(port: &mut SharedPort, config: &PortConfig, slots: RingSizes) -> Result<()> {
+    let SharedPort { ethdev, features, .. } = port;
+    ethdev.configure(features)?;
+    let mtu = features.conf.mtu;
+    if features.driver == "net_tap" {
+        ethdev.set_mtu(mtu)?;
+    }
+    let unchained = port.lro_pool.as_ref().filter(|_| features.quirks.allocates_late);
+    ethdev.set_up_queues(features, slots, unchained.unwrap_or(&port.pool))?;
+    // netvsc takes its channels down to set an MTU, even the one that it has.
+    if config.spec.is_nic() && (features.driver != "net_netvsc" || mtu != ETHERNET_MTU) {
+        ethdev.set_mtu(mtu)?;
+    }
+    ethdev.step("start", |driver| driver.start())?;
+    let mut notices = Vec::new();
+    port.capabilities.mac = filters::program(ethdev, config, features, &mut notices)?;
+    port.notices = Mutex::new(notices);
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! One worker's queue pair: the stack's `Device`.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, Scope, ScopedJoinHandle};
 
@@ -10,12 +11,13 @@ use tidemark_stack::{BURST, Capabilities, Device, Frame, Instant};
 use super::SharedPort;
 use super::gate::Gate;
 use super::rx_fixup::RxFixup;
-use crate::Mbuf;
+use super::tx_offloads::finish_checksum;
 use crate::buffer::mbuf::ETHERNET_HEADER;
 use crate::buffer::pool::FreeList;
 use crate::eal::cores::{Pause, Placement};
 use crate::error::{Error, Result};
 use crate::memif::{Lookahead, Relay};
+use crate::{Mbuf, TxOffload};
 
 /// The most frames offered to the driver at once.
 const LONGEST_TX: usize = 1024;
@@ -28,6 +30,8 @@ pub struct Queue {
     worker: u16,
     /// Whether the port has tx offloads, and so needs `rte_eth_tx_prepare`.
     prepares: bool,
+    lacks_ip_checksum: bool,
+    has_lost_offload: AtomicBool,
     never_full: bool,
     /// The longest frame that the driver may be given. A frame from another port's pool can be longer,
     /// and some drivers copy a frame into a buffer of their own without a check.
@@ -48,11 +52,13 @@ impl Queue {
     ) -> Queue {
         Queue {
             free_list: FreeList::new(port.pool),
-            id: port.ethdev.id(),
+            id: port.ethdev.driver().id(),
             worker,
-            prepares: port.features.tx_offloads != 0,
+            prepares: port.features.conf.tx_offloads != 0,
+            lacks_ip_checksum: port.features.lacks_ip_checksum(),
+            has_lost_offload: AtomicBool::new(false),
             never_full: port.features.quirks.never_full,
-            longest_frame: match port.large {
+            longest_frame: match port.tso_pool.or(port.lro_pool) {
                 Some(_) => port.features.quirks.longest_buffer.max(port.pool.room),
                 None => port.pool.room,
             },
@@ -90,6 +96,54 @@ impl Queue {
         )
     }
 
+    /// Shows the driver a frame for each offload in use, and gives up those that it refuses. Returns
+    /// whether each was taken.
+    pub(crate) fn offer_samples(&mut self, vlan: Option<u16>) -> Vec<(TxOffload, bool)> {
+        let (port, prepares) = (self.port.capabilities(), self.prepares);
+        let used = TxOffload::ALL.into_iter().filter(|it| prepares && it.is_used_on(&port));
+        let offer = |offload: TxOffload| {
+            let mut frame = if offload.is_tso() { self.allocate_large() } else { self.allocate() }?;
+            offload.write_sample(&mut frame, &port, vlan);
+            let is_taken = self.prepare(self.worker, &mut [frame]) == 1;
+            if !is_taken {
+                self.port.give_up(offload);
+            }
+            Some((offload, is_taken))
+        };
+        used.filter_map(offer).collect()
+    }
+
+    /// Returns how many of `frames`, from the first on, the driver is willing to send.
+    #[inline(always)]
+    fn prepare(&self, queue: u16, frames: &mut [Mbuf]) -> u16 {
+        if !self.prepares {
+            return frames.len() as u16;
+        }
+        if self.lacks_ip_checksum {
+            frames.iter_mut().for_each(Mbuf::keep_ip_checksum);
+        }
+        // SAFETY: the port runs, no other thread is using this tx queue, and the mbufs are live.
+        unsafe {
+            sys::tm_tx_prepare(self.id, queue, frames.as_mut_ptr().cast(), frames.len() as u16)
+        }
+    }
+
+    /// Gives up the offload that the first of `frames` was refused for, and finishes any checksums that
+    /// were left to it. Returns how many frames can then be sent. An aggregate is lost, and TCP repairs that.
+    #[cold]
+    fn after_refusal(&self, queue: u16, frames: &mut [Mbuf]) -> u16 {
+        let Some(offload) = frames.first().and_then(Mbuf::tx_offload) else { return 0 };
+        self.port.give_up(offload);
+        self.has_lost_offload.store(true, Relaxed);
+        if offload.is_tso() {
+            return 0;
+        }
+        for frame in frames.iter_mut().filter(|frame| frame.tx_offload() == Some(offload)) {
+            finish_checksum(frame);
+        }
+        self.prepare(queue, frames)
+    }
+
     /// Hands the driver a prefix of `frames`, which must not be empty, and returns the prefix's length.
     /// A first frame that cannot be sent is freed, and counts as part of the prefix.
     #[inline(always)]
@@ -97,16 +151,15 @@ impl Queue {
         let lengths = usize::from(ETHERNET_HEADER)..=self.longest_frame.into();
         let offered = &frames[..frames.len().min(LONGEST_TX)];
         let first_bad = offered.iter().position(|frame| !lengths.contains(&frame.bytes().len()));
-        let count = first_bad.unwrap_or(offered.len()) as u16;
+        let count = first_bad.unwrap_or(offered.len());
+        let ready = match self.prepare(queue, &mut frames[..count]) {
+            0 => self.after_refusal(queue, &mut frames[..count]),
+            ready => ready,
+        };
         let mbufs: *mut *mut sys::rte_mbuf = frames.as_mut_ptr().cast();
         // SAFETY: the port runs, no other thread is using this tx queue, and the pointers are to
         // live mbufs. The caller forgets those that are counted as taken.
         unsafe {
-            let ready = if self.prepares {
-                sys::tm_tx_prepare(self.id, queue, mbufs, count)
-            } else {
-                count
-            };
             let taken = if ready == 0 { 0 } else { sys::tm_tx_burst(self.id, queue, mbufs, ready) };
             if ready == 0 || (taken < ready && self.never_full) {
                 // The next frame can never be sent, and later frames must not wait for it.
@@ -123,7 +176,12 @@ impl Device for Queue {
     type Frame = Mbuf;
 
     fn capabilities(&self) -> Capabilities {
-        self.port.capabilities.clone()
+        self.port.capabilities()
+    }
+
+    #[inline(always)]
+    fn has_lost_offload(&mut self) -> bool {
+        std::mem::take(self.has_lost_offload.get_mut())
     }
 
     #[inline]
@@ -171,7 +229,7 @@ impl Device for Queue {
     }
 
     fn allocate_large(&mut self) -> Option<Mbuf> {
-        Mbuf::from_pool(self.port.large.as_ref()?)
+        Mbuf::from_pool(self.port.tso_pool.as_ref()?)
     }
 
     #[inline]

@@ -6,6 +6,12 @@ pub(crate) const LARGEST_BUFFER: u16 = u16::MAX - dpdk_sys::TM_HEADROOM;
 /// A driver's behaviour and limits.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Quirks {
+    /// The driver's transmit and receive paths have been read, so `auto` may use its TSO and LRO.
+    pub is_read: bool,
+    /// The device is a virtual function, whose host may claim to lift a filter and not do so.
+    pub is_vf: bool,
+    /// The buffers that each rx descriptor takes, without LRO and with it.
+    pub rx_buffers: [u32; 2],
     /// The driver's offloads and RSS run in software, more slowly than the stack's, or do nothing.
     pub emulates_offloads: bool,
     /// The driver carries any frame that fits a buffer, whatever MTU limit it reports.
@@ -29,9 +35,12 @@ pub(crate) struct Quirks {
     pub never_full: bool,
 }
 
-/// For unknown drivers: the tightest limits among known drivers, which are ixgbe's descriptor length
-/// and i40e's smallest segment.
+/// The tightest limits among known drivers, which are ixgbe's descriptor length and i40e's smallest
+/// segment.
 const CONSERVATIVE: Quirks = Quirks {
+    is_read: true,
+    is_vf: false,
+    rx_buffers: [1, 1],
     emulates_offloads: false,
     ignores_max_mtu: false,
     longest_buffer: 15 << 10,
@@ -43,6 +52,7 @@ const CONSERVATIVE: Quirks = Quirks {
     frees_late: false,
     never_full: false,
 };
+const UNREAD: Quirks = Quirks { is_read: false, ..CONSERVATIVE };
 const LARGE_BUFFERS: Quirks = Quirks { longest_buffer: LARGEST_BUFFER, ..CONSERVATIVE };
 const SOFTWARE: Quirks = Quirks { emulates_offloads: true, ignores_max_mtu: true, ..CONSERVATIVE };
 
@@ -52,9 +62,16 @@ impl Quirks {
         match driver {
             "net_ice" | "net_i40e" | "mlx5_pci" | "mlx5_auxiliary" => LARGE_BUFFERS,
             "net_virtio" => Quirks { frees_late: true, ..LARGE_BUFFERS },
-            "net_e1000_igb" | "net_e1000_igb_vf" => {
-                Quirks { longest_buffer: 32 << 10, ..CONSERVATIVE }
-            }
+            "net_e1000_igb" => Quirks { longest_buffer: 32 << 10, ..CONSERVATIVE },
+            "net_e1000_igb_vf" => Quirks { is_vf: true, ..Quirks::of("net_e1000_igb") },
+            "net_ixgbe" | "net_e1000_em" => CONSERVATIVE,
+            "net_iavf" | "net_ixgbe_vf" => Quirks { is_vf: true, ..CONSERVATIVE },
+            // Each queue has two rx rings.
+            "net_vmxnet3" => Quirks { rx_buffers: [2, 2], ..CONSERVATIVE },
+            // LRO adds an aggregation ring that is four times as long.
+            "net_bnxt" => Quirks { rx_buffers: [1, 5], ..UNREAD },
+            // 23.11 offers TSO on DQO queues and has no code for it, and the queue format is not told.
+            "net_gve" => UNREAD,
             "net_ena" => Quirks { tso_ipv6: false, ..LARGE_BUFFERS },
             // Nothing is merged here: an aggregate arrives as its sender or Linux's GRO made it.
             "net_virtio_user" => {
@@ -72,7 +89,7 @@ impl Quirks {
                 ..CONSERVATIVE
             },
             "net_memif" | "net_ring" | "net_null" | "net_af_packet" => SOFTWARE,
-            _ => CONSERVATIVE,
+            _ => UNREAD,
         }
     }
 }

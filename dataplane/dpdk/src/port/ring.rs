@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
+use super::driver::Pmd;
 use super::ethdev::Ethdev;
 use super::open::Probed;
 use crate::PortConfig;
@@ -55,7 +56,7 @@ pub(crate) fn pair(ends: &[PortConfig; 2]) -> Result<[Probed; 2]> {
     }
     let mut size = PoolSize::of(&ends[0]);
     size.buffers += PoolSize::of(&ends[1]).buffers;
-    let pool = Pool::new("ring", sys::TM_MAX_PORTS, size, None)?;
+    let pool = Pool::new("ring", "ring", size, None)?;
 
     let mut rings = Rings::default();
     for end in 0..2 {
@@ -86,7 +87,8 @@ pub(crate) fn pair(ends: &[PortConfig; 2]) -> Result<[Probed; 2]> {
                 u32::MAX,
             )
         };
-        let ethdev = Ethdev::adopt(id.try_into().map_err(|_| fault())?, "ring".into());
+        let ethdev =
+            Ethdev::adopt(Arc::new(Pmd(id.try_into().map_err(|_| fault())?)), "ring".into());
         Ok(Probed { relay: None, ethdev, pair: Some((rings.clone(), pool)) })
     };
     Ok([port(0)?, port(1)?])

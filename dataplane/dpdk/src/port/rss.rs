@@ -3,7 +3,17 @@
 use dpdk_sys as sys;
 use tidemark_stack::wire::toeplitz::{DEFAULT_KEY, MIN_KEY_LEN};
 
-const GROUP: usize = sys::TM_RETA_GROUP;
+use super::driver::{Conf, Driver};
+
+/// Our key, repeated to the longest length that a port can ask for.
+static KEY: [u8; u8::MAX as usize] = {
+    let (mut key, mut at) = ([0; _], 0);
+    while at < key.len() {
+        key[at] = DEFAULT_KEY[at % DEFAULT_KEY.len()];
+        at += 1;
+    }
+    key
+};
 
 /// How a port spreads TCP segments over its queues.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,54 +26,27 @@ pub struct Rss {
 }
 
 /// Our key, at the length that the port wants.
-pub(crate) fn key_for(info: &sys::rte_eth_dev_info) -> Vec<u8> {
-    let len = usize::from(info.hash_key_size).max(MIN_KEY_LEN);
-    DEFAULT_KEY.into_iter().cycle().take(len).collect()
-}
-
-fn groups(table: &[u16]) -> Vec<sys::rte_eth_rss_reta_entry64> {
-    let group = |queues: &[u16]| {
-        let mut reta = [0; GROUP];
-        reta[..queues.len()].copy_from_slice(queues);
-        sys::rte_eth_rss_reta_entry64 { mask: u64::MAX >> (GROUP - queues.len()), reta }
-    };
-    table.chunks(GROUP).map(group).collect()
+pub(crate) fn key_for(info: &sys::rte_eth_dev_info) -> &'static [u8] {
+    &KEY[..usize::from(info.hash_key_size).max(MIN_KEY_LEN)]
 }
 
 /// Writes an even redirection table to a started port, and returns the key and table then in use.
-/// `accepted` is the key that the port was configured with, if the port took a key. Returns `None` if
-/// the queue for a segment cannot be predicted.
+/// Returns `None` if the queue for a segment cannot be predicted.
 pub(crate) fn program(
-    port: u16,
+    driver: &dyn Driver,
     info: &sys::rte_eth_dev_info,
-    queues: u16,
-    accepted: Option<Vec<u8>>,
+    conf: &Conf,
 ) -> Option<Rss> {
-    let size = info.reta_size;
-    let even: Vec<u16> = (0..size).map(|entry| entry % queues).collect();
-    let (mut wanted, mut found) = (groups(&even), groups(&vec![0; even.len()]));
-    let mut key = key_for(info);
-    let mut hash = sys::rte_eth_rss_conf {
-        rss_key: key.as_mut_ptr(),
-        rss_key_len: key.len() as u8,
-        ..Default::default()
-    };
-    // SAFETY: both tables have `size` entries, and the key has the length that the port asks for.
-    let (written, read, key_read) = unsafe {
-        (
-            sys::rte_eth_dev_rss_reta_update(port, wanted.as_mut_ptr(), size) == 0,
-            sys::rte_eth_dev_rss_reta_query(port, found.as_mut_ptr(), size) == 0,
-            sys::rte_eth_dev_rss_hash_conf_get(port, &mut hash) == 0,
-        )
-    };
-    let table: Vec<u16> = if read {
-        found.iter().flat_map(|group| group.reta).take(even.len()).collect()
-    } else {
-        written.then_some(even)?
-    };
-    let key = if key_read { key } else { accepted? };
-    let fits = table.iter().all(|queue| *queue < queues);
-    (fits && (0..queues).all(|queue| table.contains(&queue))).then_some(Rss { key, table })
+    let even: Vec<u16> = (0..info.reta_size).map(|entry| entry % conf.queues).collect();
+    // gve ignores the key in the configuration, and takes no table until it has been given a key.
+    let is_keyed =
+        || conf.rss_key.is_some_and(|key| driver.set_rss_key(key, conf.rss_types).is_ok());
+    let is_written = || driver.set_rss_table(&even).is_ok();
+    let written = is_written() || (is_keyed() && is_written());
+    let table = driver.rss_table(info.reta_size).ok().or(written.then_some(even))?;
+    let key = driver.rss_key(key_for(info).len()).ok().or(conf.rss_key.map(Vec::from))?;
+    let fits = table.iter().all(|queue| *queue < conf.queues);
+    (fits && (0..conf.queues).all(|queue| table.contains(&queue))).then_some(Rss { key, table })
 }
 
 #[cfg(test)]
@@ -73,13 +56,6 @@ mod tests {
     use tidemark_stack::wire::toeplitz::Toeplitz;
 
     use super::*;
-
-    #[test]
-    fn a_table_of_any_size_masks_only_its_own_entries() {
-        let masks = |len| groups(&vec![1; len]).iter().map(|group| group.mask).collect::<Vec<_>>();
-        assert_eq!(masks(128), [u64::MAX; 2]);
-        assert_eq!(masks(67), [u64::MAX, 0b111]);
-    }
 
     #[test]
     fn our_toeplitz_hash_is_rte_softrss_for_both_families_and_key_lengths() {

@@ -34,7 +34,7 @@ pub(crate) struct RxFixup {
 }
 
 /// A TCP frame's IP header and its segment.
-fn tcp_in(frame: &[u8], verify: Verify) -> Option<(ip::Header, &[u8])> {
+pub(super) fn tcp_in(frame: &[u8], verify: Verify) -> Option<(ip::Header, &[u8])> {
     let (link, packet) = ethernet::Header::parse(frame).ok()?;
     let parsed = match link.ethertype {
         ethernet::IPV4 => ip::Header::parse_v4(packet, verify),
@@ -93,7 +93,7 @@ impl RxFixup {
         let pool = if len <= self.port.pool.room.into() {
             Some(self.port.pool)
         } else {
-            self.port.large.filter(|_| len <= u16::MAX.into())
+            (self.port.lro_pool.or(self.port.tso_pool)).filter(|_| len <= u16::MAX.into())
         };
         let lost = match pool {
             _ if frame.linearize() => None,

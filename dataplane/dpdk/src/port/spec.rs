@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
 use tidemark_stack::Mac;
 
 use crate::error::{Error, Result};
+use crate::host::nic::Nic;
 
 const MTUS: RangeInclusive<u16> = 576..=9000;
 const DESCRIPTORS: RangeInclusive<u16> = 128..=16384;
@@ -32,6 +34,8 @@ pub enum PortSpec {
     Null,
     /// `vdev:DEVARGS`: any other virtual device.
     Vdev(String),
+    /// `vmbus:UUID`: a synthetic NIC of Hyper-V or Azure. Arguments for its driver may follow.
+    Vmbus(String),
 }
 
 /// A device's name: its arguments up to the first comma.
@@ -66,10 +70,11 @@ impl FromStr for PortSpec {
             Some(("af_packet", name)) => PortSpec::AfPacket(name.into()),
             Some(("af_xdp", name)) => PortSpec::AfXdp(name.into()),
             Some(("vdev", devargs)) => PortSpec::Vdev(devargs.into()),
+            Some(("vmbus", devargs)) => PortSpec::Vmbus(devargs.to_lowercase()),
             _ => PortSpec::Pci(pci(text).ok_or_else(|| {
                 Error::usage(format!(
-                    "{text:?} is not a port; give a PCI address such as 0000:3b:00.0, tap:NAME, \
-                     memif:SOCKET, af_packet:IF, af_xdp:IF, null or vdev:DEVARGS"
+                    "{text:?} is not a port; give a PCI address such as 0000:3b:00.0, vmbus:UUID, \
+                     tap:NAME, memif:SOCKET, af_packet:IF, af_xdp:IF, null or vdev:DEVARGS"
                 ))
             })?),
         };
@@ -78,7 +83,22 @@ impl FromStr for PortSpec {
     }
 }
 
+fn is_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+}
+
 impl PortSpec {
+    /// Whether it is a device on a bus, and not one that DPDK makes up.
+    pub(crate) fn is_nic(&self) -> bool {
+        matches!(self, PortSpec::Pci(_) | PortSpec::Vmbus(_))
+    }
+
+    /// The cores on a NIC's own NUMA node. Empty for any other port, or if the host does not say.
+    pub fn local_cores(&self) -> Vec<usize> {
+        Nic::of(Path::new("/"), self).map(|nic| nic.local_cores()).unwrap_or_default()
+    }
+
     fn validate(&self) -> Result<()> {
         let forbidden = |c: char| !c.is_ascii_graphic() || "/:,=%".contains(c);
         let need = match self {
@@ -92,6 +112,9 @@ impl PortSpec {
             }
             PortSpec::Vdev(devargs) if device_name(devargs).is_empty() => {
                 "a device, as in vdev:net_pcap0,iface=eth0".into()
+            }
+            PortSpec::Vmbus(devargs) if !is_uuid(device_name(devargs)) => {
+                "a device's UUID, as /sys/bus/vmbus/devices lists them".into()
             }
             _ if self.to_string().contains('\0') => "a name without NUL characters".into(),
             _ => return Ok(()),
@@ -110,6 +133,7 @@ impl fmt::Display for PortSpec {
             PortSpec::AfXdp(name) => write!(out, "af_xdp:{name}"),
             PortSpec::Null => out.write_str("null"),
             PortSpec::Vdev(devargs) => write!(out, "vdev:{devargs}"),
+            PortSpec::Vmbus(devargs) => write!(out, "vmbus:{devargs}"),
         }
     }
 }
@@ -170,6 +194,12 @@ pub struct PortConfig {
     pub ecn: bool,
     /// How long a memif client waits for its server.
     pub patience: Duration,
+    /// The VLAN that a NIC's filter must let in.
+    pub vlan: Option<u16>,
+    /// The multicast groups that a NIC's filter must let in.
+    pub multicast: Vec<Mac>,
+    /// Whether to take over an interface that carries the host's default route, and so cut the host off.
+    pub take_default_route: bool,
 }
 
 impl PortConfig {
@@ -189,6 +219,9 @@ impl PortConfig {
             lro: Choice::Auto,
             ecn: true,
             patience: Duration::from_secs(5),
+            vlan: None,
+            multicast: Vec::new(),
+            take_default_route: false,
         }
     }
 
@@ -202,7 +235,7 @@ impl PortConfig {
         } else if !DESCRIPTORS.contains(&self.slots()) || !self.slots().is_power_of_two() {
             let (least, most) = DESCRIPTORS.into_inner();
             format!("a power of two from {least} to {most} descriptors, not {}", self.slots())
-        } else if let Some(mac) = self.mac.filter(|mac| mac.is_multicast() || mac.0 == [0; 6]) {
+        } else if let Some(mac) = self.mac.filter(|mac| !mac.is_unicast()) {
             format!("a unicast Ethernet address, not {mac}")
         } else {
             return Ok(());
@@ -221,7 +254,9 @@ impl PortConfig {
 
     pub(crate) fn slots(&self) -> u16 {
         self.descriptors.unwrap_or(match self.spec {
-            PortSpec::Pci(_) | PortSpec::AfPacket(_) | PortSpec::AfXdp(_) => 2048,
+            PortSpec::Pci(_) | PortSpec::Vmbus(_) | PortSpec::AfPacket(_) | PortSpec::AfXdp(_) => {
+                2048
+            }
             _ => 1024,
         })
     }
@@ -234,7 +269,8 @@ mod tests {
     #[test]
     fn every_form_prints_as_it_was_written() {
         let forms = "0000:3b:00.0 0000:3b:00.1,mprq_en=1 tap:t0 memif:/run/a,b memif:@a \
-                     af_packet:eth0 af_xdp:eth0 null vdev:net_pcap0,iface=lo";
+                     af_packet:eth0 af_xdp:eth0 null vdev:net_pcap0,iface=lo \
+                     vmbus:000d3a6e-4548-000d-3a6e-4548000d3a6e,latency=10";
         for form in forms.split(' ') {
             assert_eq!(form.parse::<PortSpec>().unwrap().to_string(), form);
         }
@@ -247,7 +283,7 @@ mod tests {
 
     #[test]
     fn a_malformed_port_is_a_usage_error() {
-        let bad = "eth0 tap: tap:a,mac=fixed tap:sixteen_letters_ memif: vdev: 3b:20.0 3b:00.8 ";
+        let bad = "eth0 tap: tap:a,mac=fixed tap:sixteen_letters_ memif: vdev: 3b:20.0 3b:00.8 vmbus:eth1 ";
         for form in bad.split(' ') {
             assert!(form.parse::<PortSpec>().unwrap_err().is_usage(), "{form}");
         }

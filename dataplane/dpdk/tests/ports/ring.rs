@@ -79,3 +79,13 @@ fn a_worker_is_pinned_and_the_control_thread_leaves_its_core() {
         eal.shutdown(ports).unwrap();
     });
 }
+
+#[test]
+fn a_port_that_the_eal_probed_is_found_by_its_device_though_it_has_another_name() {
+    alone(|| {
+        let extra = "--vdev=net_ring7,nodeaction=renamed:0:CREATE";
+        let (eal, ports) = Eal::start(&[config("vdev:net_ring7", 1)], extra).unwrap();
+        assert_eq!(ports[0].driver(), "net_ring");
+        eal.shutdown(ports).unwrap();
+    });
+}
