@@ -50,6 +50,7 @@ struct Fields {
     close: bool,
     keep_alive: bool,
     expects_continue: bool,
+    hosts: u8,
 }
 
 /// Whether `name`, a token, is `lower` in any case.
@@ -97,6 +98,9 @@ impl Fields {
             self.chunked = Some(ends_chunked(value));
         } else if is_named(name, b"expect") {
             self.expects_continue |= has_item(value, b"100-continue");
+        } else if is_named(name, b"host") {
+            // A head has fewer fields than this can count.
+            self.hosts += 1;
         }
         Ok(())
     }
@@ -185,6 +189,10 @@ fn request_head(
 ) -> Result<Head<Request>, Refusal> {
     if method == b"CONNECT" {
         return Err(Refusal::Unsupported);
+    }
+    // §3.2.
+    if fields.hosts != 1 && !(is_http_10 && fields.hosts == 0) {
+        return Err(Refusal::Syntax);
     }
     let framing = match (fields.chunked, fields.length) {
         (None, length) => Framing::Length(length.unwrap_or(0)),

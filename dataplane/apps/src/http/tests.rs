@@ -89,7 +89,7 @@ fn the_response_to_head_has_no_body() {
 
 #[test]
 fn requests_that_are_ambiguous_or_pass_a_limit_are_refused() {
-    let post = |rest: &str| format!("POST / HTTP/1.1\r\n{rest}");
+    let post = |rest: &str| format!("POST / HTTP/1.1\r\nHost: a\r\n{rest}");
     let chunked = |rest: &str| post(&format!("Transfer-Encoding: chunked\r\n\r\n{rest}"));
     for (text, refusal) in [
         (post("Content-Length: 1\r\nContent-Length: 2\r\n\r\n"), Refusal::Syntax),
@@ -117,7 +117,7 @@ fn requests_that_are_ambiguous_or_pass_a_limit_are_refused() {
 
 #[test]
 fn a_head_of_exactly_the_limit_is_taken() {
-    let text = format!("GET /{} HTTP/1.1\r\n\r\n", "a".repeat(MAX_HEAD - 18));
+    let text = format!("GET /{} HTTP/1.1\r\nHost: a\r\n\r\n", "a".repeat(MAX_HEAD - 27));
     assert_eq!(text.len(), MAX_HEAD);
     assert_eq!(read_any_way(parse_request, &text).unwrap().len(), 1);
 }
@@ -177,7 +177,7 @@ fn contents<T>(messages: Messages<T>) -> Vec<Vec<u8>> {
     messages.into_iter().map(|(_, content)| content).collect()
 }
 
-const REQUEST_LINE: &str = "\r\nPUT /bytes/3 HTTP/1.1\r\n";
+const REQUEST_LINE: &str = "\r\nPUT /bytes/3 HTTP/1.1\r\nHost: a\r\n";
 const STATUS_LINE: &str = "HTTP/1.1 200 OK\r\n";
 
 proptest! {
@@ -254,7 +254,7 @@ proptest! {
 
     #[test]
     fn the_scanner_reads_a_request_as_httparse_does_or_leaves_it(
-        bytes in nearly_sound(&["GET /bytes/60 HTTP/1.1", "HEAD http://a/bytes/1?b HTTP/1.0", "CONNECT a:1 HTTP/1.1"]),
+        bytes in nearly_sound(&["GET /bytes/60 HTTP/1.1\r\nHost: a", "PUT / HTTP/1.1", "HEAD http://a/bytes/1?b HTTP/1.0", "CONNECT a:1 HTTP/1.1"]),
     ) {
         if let Some(scanned) = head::scan_request(&bytes) {
             prop_assert_eq!(head::parse_any_request(&bytes), Ok(Some(scanned)));

@@ -1,5 +1,7 @@
 //! The `http` service: keep-alive and pipelining, with back-pressure.
 
+use std::time::SystemTime;
+
 use tidemark_stack::wire::hint::unlikely;
 use tidemark_stack::{Conn, Span};
 
@@ -21,11 +23,14 @@ struct Exchange {
     /// The response that waits for room. Nothing more is read meanwhile.
     reply: Option<Reply>,
     peer_finished: bool,
+    epoch: Option<SystemTime>,
 }
 
 pub(super) struct HttpService {
     heads: Heads<Request>,
     exchanges: Pool<Exchange>,
+    /// The wall-clock time of the stack's zero, if responses have a `Date`. None is then prebuilt.
+    epoch: Option<SystemTime>,
 }
 
 #[inline(always)]
@@ -35,11 +40,12 @@ fn with_reply((len, mut request): (usize, Head<Request>)) -> (usize, Head<Reques
 }
 
 impl HttpService {
-    pub(super) fn new() -> HttpService {
-        HttpService {
-            heads: Heads::new(|bytes| Ok(parse_request(bytes)?.map(with_reply))),
-            exchanges: Pool::default(),
-        }
+    pub(super) fn new(epoch: Option<SystemTime>) -> HttpService {
+        let heads = match epoch {
+            None => Heads::new(|bytes| Ok(parse_request(bytes)?.map(with_reply))),
+            Some(_) => Heads::new(parse_request),
+        };
+        HttpService { heads, exchanges: Pool::default(), epoch }
     }
 
     /// Answers the requests in `bytes`, and returns how many bytes it consumed.
@@ -55,7 +61,7 @@ impl HttpService {
             && let Some((request, after)) = self.heads.split(
                 bytes,
                 #[inline(always)]
-                |it| Some(with_reply(scan_request(it)?)),
+                |it| if self.epoch.is_none() { scan_request(it).map(with_reply) } else { None },
             )
             && request.framing == Framing::Length(0)
             && answer_in_one_piece(conn, request, counters)
@@ -73,6 +79,7 @@ impl HttpService {
     fn read(&mut self, conn: &mut Conn<Peer>, mut input: &[u8], counters: &mut Counters) -> usize {
         let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());
+        exchange.epoch = self.epoch;
         while conn.data().role != Role::Closing && exchange.flush(conn, counters) {
             match exchange.reader.next(&mut self.heads, &mut input) {
                 Ok(Event::Head(request)) => {
@@ -160,7 +167,7 @@ impl Exchange {
     /// Queues the waiting response, if there is one. Returns whether to read on.
     fn flush(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) -> bool {
         let Some(reply) = &mut self.reply else { return true };
-        let sent = if conn.room() > 0 { reply.send(conn) } else { None };
+        let sent = if conn.room() > 0 { reply.send(conn, self.epoch) } else { None };
         let Some(length) = sent else {
             conn.notify_writable();
             return false;

@@ -3,6 +3,8 @@
 mod http;
 mod reply;
 
+use std::time::SystemTime;
+
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Profile};
 
 use self::http::HttpService;
@@ -62,12 +64,18 @@ impl Server {
         services.sort_by_key(|spec| spec.port);
         Ok(Server {
             services,
-            http: HttpService::new(),
+            http: HttpService::new(None),
             counters: Counters::default(),
             connections: 0,
             listening: false,
             stopping: None,
         })
+    }
+
+    /// Gives it the wall-clock time of [`Instant::ZERO`], and so a `Date` in each HTTP response. Responses
+    /// are then built one by one, which is slower. Call it before the worker starts.
+    pub fn set_epoch(&mut self, epoch: Option<SystemTime>) {
+        self.http = HttpService::new(epoch);
     }
 
     /// From the next pass on, stops listening, and closes each connection after what is queued.

@@ -1,7 +1,10 @@
 //! The `http` service's responses.
 
+use std::io::Write;
 use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
 
+use httpdate::HttpDate;
 use tidemark_stack::Conn;
 use tidemark_stack::wire::hint::cold_path;
 
@@ -11,7 +14,7 @@ use crate::payload::PATTERN;
 /// The longest pattern body that is kept in one piece with its head. All of them take 4 MiB.
 const PREBUILT: usize = 2048;
 /// Room for the longest head.
-const HEAD_ROOM: usize = 128;
+const HEAD_ROOM: usize = 160;
 
 const GREETING: &[u8] = b"tidemark\n";
 const CLOSE: &str = "Connection: close\r\n";
@@ -30,6 +33,8 @@ pub(super) struct Reply {
     connection: &'static str,
     length: u64,
     content: Content,
+    /// Set when its first byte is queued, so that a head that leaves in parts does not change.
+    date: Option<HttpDate>,
     head_queued: usize,
 }
 
@@ -47,7 +52,7 @@ impl Reply {
             (false, false) => "",
         };
         let content = if request.line.is_head || length == 0 { Content::None } else { content };
-        Reply { status, connection, length, content, head_queued: 0 }
+        Reply { status, connection, length, content, date: None, head_queued: 0 }
     }
 
     /// The whole response in one piece, for the common requests that have one.
@@ -86,7 +91,14 @@ impl Reply {
 
     /// An empty response that ends the connection.
     pub(super) fn error(status: &'static str) -> Reply {
-        Reply { status, connection: CLOSE, length: 0, content: Content::None, head_queued: 0 }
+        Reply {
+            status,
+            connection: CLOSE,
+            length: 0,
+            content: Content::None,
+            date: None,
+            head_queued: 0,
+        }
     }
 
     pub(super) fn closes(&self) -> bool {
@@ -94,7 +106,10 @@ impl Reply {
     }
 
     /// Queues what is not queued yet. Once that is all, returns the response's length.
-    pub(super) fn send<T>(&mut self, conn: &mut Conn<T>) -> Option<u64> {
+    pub(super) fn send<T>(&mut self, conn: &mut Conn<T>, epoch: Option<SystemTime>) -> Option<u64> {
+        if let Some(epoch) = epoch.filter(|_| self.head_queued == 0) {
+            self.date = Some((epoch + Duration::from_nanos(conn.now().nanos())).into());
+        }
         let mut buffer = [0; HEAD_ROOM];
         let head = self.head(&mut buffer);
         if self.head_queued < head.len() {
@@ -124,6 +139,12 @@ impl Reply {
         ] {
             buffer[len..][..part.len()].copy_from_slice(part.as_bytes());
             len += part.len();
+        }
+        if let Some(date) = self.date {
+            // It takes the place of the empty line, and there is room for it.
+            let mut rest = &mut buffer[len - 2..];
+            let _ = write!(rest, "Date: {date}\r\n\r\n");
+            len = HEAD_ROOM - rest.len();
         }
         &buffer[..len]
     }

@@ -71,14 +71,14 @@ fn two_services_cannot_share_a_port() {
 fn bytes_n_returns_n_bytes_of_the_pattern() {
     let mut pair = Pair::dial(server(), HTTP);
     for len in [0, 1, 1, 2048, 2049, 2049, 100_000] {
-        pair.say(format!("GET /bytes/{len} HTTP/1.1\r\n\r\n"));
+        pair.say(format!("GET /bytes/{len} HTTP/1.1\r\nHost: a\r\n\r\n"));
         assert!(pair.heard() == bytes_response(len), "{len}");
     }
-    pair.say("GET http://a/bytes/3?x=1 HTTP/1.1\r\n\r\n");
+    pair.say("GET http://a/bytes/3?x=1 HTTP/1.1\r\nHost: a\r\n\r\n");
     assert_eq!(pair.heard(), bytes_response(3));
-    pair.say("HEAD /bytes/7 HTTP/1.1\r\n\r\n");
+    pair.say("HEAD /bytes/7 HTTP/1.1\r\nHost: a\r\n\r\n");
     assert_eq!(pair.heard_text(), "HTTP/1.1 200 OK\r\nContent-Length: 7\r\n\r\n");
-    pair.say("GET /bytes/99999999999999999999 HTTP/1.1\r\n\r\n");
+    pair.say("GET /bytes/99999999999999999999 HTTP/1.1\r\nHost: a\r\n\r\n");
     assert_eq!(pair.heard_text(), "HTTP/1.1 404 Not Found\r\nContent-Length: 0\r\n\r\n");
 }
 
@@ -95,8 +95,10 @@ fn http_10_is_kept_alive_only_if_it_asks() {
 #[test]
 fn a_body_is_consumed_even_when_it_looks_like_the_last_request() {
     let mut pair = Pair::dial(server(), HTTP);
-    let post =
-        format!("POST / HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: {}\r\n\r\n", GET.len());
+    let post = format!(
+        "POST / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: {}\r\n\r\n",
+        GET.len()
+    );
     for _ in 0..2 {
         pair.say(&post);
         assert_eq!(pair.heard_text(), "HTTP/1.1 100 Continue\r\n\r\n");
@@ -108,7 +110,8 @@ fn a_body_is_consumed_even_when_it_looks_like_the_last_request() {
 #[test]
 fn requests_that_come_a_byte_at_a_time_are_answered() {
     let mut pair = Pair::dial(server(), HTTP);
-    let chunked = "POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n";
+    let chunked =
+        "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n";
     [GET, chunked, GET].concat().bytes().for_each(|byte| pair.say([byte]));
     pair.run(ms(60_000));
     assert_eq!(pair.heard_text(), GREETING.repeat(3));
@@ -121,7 +124,10 @@ fn a_pipeline_that_is_not_read_is_held_back_and_then_answered_in_order() {
         let mut pair = Pair::dial(server(), HTTP);
         pair.client.app_mut().stalled = true;
         pair.say(
-            lengths.map(|len| format!("GET /bytes/{len} HTTP/1.1\r\n\r\n")).concat().repeat(6000),
+            lengths
+                .map(|len| format!("GET /bytes/{len} HTTP/1.1\r\nHost: a\r\n\r\n"))
+                .concat()
+                .repeat(6000),
         );
         pair.act(|conn| conn.close());
         pair.run(ms(1000));
@@ -140,11 +146,14 @@ fn a_refused_request_gets_its_status_and_a_close() {
         ("\x16\x03\x01 hello".to_owned(), "400"),
         ("GET / HTTP/1.1\r\nHos".to_owned(), "408"),
         (
-            "PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nffffffffffffffffff\r\n".to_owned(),
+            "PUT / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nffffffffffffffffff\r\n"
+                .to_owned(),
             "413",
         ),
         (format!("GET /{}", "a".repeat(100_000)), "431"),
-        ("CONNECT a:1 HTTP/1.1\r\n\r\n".to_owned(), "501"),
+        ("GET / HTTP/1.1\r\n\r\n".to_owned(), "400"),
+        ("GET / HTTP/1.0\r\nHost: a\r\nhost: a\r\n\r\n".to_owned(), "400"),
+        ("CONNECT a:1 HTTP/1.1\r\nHost: a\r\n\r\n".to_owned(), "501"),
     ] {
         let mut pair = Pair::dial(server(), HTTP);
         pair.say(request);
