@@ -60,7 +60,7 @@ test-nic:
 	@scripts/install-packages guest
 	scripts/unpack-debian linux7 $(TARGET)/tmp/linux7
 	scripts/unpack-debian qemu10 $(TARGET)/tmp/qemu10
-	$(CARGO) test --locked -p tidemark --test cli igb:: -- --ignored --nocapture
+	$(CARGO) test --locked -p tidemark --test cli qemu::$(ARGS) -- --ignored --nocapture
 
 bench: build
 	@scripts/install-packages bench

@@ -16,9 +16,11 @@ type Group = (&'static str, &'static [Flag]);
 
 #[rustfmt::skip]
 const PORT: Group = ("Port", &[
-    ("port", "PORT", "port", "A PCI address, tap:NAME, memif:SOCKET, af_packet:IF, af_xdp:IF, null or vdev:DEVARGS"),
-    ("addr", "CIDR...", "addr", "Our address, or a range FIRST-LAST/PREFIX; one for each IP version"),
+    ("port", "PORT", "port", "A PCI address, vmbus:UUID, tap:NAME, memif:SOCKET, af_packet:IF, af_xdp:IF, null or vdev:DEVARGS"),
+    ("addr", "CIDR...", "addr", "Our address, or a range FIRST-LAST/PREFIX. The first is the link's; one outside its subnet is a routed pool or a VIP"),
     ("gateway", "IP...", "gateway", "The router to other networks; one for each IP version"),
+    ("route", "PREFIX=GATEWAY...", "route", "The router to one network"),
+    ("neighbour", "IP=MAC...", "neighbour", "A host on the link whose Ethernet address is fixed"),
     ("vlan", "ID", "vlan", "Tag frames with this VLAN"),
 ]);
 
@@ -54,7 +56,7 @@ const SERVE: Group = ("Services", &[
 
 #[rustfmt::skip]
 const TARGET: Group = ("Load", &[
-    ("target", "IP:PORT...", "load.target", "The server; with several, connections go to each in turn"),
+    ("target", "IP:PORT...", "load.target", "The server; IP and PORT may each be FIRST-LAST. With several, connections go to each in turn"),
 ]);
 
 #[rustfmt::skip]
@@ -97,6 +99,7 @@ const THRESHOLDS: Group = ("Thresholds (a miss gives status 1)", &[
 const TCP: Group = ("TCP (--set tcp.KEY=VALUE has the rest)", &[
     ("congestion", "KIND", "tcp.congestion", "cubic, reno, dctcp or prague [default: cubic]"),
     ("ecn", "KIND", "tcp.ecn", "accecn, classic or off [default: accecn]"),
+    ("dscp", "DSCP", "tcp.dscp", "The Differentiated Services codepoint: 0 to 63, or a name such as ef or af41"),
 ]);
 
 /// The letters that wrk and curl have taught.
@@ -115,12 +118,20 @@ const DEMO: Group = ("Run", &[
     ("paired", "", "demo.paired", "Run a load and its own server on each core"),
 ]);
 
+#[rustfmt::skip]
+const DOCTOR: Group = ("Port", &[
+    ("cores", "LIST", "cores", "One core for each queue pair; several show whether RSS works"),
+    ("mtu", "BYTES", "mtu", "The largest IP packet, up to 9000 [default: 1500]"),
+    ("eal", "ARGS", "eal", "More arguments for DPDK's EAL"),
+]);
+
 fn groups(command: &str) -> &'static [Group] {
     match command {
         "demo" => &[LOAD, HTTP, THRESHOLDS, TCP, RUN, DEMO, FILES, LIVE],
         "serve" => &[PORT, SERVE, TCP, RUN, FILES, LIVE],
         "load" => &[PORT, TARGET, LOAD, HTTP, THRESHOLDS, TCP, RUN, FILES, LIVE],
         "sim" => &[FILES],
+        "doctor" => &[PORT, DOCTOR],
         _ => &[],
     }
 }
@@ -169,7 +180,7 @@ pub fn file(name: &'static str, value: &'static str, help: &'static str) -> Arg 
     Arg::new(name).value_name(value).value_parser(value_parser!(PathBuf)).help(help)
 }
 
-fn configured(name: &'static str, about: &'static str, source: Arg) -> Command {
+fn configured(name: &'static str, about: &'static str, source: impl Into<Option<Arg>>) -> Command {
     let set = Arg::new("set").long("set").value_name("KEY=VALUE").action(ArgAction::Append);
     let flags = groups(name)
         .iter()
@@ -177,7 +188,8 @@ fn configured(name: &'static str, about: &'static str, source: Arg) -> Command {
     Command::new(name)
         .about(about)
         .args_override_self(true)
-        .args([source, set.help("Set any configuration key, such as tcp.ecn=off")])
+        .args(source.into())
+        .arg(set.help("Set any configuration key, such as tcp.ecn=off"))
         .args(flags)
 }
 
@@ -213,14 +225,18 @@ pub fn command() -> Command {
             ),
             crate::report::command(),
             crate::script::command(),
-            Command::new("doctor").about("Tell what this host lacks for a NIC, and how to mend it"),
+            configured(
+                "doctor",
+                "Tell what this host lacks for a NIC; with --port, open that port and report on it",
+                None,
+            ),
         ])
         .subcommands(crate::manuals::commands())
 }
 
 /// The settings for `command`: its file's, under those of `--set`, under the other flags'.
 pub fn settings(command: &str, matches: &ArgMatches) -> Result<Node> {
-    let file = matches.get_one::<PathBuf>("config");
+    let file = matches.try_get_one::<PathBuf>("config").unwrap_or_default();
     let mut root = file.map_or_else(|| Ok(Node::empty()), |file| Node::from_file(file))?;
     for assignment in matches.get_many::<String>("set").unwrap_or_default() {
         root.assign(assignment)?;

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod config;
+mod doctor;
 mod error;
 mod flags;
 mod live;
@@ -20,7 +21,6 @@ mod script;
 mod signals;
 mod sim;
 
-use std::path::Path;
 use std::process::ExitCode;
 
 use clap::ArgMatches;
@@ -50,7 +50,7 @@ pub fn main() -> ExitCode {
 fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
     let settings = || flags::settings(command, matches);
     match command {
-        "doctor" => doctor(),
+        "doctor" => doctor::run(matches.args_present().then(settings).transpose()?),
         "report" => report::run(matches),
         "man" => manuals::man(matches),
         "completions" => manuals::completions(matches),
@@ -92,13 +92,4 @@ pub fn resolve(toml: &str) -> Result<serde_json::Value, String> {
         false => Ok(Config::read(settings, None)?.resolved),
     };
     Node::from_toml(toml, "configuration").and_then(read).map_err(|error| error.to_string())
-}
-
-fn doctor() -> Result<()> {
-    let findings = tidemark_dpdk::doctor::examine(Path::new("/"));
-    output::print(&findings.to_string())?;
-    findings
-        .is_ready()
-        .then_some(())
-        .ok_or_else(|| Error::failed("mend each lack above to use a NIC"))
 }

@@ -41,11 +41,7 @@ impl Demo {
         }
         // With half of the ports free, a search for one is short.
         let addresses = connections.div_ceil(port.source_ports.len().div_ceil(2) as u32);
-        port.spec = None;
-        port.addresses = vec![self.range(256, addresses.clamp(1, MOST_ADDRESSES))];
-        port.gateways.clear();
-        keys.settle("addr", &port.addresses);
-        keys.settle("gateway", &port.gateways);
+        port.isolate(keys, self.range(256, addresses.clamp(1, MOST_ADDRESSES)));
     }
 
     fn range(&self, first: u32, count: u32) -> AddressRange {

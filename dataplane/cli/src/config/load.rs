@@ -45,14 +45,14 @@ pub fn service_port(workload: &Workload) -> u16 {
 
 /// Reads the keys of `[load]`. Each entry of a mix adds its TCP settings to `profiles`.
 pub fn read(keys: &mut Reader, profiles: &mut Vec<Tcp>) -> LoadSpec {
-    let targets = keys.list("target");
+    let targets = super::targets::read(keys);
     let bodies = &mut Bodies::default();
     let mut spec = read_shape(keys, Kind::Rr, 256, bodies);
     spec.targets = targets;
     let mix = keys.tables("mix", MOST_WORKLOADS, |keys| {
         let mut entry = MixEntry::new(read_workload(keys, Kind::Rr, bodies));
         entry.weight = keys.at_least("weight", 1, 1);
-        entry.targets = keys.list("target");
+        entry.targets = super::targets::read(keys);
         entry.profile = profiles.len() as u8;
         profiles.push(super::tcp::read(keys, "tcp", &profiles[0]));
         entry

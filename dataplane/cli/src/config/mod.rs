@@ -4,6 +4,7 @@ pub mod body;
 mod demo;
 pub mod load;
 pub mod port;
+mod targets;
 pub mod tcp;
 mod thresholds;
 mod timing;
@@ -81,6 +82,8 @@ pub struct Config {
     pub progress: Progress,
     pub metrics: Option<SocketAddr>,
     pub services: Vec<ServiceSpec>,
+    /// Whether HTTP responses have a `Date`.
+    pub sends_date: bool,
     pub load: LoadSpec,
     pub find_max: bool,
     pub thresholds: Thresholds,
@@ -194,7 +197,7 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
     let eal = keys.get("eal", String::new());
     let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
     let demo = Demo::read(keys, port.cores.len());
-    let (services, served) = keys.table("serve", |keys| read_serve(keys, mode));
+    let (services, served, sends_date) = keys.table("serve", |keys| read_serve(keys, mode));
     let (load, find_max) =
         keys.table("load", |keys| read_load(keys, mode, &demo, stand_in, &mut profiles));
     if mode == Mode::Demo {
@@ -225,6 +228,7 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
         more_ports,
         eal,
         load,
+        sends_date,
         find_max,
         demo,
         profiles,
@@ -248,14 +252,14 @@ fn verifying(mut services: Vec<ServiceSpec>, verify: bool) -> Vec<ServiceSpec> {
     services
 }
 
-fn read_serve(keys: &mut Reader, mode: Mode) -> (Vec<ServiceSpec>, Option<u32>) {
+fn read_serve(keys: &mut Reader, mode: Mode) -> (Vec<ServiceSpec>, Option<u32>, bool) {
     let services = verifying(keys.list("listen"), keys.get("verify", false));
     if mode == Mode::Serve
         && let Err(error) = ServiceSpec::validate(&services)
     {
         keys.refuse("listen", error.problem);
     }
-    (services, keys.get("connections", None))
+    (services, keys.get("connections", None), keys.get("date", false))
 }
 
 fn read_load(

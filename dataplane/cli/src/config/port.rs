@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 use serde_json::{Value, json};
 use tidemark_dpdk::{Choice, PortSpec, Role};
-use tidemark_stack::{AddressRange, Limits, Mac, Settings, Span};
+use tidemark_stack::{AddressRange, Limits, Mac, Route, Settings, Span};
 
 use super::{Mode, require};
 use crate::reader::{Bytes, Reader, Setting, named};
@@ -18,9 +18,12 @@ const MOST_PORTS: usize = 64;
 const MOST_CORES: usize = 1024;
 
 /// What [`PortConfig::read`] reads beside `port`.
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 17] = [
     "addr",
     "gateway",
+    "route",
+    "neighbour",
+    "take_default_route",
     "vlan",
     "mtu",
     "mac",
@@ -41,6 +44,9 @@ pub struct PortConfig {
     pub spec: Option<PortSpec>,
     pub addresses: Vec<AddressRange>,
     pub gateways: Vec<IpAddr>,
+    routes: Vec<Route>,
+    neighbours: Vec<Neighbour>,
+    take_default_route: bool,
     pub vlan: Option<u16>,
     pub mtu: u16,
     mac: Option<Mac>,
@@ -65,6 +71,9 @@ impl PortConfig {
             spec: keys.get("port", None),
             addresses: keys.list("addr"),
             gateways: keys.list("gateway"),
+            routes: keys.list("route"),
+            neighbours: keys.list("neighbour"),
+            take_default_route: keys.get("take_default_route", false),
             vlan: keys.get("vlan", None),
             mtu: keys.at_least("mtu", 576, 1500),
             mac: keys.get("mac", None),
@@ -100,7 +109,7 @@ impl PortConfig {
     /// port, the first of the list takes its place. The demo takes none of them.
     pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> Vec<PortConfig> {
         let mut more = keys.tables("ports", MOST_PORTS, |keys| {
-            let port = PortConfig { targets: keys.list("target"), ..PortConfig::read(keys) };
+            let port = PortConfig { targets: super::targets::read(keys), ..PortConfig::read(keys) };
             port.require_place(keys);
             port
         });
@@ -124,6 +133,19 @@ impl PortConfig {
         require(keys, !self.addresses.is_empty(), "addr", "give one, such as --addr 198.18.0.2/24");
     }
 
+    /// Every router that it is given.
+    pub fn routers(&self) -> impl Iterator<Item = IpAddr> {
+        self.gateways.iter().copied().chain(self.routes.iter().map(Route::gateway))
+    }
+
+    /// Leaves it with only these addresses, and no way off their link.
+    pub fn isolate(&mut self, keys: &mut Reader, addresses: AddressRange) {
+        (self.spec, self.addresses) = (None, vec![addresses]);
+        (self.gateways, self.routes, self.neighbours) = Default::default();
+        keys.settle("addr", &self.addresses);
+        ["gateway", "route", "neighbour"].iter().for_each(|key| keys.settle(key, &self.gateways));
+    }
+
     /// The number of its workers, outside the demo.
     pub fn workers(&self) -> usize {
         self.cores.len().max(1)
@@ -134,13 +156,17 @@ impl PortConfig {
         let mut settings = Settings::new(self.addresses[0]);
         settings.addresses = self.addresses.clone();
         settings.gateways = self.gateways.clone();
+        settings.routes = self.routes.clone();
+        settings.neighbours =
+            self.neighbours.iter().map(|Neighbour(ip, mac)| (*ip, *mac)).collect();
         settings.vlan = self.vlan;
         settings.source_ports = self.source_ports.clone();
         settings.coalescing = self.coalescing;
         settings
     }
 
-    /// What to ask of DPDK. The demo, which has no port outside itself, asks nothing.
+    /// What to ask of DPDK. The demo, which has no port outside itself, asks nothing. The
+    /// addresses must be valid.
     pub fn for_dpdk(
         &self,
         mode: Mode,
@@ -152,33 +178,41 @@ impl PortConfig {
         (port.mtu, port.mac, port.descriptors) = (self.mtu, self.mac, self.descriptors);
         (port.offloads, port.patience) = (self.offloads, patience.into());
         (port.tso, port.tso_keeps_cwr, port.lro) = (self.tso, self.tso_keeps_cwr, self.lro);
-        port.memif_prefetch = self.memif_prefetch;
+        (port.memif_prefetch, port.vlan) = (self.memif_prefetch, self.vlan);
+        port.take_default_route = self.take_default_route;
+        if !self.addresses.is_empty() {
+            port.multicast = self.settings().multicast_groups();
+        }
         Some(port)
     }
 
     /// Why `connections` to `targets` cannot be made from this port, if they cannot.
     pub fn check_reach(&self, targets: &[SocketAddr], connections: u64) -> Result<(), String> {
-        let ports = self.source_ports.len() as u64;
-        for target in targets {
+        let (settings, ports) = (self.settings(), self.source_ports.len() as u64);
+        let sources =
+            [IpAddr::from([0u8; 16]), IpAddr::from([0; 4])].map(|ip| settings.source_count(ip));
+        for (target, next_hop) in
+            targets.iter().zip(settings.next_hops(targets.iter().map(SocketAddr::ip)))
+        {
             let (ip, family) = (target.ip(), if target.is_ipv4() { "IPv4" } else { "IPv6" });
-            let is_kin = |other: IpAddr| other.is_ipv4() == ip.is_ipv4();
-            let Some(local) = self.addresses.iter().find(|range| is_kin(range.first())) else {
+            let is_of_family = |range: &&AddressRange| range.first().is_ipv4() == ip.is_ipv4();
+            let Some(link) = self.addresses.iter().find(is_of_family) else {
                 return Err(format!("the target {target} needs an {family} address in --addr"));
             };
-            if local.contains(ip) {
-                return Err(format!("the target {ip} is one of our own addresses, {local}"));
+            if let Some(own) = self.addresses.iter().find(|range| range.contains(ip)) {
+                return Err(format!("the target {ip} is one of our own addresses, {own}"));
             }
-            if !local.is_on_link(ip) && !self.gateways.iter().copied().any(is_kin) {
+            if next_hop.is_none() {
                 return Err(format!(
-                    "the target {ip} is outside {local}; give an {family} --gateway"
+                    "the target {ip} is outside {link}; give an {family} --gateway, or a --route to it"
                 ));
             }
-            let (each, have) =
-                (connections.div_ceil(targets.len() as u64), u64::from(local.count()));
+            let each = connections.div_ceil(targets.len() as u64);
+            let have = u64::from(sources[usize::from(ip.is_ipv4())]);
             if each > have * ports {
                 return Err(format!(
                     "{each} connections to {target} need {} addresses of {ports} source ports \
-                     each, and {local} has {have}; give --addr a range, FIRST-LAST/PREFIX",
+                     each, and there are {have} to send from; give --addr a range, FIRST-LAST/PREFIX",
                     each.div_ceil(ports)
                 ));
             }
@@ -222,6 +256,32 @@ pub fn read_limits(keys: &mut Reader, expected: Option<u32>) -> Limits {
 pub fn table_size(connections: u32, workers: usize) -> u32 {
     let share = u64::from(connections).div_ceil(workers as u64);
     (share + (2 * share).min(1 << 16) + 4096).try_into().unwrap_or(u32::MAX)
+}
+
+impl Setting for Route {
+    fn parse(text: &str) -> Result<Route, String> {
+        text.trim().parse().map_err(|why| format!("{why}"))
+    }
+
+    fn show(&self) -> Value {
+        json!(self.to_string())
+    }
+}
+
+/// `IP=MAC`.
+#[derive(Clone, Debug)]
+struct Neighbour(IpAddr, Mac);
+
+impl Setting for Neighbour {
+    fn parse(text: &str) -> Result<Neighbour, String> {
+        let form = "expected IP=MAC, such as 198.18.0.1=02:00:00:00:00:01";
+        let (ip, mac) = text.split_once('=').ok_or(form)?;
+        Ok(Neighbour(IpAddr::parse(ip)?, Mac::parse(mac)?))
+    }
+
+    fn show(&self) -> Value {
+        json!(format!("{}={}", self.0, self.1))
+    }
 }
 
 impl Setting for AddressRange {

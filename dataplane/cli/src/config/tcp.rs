@@ -2,7 +2,7 @@
 
 use tidemark_tcp::{Config, Congestion, EcnMode, KeepAlive, Sharing, Span};
 
-use crate::reader::{Bytes, Reader, named};
+use crate::reader::{Bytes, Reader, Setting, named};
 
 named!(EcnMode { "accecn" => Accurate, "classic" => Classic, "off" => Off });
 named!(Congestion { "cubic" => Cubic, "reno" => Reno, "dctcp" => Dctcp, "prague" => Prague });
@@ -48,10 +48,7 @@ fn read_options(keys: &mut Reader, tcp: &mut Config) {
     if tcp.mss.is_some_and(|mss| mss < 88) {
         keys.refuse("mss", "the least is 88, which leaves room for options");
     }
-    keys.update("dscp", &mut tcp.dscp);
-    if tcp.dscp > 63 {
-        keys.refuse("dscp", "the most is 63");
-    }
+    tcp.dscp = keys.get("dscp", Dscp(tcp.dscp)).0;
     tcp.hop_limit = keys.at_least("hop_limit", 1, tcp.hop_limit);
     tcp.receive_buffer = keys.at_least("receive_buffer", LEAST_BUFFER, Bytes(tcp.receive_buffer)).0;
     tcp.send_buffer = keys.at_least("send_buffer", LEAST_BUFFER, Bytes(tcp.send_buffer)).0;
@@ -116,4 +113,44 @@ fn read_keep_alive(keys: &mut Reader, base: Option<KeepAlive>) -> Option<KeepAli
         probes: keys.at_least("keep_alive_probes", 1, base.probes),
     };
     enabled.then_some(probing)
+}
+
+/// A Differentiated Services codepoint, by number or by its name in IANA's registry.
+struct Dscp(u8);
+
+impl Setting for Dscp {
+    fn parse(text: &str) -> Result<Dscp, String> {
+        let number = match text.trim().to_lowercase().as_bytes() {
+            b"be" | b"df" | b"default" => 0,
+            b"le" => 1,
+            b"va" | b"voice-admit" => 44,
+            b"nqb" => 45,
+            b"ef" => 46,
+            [b'c', b's', class @ b'0'..=b'7'] => (class - b'0') << 3,
+            [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => {
+                (class - b'0') << 3 | (drop - b'0') << 1
+            }
+            _ => u8::parse(text)
+                .map_err(|_| "expected 0 to 63, or a name such as ef, af41, cs1 or le")?,
+        };
+        if number <= 63 { Ok(Dscp(number)) } else { Err("the most is 63".into()) }
+    }
+
+    fn show(&self) -> serde_json::Value {
+        self.0.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The values of RFC 2474, 2597, 3246, 5865 and 8622.
+    #[test]
+    fn a_dscp_is_read_by_name_or_by_number() {
+        let read = |text| Dscp::parse(text).map(|dscp| dscp.0).ok();
+        let names = ["EF", "af11", "AF43", "cs0", "cs7", "le", "va", "63"];
+        assert_eq!(names.map(read), [46, 10, 38, 0, 56, 1, 44, 63].map(Some));
+        assert_eq!(["af14", "af51", "cs8", "64", ""].map(read), [None; 5]);
+    }
 }

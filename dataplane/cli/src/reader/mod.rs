@@ -286,17 +286,25 @@ impl Reader {
         }
     }
 
+    /// Counts more values of `key` against the limit on all lists, and returns whether they fit.
+    pub fn count_items(&mut self, key: &str, count: usize) -> bool {
+        let fits = self.findings.items + count <= MOST_ITEMS;
+        match fits {
+            true => self.findings.items += count,
+            false => {
+                self.refuse(key, format!("the limit is {MOST_ITEMS} values in all lists together"))
+            }
+        }
+        fits
+    }
+
     fn parse_all<T: Setting>(
         &mut self,
         key: &str,
-        mut count: usize,
+        count: usize,
         items: impl Iterator<Item = Node>,
     ) -> Vec<T> {
-        if self.findings.items + count > MOST_ITEMS {
-            self.refuse(key, format!("the limit is {MOST_ITEMS} values in all lists together"));
-            count = 0;
-        }
-        self.findings.items += count;
+        let count = if self.count_items(key, count) { count } else { 0 };
         let values: Vec<T> = items.take(count).filter_map(|item| self.parse(key, &item)).collect();
         self.settle(key, &values);
         values

@@ -58,6 +58,8 @@ pub struct Port {
     pub lro: bool,
     pub lro_aggregates: u64,
     pub link_losses: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
 }
 
 /// The demo's other side.

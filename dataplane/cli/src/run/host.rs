@@ -1,9 +1,11 @@
 //! What a run takes from the machine: cores and memory.
 
+use std::cmp::Reverse;
 use std::fs::File;
 
-use tidemark_dpdk::available_cores;
+use tidemark_dpdk::{PortSpec, available_cores};
 
+use crate::config::port::PortConfig;
 use crate::config::{Config, Mode};
 use crate::error::{Error, Result};
 use crate::results::units;
@@ -23,8 +25,26 @@ fn lock(core: usize) -> Option<File> {
     folder.try_lock().is_ok().then_some(folder)
 }
 
-/// For each port in turn: the cores that it names, or else free ones, from the highest down. The
-/// lowest takes most of the kernel's own work.
+/// The `available` cores in the order that they are taken: the `local` ones first, and from the highest
+/// down, since the lowest takes most of the kernel's own work.
+fn by_preference(mut available: Vec<usize>, local: &[usize]) -> Vec<usize> {
+    available.sort_by_key(|core| Reverse((local.contains(core), *core)));
+    available
+}
+
+fn preferred_cores(port: &PortConfig) -> Vec<usize> {
+    by_preference(
+        available_cores(),
+        &port.spec.as_ref().map(PortSpec::local_cores).unwrap_or_default(),
+    )
+}
+
+/// The core that `port` would take, if no other instance held it.
+pub fn default_core(port: &PortConfig) -> usize {
+    preferred_cores(port).first().copied().unwrap_or(0)
+}
+
+/// For each port in turn: the cores that it names, or else free ones, on its NIC's NUMA node if it can.
 pub fn claim_cores(config: &Config) -> Result<Claim> {
     let available = available_cores();
     let named: Vec<usize> = config.ports().flat_map(|port| port.cores.clone()).collect();
@@ -36,21 +56,21 @@ pub fn claim_cores(config: &Config) -> Result<Claim> {
         )));
     }
     let each = if config.mode == Mode::Demo && !config.demo.paired { 2 } else { 1 };
-    let wanted = each * config.ports().filter(|port| port.cores.is_empty()).count();
     let mut locks: Vec<File> = named.iter().copied().filter_map(lock).collect();
-    let free = available.iter().rev().filter_map(|&core| Some((core, lock(core)?)));
-    let mut chosen = Vec::new();
-    for (core, lock) in free.take(wanted) {
-        chosen.push(core);
-        locks.push(lock);
+    let (mut cores, mut used) = (Vec::new(), named);
+    for port in config.ports() {
+        cores.extend(&port.cores);
+        for _ in 0..if port.cores.is_empty() { each } else { 0 } {
+            let free = preferred_cores(port).into_iter().find_map(|core| Some((core, lock(core)?)));
+            let least_used =
+                available.iter().min_by_key(|core| used.iter().filter(|it| it == core).count());
+            let core = free.as_ref().map(|(core, _)| core).or(least_used).copied();
+            cores.extend(core);
+            used.extend(core);
+            locks.extend(free.map(|(_, lock)| lock));
+        }
     }
-    let taken = available.iter().filter(|core| !chosen.contains(core) && !named.contains(core));
-    let mut spare = chosen.iter().chain(taken).chain(available.iter().cycle()).copied();
-    let cores = config.ports().flat_map(|port| match port.cores.is_empty() {
-        true => spare.by_ref().take(each).collect(),
-        false => port.cores.clone(),
-    });
-    Ok(Claim { cores: cores.collect(), _locks: locks })
+    Ok(Claim { cores, _locks: locks })
 }
 
 /// Refuses connection tables that this machine cannot hold.
@@ -77,4 +97,15 @@ fn available_memory() -> Option<u64> {
     let machine = line.trim_end_matches("kB").trim().parse::<u64>().ok()? * 1024;
     let container = read("/sys/fs/cgroup/memory.max").and_then(|text| text.trim().parse().ok());
     Some(machine.min(container.unwrap_or(u64::MAX)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::by_preference;
+
+    #[test]
+    fn the_cores_of_the_nics_node_are_taken_first() {
+        assert_eq!(by_preference(vec![0, 1, 2, 3], &[0, 1, 8]), [1, 0, 3, 2]);
+        assert_eq!(by_preference(vec![0, 1, 2], &[]), [2, 1, 0]);
+    }
 }

@@ -1,17 +1,20 @@
 //! Puts a worker on each queue of the ports.
 
-use std::sync::{OnceLock, mpsc};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
 use std::thread::{self, Scope};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use tidemark_apps::{Load, LoadSpec, Server};
 use tidemark_dpdk::{Clock, Mbuf, Port, Queue};
 use tidemark_stack::{Device, Settings, Span, Steering, WorkerLink};
 
 use super::ledger::Ledger;
+use super::links::{self, Follower, Link};
 use super::mailbox::{Mailbox, Orders};
+use super::next_hops::{self, NextHops};
 use super::ports;
-use super::threads::{Plan, Threads};
+use super::threads::{Plan, Start, Threads};
 use super::watch::Watch;
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};
@@ -21,6 +24,7 @@ use crate::output::note;
 struct Side {
     /// For each port.
     settings: Vec<Settings>,
+    links: Vec<Link>,
     orders: Orders,
     timing: Timing,
     /// Whether each worker has a link of its own, and so owns all that reaches it.
@@ -30,7 +34,8 @@ struct Side {
 impl Side {
     fn new(config: &Config, settings: Vec<Settings>, timing: Timing) -> Side {
         let paired = config.mode == Mode::Demo && config.demo.paired;
-        Side { settings, orders: Orders::new(config.workers()), timing, paired }
+        let links = settings.iter().map(|_| Link::default()).collect();
+        Side { settings, links, orders: Orders::new(config.workers()), timing, paired }
     }
 
     fn seats(&self, port: &Port, workers: usize) -> Result<Vec<WorkerLink<Mbuf>>> {
@@ -60,7 +65,8 @@ impl Side {
                     (plans.len(), Mailbox::new(&self.orders, workloads));
                 ledger.enrol(queue.core(), inbox);
                 let app = Box::new(move || app(index, worker));
-                plans.push((queue, Plan { settings, seat, app, mailbox, timing: self.timing }));
+                let (link, timing) = (&self.links[index], self.timing);
+                plans.push((queue, Plan { settings, seat, app, mailbox, link, timing }));
             }
         }
         Ok(plans)
@@ -81,7 +87,7 @@ impl<'a> Launch<'a> {
     /// The workers that `config` asks for.
     pub fn new(config: &'a Config) -> Result<Launch<'a>> {
         let settings = config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
-        let near = Side::new(config, settings, config.timing);
+        let mut near = Side::new(config, settings, config.timing);
         let far = (config.mode == Mode::Demo).then(|| {
             let mut settings = near.settings[0].clone();
             settings.addresses = vec![config.demo.server()];
@@ -91,8 +97,22 @@ impl<'a> Launch<'a> {
                 Timing { warmup: Span::ZERO, duration: None, interval: endless, ..config.timing };
             Side::new(config, vec![settings], timing)
         });
-        let loads = config.ports().map(|port| config.load_on(port)).collect();
+        let loads: Vec<_> = config.ports().map(|port| config.load_on(port)).collect();
+        for (index, (port, is_steady)) in
+            config.ports().zip(ports::steady_links(config)).enumerate()
+        {
+            let next_hops = match config.mode {
+                Mode::Load => NextHops::of(port, &near.settings[index], &loads[index]),
+                _ => NextHops::default(),
+            };
+            near.links[index] = Link::new(is_steady, next_hops);
+        }
         Ok(Launch { config, near, loads, far })
+    }
+
+    /// The links of the run's own ports.
+    pub fn links(&self) -> &[Link] {
+        &self.near.links
     }
 
     /// Runs the workers to their end, on devices that `wrap` makes of the queues of its own ports.
@@ -104,24 +124,33 @@ impl<'a> Launch<'a> {
         watch: &mut Watch,
         wrap: impl Fn(Queue) -> D + Send + Copy,
     ) -> Result<(SystemTime, Ledger)> {
-        let (start, mut far_ledger) = (OnceLock::new(), Ledger::default());
+        let (start, mut far_ledger) = (Start::default(), Ledger::default());
         let began = thread::scope(|scope| {
             let (built, reports) = mpsc::channel();
             let threads = Threads { clock, built, start: &start };
             let spawned =
                 self.spawn(scope, threads, ports, [&mut watch.ledger, &mut far_ledger], wrap);
             if let Err(error) = spawned.and_then(|()| reports.iter().collect::<Result<()>>()) {
-                start.get_or_init(|| None);
+                start.call_off();
                 return Err(error);
             }
+            let (stop, (_running, run)) = (&self.near.orders.stop, mpsc::channel());
+            let followed = ports.iter().zip(self.links()).filter(|_| self.far.is_none());
+            let followers =
+                followed.map(|(port, link)| Follower::new(port.monitor(), link)).collect();
+            scope.spawn(|| links::follow(followers, run, stop));
             watch.await_start();
+            start.let_ask();
+            let next_hops = self.links().iter().map(|link| &link.next_hops);
+            watch.failure =
+                next_hops::wait(next_hops, self.config.timing.link_timeout.into(), watch.signals)
+                    .err();
+            stop.fetch_or(watch.failure.is_some(), Relaxed);
             let (began, now) = (SystemTime::now(), clock.now());
-            start.get_or_init(|| Some(now));
+            start.begin(now);
             if self.config.mode == Mode::Serve {
                 note(&ready_line(self.config));
             }
-            let (links, (_running, run)) = (ports::links(self.config, ports), mpsc::channel());
-            scope.spawn(|| ports::follow_links(links, run));
             watch.follow(&self.near.orders, ports, clock, now);
             Ok(began)
         })?;
@@ -138,7 +167,12 @@ impl<'a> Launch<'a> {
         wrap: impl Fn(Queue) -> D + Send + Copy + 's,
     ) -> Result<()> {
         let config = self.config;
-        let server = |_, _| Server::new(&config.services).map_err(Error::usage);
+        let epoch = SystemTime::now() - Duration::from_nanos(threads.clock.now().nanos());
+        let server = move |_, _| {
+            let mut server = Server::new(&config.services).map_err(Error::usage)?;
+            server.set_epoch(config.sends_date.then_some(epoch));
+            Ok(server)
+        };
         let load = |port: usize, worker| {
             Load::new(&self.loads[port], worker, config.workers()).map_err(Error::usage)
         };

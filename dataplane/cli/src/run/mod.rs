@@ -1,11 +1,13 @@
 //! `demo`, `serve` and `load`: a run on DPDK, from its configuration to its results.
 
 mod capture;
-mod host;
+pub mod host;
 mod impair;
 mod launch;
 mod ledger;
+mod links;
 mod mailbox;
+mod next_hops;
 mod ports;
 mod role;
 mod search;
@@ -58,13 +60,14 @@ pub fn run(config: &Config) -> Result<()> {
     let search = config.load.rate.filter(|_| config.find_max);
     let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
     let (harm, ledger) = (Harm::new(config.impair), Ledger::default());
-    let mut watch = Watch { config, signals: &signals, harm: &harm, live, ledger, search };
+    let mut watch =
+        Watch { config, signals: &signals, harm: &harm, live, ledger, search, failure: None };
     let wrap = |queue| Capture::new(Impaired::new(queue, &harm), tape.as_ref());
     let (began, far) = match tape.is_none() && harm.is_none() {
         true => launch.run(&mut ports, clock, &mut watch, std::convert::identity),
         false => launch.run(&mut ports, clock, &mut watch, wrap),
     }?;
-    let Watch { live, ledger, search, .. } = watch;
+    let Watch { live, ledger, search, failure, .. } = watch;
     live.finish(&ledger.total.apps.counters());
 
     let mut document = Document {
@@ -79,13 +82,16 @@ pub fn run(config: &Config) -> Result<()> {
     if config.ports().count() == 1 {
         document.config["cores"] = claim.cores.clone().into();
     }
-    ports::put_results(&mut document, config, &ports, &harm);
-    let shutdown = eal.shutdown(ports).err();
+    ports::put_results(&mut document, config, (&ports, launch.links()), &harm);
+    let port_failure = ports.iter().find_map(|port| Some(port.monitor().failure()?.to_string()));
+    let shutdown = eal.close(ports).map(|warnings| warnings.iter().for_each(|it| note(it))).err();
     document.mbufs = Some(Mbufs { leaked: shutdown.as_ref().map_or(0, |it| it.leaked()) });
     let captured = tape.map(|tape| tape.lock().finish()).transpose();
     document.pcap = captured.as_ref().ok().cloned().flatten();
     judge(config, &mut document, search.as_ref());
-    document.failure = (document.failure.take())
+    document.failure = port_failure
+        .or(failure)
+        .or(document.failure.take())
         .or(shutdown.map(|error| error.to_string()))
         .or(captured.err().map(|error| error.to_string()));
     results::publish(&document, output)

@@ -1,20 +1,15 @@
-//! A run's ports as the control thread sees them: opening them, their links, and what they did.
-
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+//! A run's ports as the control thread sees them: opening them, and what they did.
 
 use tidemark_apps::Workload;
-use tidemark_dpdk::{Choice, Eal, Monitor, Port};
+use tidemark_dpdk::{Choice, Eal, Port};
 use tidemark_tcp::EcnMode;
 
 use super::impair::Harm;
 use super::ledger::Drops;
+use super::links::Link;
 use crate::config::{Config, Mode};
 use crate::error::Result;
-use crate::output::note;
 use crate::results::{Document, Merge, document};
-
-const LINK_POLL: Duration = Duration::from_millis(200);
 
 /// Whether a run may send more at once than one packet of `mtu` bytes holds.
 fn sends_bulk(config: &Config, mtu: u16) -> bool {
@@ -75,35 +70,15 @@ pub fn open(config: &Config, cores: &[usize]) -> Result<(Eal, Vec<Port>)> {
     Ok((eal, ports))
 }
 
-/// The links that are expected to stay up.
-pub fn links(config: &Config, ports: &[Port]) -> Vec<Monitor> {
-    let requests = requests(config, &[]);
-    let steady = ports.iter().zip(&requests).filter(|(_, request)| !request.awaits_clients());
-    steady.map(|(port, _)| port.monitor()).collect()
+/// For each of a run's own ports, whether its link is expected to stay up.
+pub fn steady_links(config: &Config) -> Vec<bool> {
+    requests(config, &[]).iter().map(|request| !request.awaits_clients()).collect()
 }
 
-/// Tells the user when one of `links` goes down or comes back, until `run` is disconnected.
-pub fn follow_links(links: Vec<Monitor>, run: Receiver<()>) {
-    let mut down_since = vec![None; links.len()];
-    while !links.is_empty() && run.recv_timeout(LINK_POLL) == Err(RecvTimeoutError::Timeout) {
-        for (port, since) in links.iter().zip(&mut down_since) {
-            if !port.link().up {
-                since.get_or_insert_with(|| {
-                    note(&format!("port {} lost its link; the run goes on", port.name()));
-                    Instant::now()
-                });
-            } else if let Some(since) = since.take() {
-                let lasted = since.elapsed().as_secs_f64();
-                note(&format!("port {} has its link again after {lasted:.1} s", port.name()));
-            }
-        }
-    }
-}
-
-fn describe(port: &Port) -> document::Port {
-    let (capabilities, usage) = (port.capabilities(), port.usage());
+fn describe((port, link): (&Port, &Link)) -> document::Port {
+    let (capabilities, usage, monitor) = (port.capabilities(), port.usage(), port.monitor());
     document::Port {
-        name: port.monitor().name().to_owned(),
+        name: monitor.name().to_owned(),
         driver: port.driver().to_owned(),
         mac: capabilities.mac.to_string(),
         mtu: capabilities.mtu,
@@ -116,13 +91,19 @@ fn describe(port: &Port) -> document::Port {
         lro: usage.lro,
         lro_aggregates: usage.merged,
         link_losses: usage.link_losses,
+        notices: monitor.notices().into_iter().chain(link.warning(monitor.name())).collect(),
     }
 }
 
 /// Adds what each of the run's own ports is and did, and their drops.
-pub fn put_results(document: &mut Document, config: &Config, ports: &[Port], harm: &Harm) {
+pub fn put_results(
+    document: &mut Document,
+    config: &Config,
+    (ports, links): (&[Port], &[Link]),
+    harm: &Harm,
+) {
     document.measurements.drops.merge(&drops_below(config, ports, harm).into_iter().collect());
-    document.ports = ports[..config.ports().count()].iter().map(describe).collect();
+    document.ports = ports.iter().zip(links).map(describe).collect();
     document.port = document.ports.first().cloned();
 }
 

@@ -16,6 +16,9 @@ pub trait Role: App {
     /// Moves what it counted since the last call into `empty`. `seen` is its own to keep notes in.
     fn collect(&mut self, empty: &mut LoadResults, seen: &mut Counters);
 
+    /// Holds back, or lets go, what it would start by itself.
+    fn hold(&mut self, _is_held: bool) {}
+
     /// Changes the rate of requests, where it makes any.
     fn pace(&mut self, _per_second: f64) {}
 
@@ -44,6 +47,10 @@ impl Role for Load {
 
     fn collect(&mut self, empty: &mut LoadResults, _: &mut Counters) {
         self.swap_results(empty);
+    }
+
+    fn hold(&mut self, is_held: bool) {
+        self.set_held(is_held);
     }
 
     fn pace(&mut self, per_second: f64) {

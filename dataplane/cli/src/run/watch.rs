@@ -28,6 +28,8 @@ pub struct Watch<'a> {
     pub live: Live,
     pub ledger: Ledger,
     pub search: Option<Search>,
+    /// Why the run was called off before its window.
+    pub failure: Option<String>,
 }
 
 impl Watch<'_> {

@@ -5,6 +5,7 @@ use tidemark_apps::{Availability, Counters, LoadResults};
 use tidemark_stack::{Activity, Device, Instant, Span, Worker};
 use tidemark_tcp::{Count, Stats};
 
+use super::links::LinkView;
 use super::mailbox::{Mailbox, Phase, Snapshot};
 use super::role::Role;
 use super::timesheet::Timesheet;
@@ -34,6 +35,7 @@ pub struct WorkerRun<'a, D: Device, A: Role> {
     timesheet: Timesheet,
     state: State,
     mailbox: Mailbox<'a>,
+    link: LinkView<'a>,
     timing: Timing,
     start: Instant,
     /// Where the current interval began.
@@ -44,11 +46,17 @@ pub struct WorkerRun<'a, D: Device, A: Role> {
 
 impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
     /// `worker` in a run that begins at `start`.
-    pub fn new(worker: Worker<D, A>, mailbox: Mailbox<'a>, timing: Timing, start: Instant) -> Self {
+    pub fn new(
+        worker: Worker<D, A>,
+        (mailbox, link): (Mailbox<'a>, LinkView<'a>),
+        timing: Timing,
+        start: Instant,
+    ) -> Self {
         let phase = if timing.warmup > Span::ZERO { Phase::WarmUp } else { Phase::Window };
         WorkerRun {
             worker,
             mailbox,
+            link,
             timing,
             start,
             tend_at: start,
@@ -82,6 +90,7 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
         if let Some(stretch) = self.timesheet.review(now) {
             self.worker.app_mut().observe(stretch, now);
         }
+        self.link.tend(&mut self.worker);
         let open = self.open();
         self.state = match self.state {
             State::Running(phase) => self.measure(phase, now),

@@ -88,3 +88,19 @@ fn wrk_ab_and_curl_meet_no_error() {
         assert_eq!(results.count("requests.errors.malformed"), 0);
     });
 }
+
+#[test]
+fn responses_have_a_date_if_asked_and_a_request_with_no_host_is_refused() {
+    isolated(&["curl"], || {
+        let server = crate::bed::serve_on_tap("--set serve.date=true");
+        let curl = |flags| {
+            shell(&format!("curl -sS --noproxy '*' -m 30 {flags} http://{}/bytes/5", V4.ours))
+        };
+        let now = || shell("date +%s").trim().parse::<u64>().unwrap();
+        let (before, date) = (now(), curl("-o /dev/null -w '%header{date}'"));
+        let told: u64 = shell(&format!("date +%s -d '{date}'")).trim().parse().unwrap();
+        assert!(date.ends_with(" GMT") && (before - 1..=now() + 1).contains(&told), "{date}");
+        assert_eq!(curl("-H Host: -w '%{http_code}'"), "400");
+        server.stop();
+    });
+}

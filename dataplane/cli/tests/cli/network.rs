@@ -6,7 +6,8 @@ use std::sync::Mutex;
 
 use crate::bed::{V4, V6, isolated, load_on_tap, make_tap, make_veth, serve_on, serve_on_tap};
 use crate::linux::{MB, echo, listen, pattern};
-use crate::process::{Background, Tidemark, shell, wait_for};
+use crate::process::{Tidemark, shell};
+use crate::router::Namespace;
 
 #[test]
 fn an_mtu_of_9000_carries_jumbo_frames() {
@@ -52,10 +53,8 @@ fn a_vlan_tags_every_frame_and_hears_no_other() {
 #[test]
 fn the_path_mtu_beyond_a_gateway_is_discovered() {
     isolated(&["nsenter", "curl"], || {
-        let far = Background::start("unshare --net sleep 600");
-        let id = far.0.id();
-        let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/net")).ok();
-        wait_for("the far namespace", || namespace(&id.to_string()) != namespace("self"));
+        let far = Namespace::new();
+        let id = far.id();
         let server = serve_on_tap(&format!("--gateway {} --gateway {}", V4.linux, V6.linux));
         // Only the router's routes are narrow, so the far host offers a full MSS.
         shell(&format!(

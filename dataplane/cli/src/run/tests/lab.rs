@@ -121,7 +121,8 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     let load = Load::new(&config.load, 0, 1).unwrap();
     let load =
         Worker::new(&settings, WorkerLink::alone(), Plug(LOAD, &cable), load, START).unwrap();
-    let mut run = WorkerRun::new(load, mailbox, config.timing, START);
+    let link = crate::run::links::Link::default();
+    let mut run = WorkerRun::new(load, (mailbox, link.view()), config.timing, START);
 
     let (mut server, mut now, mut before) = (start_server(&cable, true, START), START, None);
     while let Some(activity) = run.pass(now) {

@@ -1,104 +1,12 @@
-//! DPDK's igb driver on the Intel 82576 that QEMU emulates, through vfio-pci: `make test-nic`.
-//!
-//! tidemark runs in the guest, with a worker on each of two queues. The host is its peer.
+//! DPDK's igb driver on the Intel 82576, from a bare server on. tidemark has a worker on each of two queues.
 
-use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
+use std::io::Read;
 
-use tempfile::TempDir;
-
+use super::machine::{HUGEPAGES, Machine, NIC};
 use crate::ace::Download;
-use crate::bed::{SERVICES, V4, V6, address_linux, isolated};
-use crate::guest::{Guest, unpacked};
+use crate::bed::{V4, V6, isolated};
 use crate::linux::{MB, connect, echo, echo_server, pattern};
 use crate::process::{Ended, shell};
-
-const NIC: &str = "0000:00:05.0";
-const HUGEPAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages";
-
-/// The guest, and QEMU's monitor.
-struct Machine {
-    guest: Guest,
-    folder: TempDir,
-}
-
-impl Machine {
-    fn boot() -> Machine {
-        shell("ip tuntap add vm0 mode tap");
-        address_linux("vm0");
-        let (root, folder) = (unpacked("qemu10").join("usr"), TempDir::new().unwrap());
-        // With no offloads on the tap, the emulated NIC does all of its own work.
-        let qemu = format!(
-            "env LD_LIBRARY_PATH={root}/lib/x86_64-linux-gnu {root}/bin/qemu-system-x86_64 \
-             -L {root}/share/qemu -L {root}/share/seabios -m 1536 -smp 2 -cpu max \
-             -M q35,kernel-irqchip=split -device intel-iommu,intremap=on,aw-bits=48 \
-             -device igb,id=nic,netdev=wire,addr=5,romfile= \
-             -netdev tap,id=wire,ifname=vm0,script=no,downscript=no,vnet_hdr=off \
-             -monitor unix:{}/monitor,server,nowait",
-            folder.path().display(),
-            root = root.display(),
-        );
-        let guest = Guest::boot(&qemu, "intel_iommu=on", "igb vfio_iommu_type1 vfio-pci");
-        Machine { guest, folder }
-    }
-
-    fn set_link(&self, state: &str) -> UnixStream {
-        let mut monitor = UnixStream::connect(self.folder.path().join("monitor")).unwrap();
-        writeln!(monitor, "set_link nic {state}").unwrap();
-        monitor
-    }
-
-    fn start(&mut self, arguments: &str) {
-        self.guest.run(&format!(
-            "cd /tmp; rm -f status run.json; : > stderr
-             (set +e; tidemark {arguments} --json run.json >stdout 2>stderr &
-              echo $! >pid; wait $!; echo $? >done; mv done status) &"
-        ));
-    }
-
-    fn await_line(&mut self, text: &str) {
-        self.guest.run(&format!(
-            "cd /tmp; until grep -q '{text}' stderr; do
-                 if [ -e status ]; then cat stderr; exit 1; fi; sleep 0.3
-             done"
-        ));
-    }
-
-    fn finish(&mut self) -> Ended {
-        let status = self.guest.run("cd /tmp; until [ -e status ]; do sleep 0.3; done; cat status");
-        let [stdout, stderr, json] = ["stdout", "stderr", "run.json"]
-            .map(|name| self.guest.run(&format!("cat /tmp/{name} 2>/dev/null || true")));
-        eprintln!("{stderr}{stdout}");
-        let (status, json) = (status.trim().parse().ok(), serde_json::from_str(&json));
-        Ended {
-            status,
-            stdout,
-            stderr,
-            json: json.unwrap_or_default(),
-            folder: TempDir::new().unwrap(),
-        }
-    }
-
-    fn serve(&mut self, flags: &str) {
-        let (v4, v6) = (V4.addr(), V6.addr());
-        self.start(&format!(
-            "serve --port {NIC} --cores 0,1 {v4} {v6} --gateway {} {SERVICES} --progress off {flags}",
-            V4.linux
-        ));
-        self.await_line("ready");
-    }
-
-    fn stop(&mut self, signal: &str) -> Ended {
-        self.guest.run(&format!("kill -{signal} $(cat /tmp/pid)"));
-        self.finish()
-    }
-
-    #[track_caller]
-    fn assert_refused(&mut self, flags: &str, expected: &str) {
-        self.start(&format!("serve {} {SERVICES} --duration 1ms {flags}", V4.addr()));
-        self.finish().assert_refused(expected);
-    }
-}
 
 /// Checks a run that had connections enough for both queues.
 #[track_caller]
@@ -148,7 +56,7 @@ fn from_a_bare_server(machine: &mut Machine) {
 }
 
 fn as_a_server(machine: &mut Machine) {
-    machine.serve("");
+    machine.serve("--cores 0,1");
     for family in [V4, V6] {
         (0..32).for_each(|_| echo(family.ours_at(7), 1000));
         echo(family.ours_at(7), 3 * MB);
@@ -173,7 +81,7 @@ fn as_a_server(machine: &mut Machine) {
 
 /// This NIC clears CWR after an aggregate's first segment, so the check of ACE must be able to fail.
 fn with_a_trust_that_is_misplaced(machine: &mut Machine) {
-    machine.serve("--set tso_keeps_cwr=on");
+    machine.serve("--cores 0,1 --set tso_keeps_cwr=on");
     let invented = Download::run().invented();
     eprintln!("trusted with CWR, the NIC's segments report {invented} marks that were never made");
     assert!(invented > 0);
@@ -201,7 +109,7 @@ fn as_a_client(machine: &mut Machine) {
 #[ignore = "it needs QEMU: make test-nic"]
 fn igb_spreads_flows_and_cuts_aggregates_with_ace_intact() {
     isolated(&["busybox", "nft", "nstat", "tshark"], || {
-        let mut machine = Machine::boot();
+        let mut machine = Machine::boot("igb", "igb");
         from_a_bare_server(&mut machine);
         as_a_server(&mut machine);
         with_a_trust_that_is_misplaced(&mut machine);
