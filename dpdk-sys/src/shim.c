@@ -68,6 +68,11 @@ bool tm_mbuf_linearize(struct rte_mbuf *mbuf)
 	return rte_pktmbuf_linearize(mbuf) == 0;
 }
 
+void tm_mbuf_restore_vlan(struct rte_mbuf *mbuf)
+{
+	rte_vlan_insert(&mbuf);
+}
+
 struct rte_mbuf *tm_mbuf_gather(const struct rte_mbuf *chain, struct rte_mempool *pool)
 {
 	if (chain->pkt_len > rte_pktmbuf_data_room_size(pool))

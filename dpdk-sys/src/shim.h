@@ -28,6 +28,7 @@ TM_FIELD(NB_SEGS, nb_segs, 2);
 TM_FIELD(OL_FLAGS, ol_flags, 8);
 TM_FIELD(POOL, pool, sizeof(void *));
 TM_FIELD(RSS_HASH, hash.rss, 4);
+TM_FIELD(VLAN_TCI, vlan_tci, 2);
 TM_FIELD(TX_OFFLOAD, tx_offload, 8);
 
 static const uint16_t TM_HEADROOM = RTE_PKTMBUF_HEADROOM;
@@ -43,6 +44,7 @@ static const uint64_t TM_F_RX_L4_MASK = RTE_MBUF_F_RX_L4_CKSUM_MASK;
 static const uint64_t TM_F_RX_L4_GOOD = RTE_MBUF_F_RX_L4_CKSUM_GOOD;
 static const uint64_t TM_F_RX_L4_STALE = RTE_MBUF_F_RX_L4_CKSUM_NONE;
 static const uint64_t TM_F_RX_LRO = RTE_MBUF_F_RX_LRO;
+static const uint64_t TM_F_RX_VLAN_STRIPPED = RTE_MBUF_F_RX_VLAN_STRIPPED;
 static const uint64_t TM_F_RX_RSS_HASH = RTE_MBUF_F_RX_RSS_HASH;
 static const uint64_t TM_F_TX_TCP_V4 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV4;
 static const uint64_t TM_F_TX_TCP_V6 = RTE_MBUF_F_TX_TCP_CKSUM | RTE_MBUF_F_TX_IPV6;
@@ -87,6 +89,8 @@ void tm_pool_put(struct rte_mempool *pool, struct rte_mbuf *const *mbufs, unsign
 struct rte_mbuf *tm_mbuf_alloc(struct rte_mempool *pool);
 void tm_mbuf_free(struct rte_mbuf *mbuf);
 bool tm_mbuf_linearize(struct rte_mbuf *mbuf);
+/* Puts back the VLAN tag that a port took out. It does nothing to a shared mbuf. */
+void tm_mbuf_restore_vlan(struct rte_mbuf *mbuf);
 /* Copies a received chain into one buffer of `pool`, headroom and all. Null if there is none or it
  * is too small. */
 struct rte_mbuf *tm_mbuf_gather(const struct rte_mbuf *chain, struct rte_mempool *pool);

@@ -143,6 +143,10 @@ impl Guest {
                 let console = fs::read_to_string(self.folder.path().join("console"));
                 panic!("the guest has stopped: {output}{}", console.unwrap_or_default());
             }
+            // QEMU's vmxnet3 prints its warnings where the guest's shell does.
+            if let Some(at) = output[start..].find("[vmxnet3][") {
+                output.truncate(start + at);
+            }
             if output[start..].contains(text) || output[start..].contains(DONE) {
                 return output;
             }

@@ -158,6 +158,20 @@ impl Mbuf {
         (self.get(OL_FLAGS) & sys::TM_F_RX_RSS_HASH != 0).then(|| self.get(RSS_HASH))
     }
 
+    /// Whether the port has set any of these flags on it.
+    #[inline(always)]
+    pub(crate) fn has_any(&self, flags: u64) -> bool {
+        self.get(OL_FLAGS) & flags != 0
+    }
+
+    /// Puts back the VLAN tag of a frame that the port says it has stripped, unless the tag is still there.
+    pub(crate) fn restore_vlan(&mut self) {
+        if !matches!(self.bytes().get(12..14), Some([0x81, 0x00])) {
+            // SAFETY: the mbuf is live, and is written only if it has no other owner.
+            unsafe { sys::tm_mbuf_restore_vlan(self.0.as_ptr()) }
+        }
+    }
+
     /// The offload that a sealed frame asks for.
     pub(crate) fn tx_offload(&self) -> Option<TxOffload> {
         let has = |flags| self.get(OL_FLAGS) & flags == flags;

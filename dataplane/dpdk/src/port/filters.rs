@@ -68,13 +68,13 @@ fn choose_mac(
 fn join_groups(ethdev: &Ethdev, config: &PortConfig, features: &Features) -> Option<String> {
     let (driver, is_nic, is_vf) = (ethdev.driver(), config.spec.is_nic(), features.quirks.is_vf);
     // A VF that is not trusted is told that it gets all groups, and gets none, so they are joined by
-    // name too. The list comes first, since bnxt takes a list to end all-multicast mode.
+    // name. The list comes first, since bnxt takes a list to end all-multicast mode.
     let most = if is_vf { MOST_GROUPS_OF_VF } else { MOST_GROUPS };
     let listed = &config.multicast[..config.multicast.len().min(most)];
     let is_listed = is_nic && !listed.is_empty() && driver.set_multicast_list(listed).is_ok();
     let joined = if is_listed { listed.len() } else { 0 };
     let lacks_some = joined < config.multicast.len();
-    if driver.enable_all_multicast().is_err() && is_nic && (lacks_some || !is_listed) {
+    if (lacks_some || !is_listed) && driver.enable_all_multicast().is_err() && is_nic {
         let _ = driver.enable_promiscuous();
     }
     (is_vf && lacks_some).then(|| {

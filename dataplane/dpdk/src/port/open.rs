@@ -88,7 +88,7 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
 
     let shared = Arc::new(shared);
     let queue = |(worker, core): (u16, &usize)| {
-        let rx_fixup = RxFixup::new(&shared, rss.as_ref());
+        let rx_fixup = RxFixup::new(&shared, rss.as_ref(), config.vlan);
         Queue::new(&shared, worker, rx_fixup, cores.placement(*core, node, peer))
     };
     let mut queues: Vec<_> = (0..).zip(&config.cores).map(queue).collect();

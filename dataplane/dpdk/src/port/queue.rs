@@ -205,7 +205,7 @@ impl Device for Queue {
         let mut needs_fixup = self.rx_fixup.inspects_all;
         for frame in &frames[first..] {
             frame.prefetch();
-            needs_fixup |= !frame.is_plain();
+            needs_fixup |= !frame.is_plain() | frame.has_any(self.rx_fixup.stripped_flag);
         }
         if needs_fixup {
             self.rx_fixup.apply(frames, first);

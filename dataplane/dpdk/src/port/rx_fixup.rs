@@ -1,5 +1,6 @@
 //! Work that some received frames need before the stack sees them: copying a chained or shared mbuf
-//! into one buffer of its own, verifying an IPv4 checksum that the port skips, and checking the port's
+//! into one buffer of its own, putting back a VLAN tag that the port strips, verifying an IPv4 checksum
+//! that it skips, and checking the port's
 //! first RSS hashes.
 
 use std::sync::Arc;
@@ -24,6 +25,9 @@ pub(crate) struct RxFixup {
     pub inspects_all: bool,
     /// How many frames to ask for next.
     pub burst: u16,
+    /// The flag of a stripped tag, on a port that has a VLAN. A VF's host may strip tags unasked. Without
+    /// a VLAN of ours, such a tag is the host's own, and stays out.
+    pub stripped_flag: u64,
     checks_ip: bool,
     /// The software hash, until enough of the port's hashes have been compared with it.
     hash_check: Option<Toeplitz>,
@@ -45,12 +49,13 @@ pub(super) fn tcp_in(frame: &[u8], verify: Verify) -> Option<(ip::Header, &[u8])
 }
 
 impl RxFixup {
-    pub fn new(port: &Arc<SharedPort>, rss: Option<&Rss>) -> RxFixup {
+    pub fn new(port: &Arc<SharedPort>, rss: Option<&Rss>, vlan: Option<u16>) -> RxFixup {
         let (checks_ip, hash_check) =
             (port.features.checks_only_tcp(), rss.and_then(|rss| Toeplitz::new(&rss.key)));
         RxFixup {
             inspects_all: checks_ip || hash_check.is_some(),
             burst: BURST as u16,
+            stripped_flag: vlan.map_or(0, |_| dpdk_sys::TM_F_RX_VLAN_STRIPPED),
             checks_ip,
             hash_check,
             merged: 0,
@@ -72,6 +77,9 @@ impl RxFixup {
 
     fn fix(&mut self, frame: &mut Mbuf) -> bool {
         self.merged += u64::from(frame.is_chained() || frame.stride().is_some());
+        if frame.has_any(self.stripped_flag) {
+            frame.restore_vlan();
+        }
         if !frame.is_plain() && !self.make_plain(frame) {
             return false;
         }

@@ -27,14 +27,16 @@ impl Machine {
         shell("ip tuntap add vm0 mode tap");
         address_linux("vm0");
         let (root, folder) = (unpacked("qemu10").join("usr"), TempDir::new().unwrap());
-        // With no offloads on the tap, the emulated NIC does all of its own work.
+        // With no offloads on the tap, the emulated NIC does all of its own work. virtio has no offloads
+        // but those that it passes on to the tap.
         let qemu = format!(
             "env LD_LIBRARY_PATH={root}/lib/x86_64-linux-gnu {root}/bin/qemu-system-x86_64 \
              -L {root}/share/qemu -L {root}/share/seabios -m 1536 -smp 2 -cpu max \
              -M q35,kernel-irqchip=split -device intel-iommu,intremap=on,aw-bits=48 \
              -device pcie-root-port,id=riser,addr=5 -device {device},id=nic,netdev=wire,bus=riser,romfile= \
-             -netdev tap,id=wire,ifname=vm0,script=no,downscript=no,vnet_hdr=off \
+             -netdev tap,id=wire,ifname=vm0,script=no,downscript=no,vnet_hdr={} \
              -monitor unix:{}/monitor,server,nowait",
+            if device.starts_with("virtio") { "on" } else { "off" },
             folder.path().display(),
             root = root.display(),
         );
@@ -69,7 +71,7 @@ impl Machine {
         let status = self.guest.run("cd /tmp; until [ -e status ]; do sleep 0.3; done; cat status");
         let [stdout, stderr, json] = ["stdout", "stderr", "run.json"]
             .map(|name| self.guest.run(&format!("cat /tmp/{name} 2>/dev/null || true")));
-        eprintln!("{stderr}{stdout}");
+        eprint!("{stderr}{stdout}status {status}");
         let (status, json) = (status.trim().parse().ok(), serde_json::from_str(&json));
         Ended {
             status,

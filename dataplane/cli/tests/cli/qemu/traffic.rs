@@ -9,13 +9,14 @@ use crate::process::{Ended, Tidemark, shell};
 const TOOLS: &[&str] = &["busybox", "nstat"];
 const VF: &str = "0000:01:10.0";
 const ONCE: &str = "--verify --connections 4 --requests-per-connection 3 --set load.reconnect=false \
-                    --duration 50s --timeout 50s --set link_timeout=50s --progress off";
+                    --duration 20s --timeout 20s --set link_timeout=20s --progress off";
 
 /// What a NIC is expected to do.
 struct Expected {
     driver: &'static str,
     cores: &'static str,
-    has_tso: bool,
+    /// The longest that it is given to cut, in KiB.
+    aggregate: u64,
     has_rss: bool,
 }
 
@@ -27,7 +28,8 @@ impl Expected {
             (results.status, results.field("port.driver").as_str()),
             (Some(0), Some(self.driver))
         );
-        assert_eq!(results.count("packets.aggregates") > 0, self.has_tso);
+        let fits_two_segments = self.aggregate << 10 > 2 * results.count("port.mtu");
+        assert_eq!(results.count("packets.aggregates") > 0, fits_two_segments);
         assert_eq!(results.field("port.rss"), self.has_rss);
         for counter in
             ["integrity_errors", "mbufs.leaked", "drops.bad_checksum", "drops.port_tx_error"]
@@ -68,41 +70,43 @@ impl Expected {
             assert_eq!(results.answered(), 12);
         }
 
-        // Not every kernel has VLAN interfaces, so here the peer is a tidemark too.
-        machine.serve(&format!("{cores} --vlan 42"));
-        for size in ["64", "100kB"] {
-            let flags = format!(
-                "--port af_packet:vm0 --vlan 42 --addr 198.18.0.9/24 --addr 2001:db8::9/64 --target {} --target {}",
-                V4.ours_at(7),
-                V6.ours_at(7)
-            );
-            assert_eq!(
-                Tidemark::start(&format!("load {flags} --size {size} {ONCE}")).succeed().answered(),
-                12
-            );
-        }
-        self.check(&machine.stop("TERM"));
+        self.carry_vlan(machine, &cores);
+    }
+
+    /// Not every kernel has VLAN interfaces, so here the peer is a tidemark too.
+    fn carry_vlan(&self, machine: &mut Machine, cores: &str) {
+        // Nothing between virtio and a packet socket would finish its frames.
+        let has_offloads = self.driver != "net_virtio";
+        machine.serve(&format!("{cores} --vlan 42 --set offloads={has_offloads}"));
+        let ours = "--port af_packet:vm0 --vlan 42 --addr 198.18.0.9/24 --addr 2001:db8::9/64";
+        let targets = format!("--target {} --target {}", V4.ours_at(7), V6.ours_at(7));
+        let loads = ["64", "100kB"].map(|size| {
+            Tidemark::start(&format!("load {ours} {targets} --size {size} {ONCE}")).finish()
+        });
+        Expected { aggregate: self.aggregate * u64::from(has_offloads), ..*self }
+            .check(&machine.stop("TERM"));
+        assert!(loads.iter().all(|load| load.status == Some(0) && load.answered() == 12));
     }
 }
 
 #[test]
 #[ignore = "it needs QEMU: make test-nic"]
 fn igb() {
-    let expected = Expected { driver: "net_e1000_igb", cores: "0,1", has_tso: true, has_rss: true };
+    let expected = Expected { driver: "net_e1000_igb", cores: "0,1", aggregate: 32, has_rss: true };
     isolated(TOOLS, || expected.carry(&mut Machine::boot("igb", "igb")));
 }
 
 #[test]
 #[ignore = "it needs QEMU: make test-nic"]
 fn e1000e() {
-    let expected = Expected { driver: "net_e1000_em", cores: "1", has_tso: false, has_rss: false };
+    let expected = Expected { driver: "net_e1000_em", cores: "1", aggregate: 0, has_rss: false };
     isolated(TOOLS, || expected.carry(&mut Machine::boot("e1000e", "e1000e")));
 }
 
 #[test]
 #[ignore = "it needs QEMU: make test-nic"]
 fn virtio_net() {
-    let expected = Expected { driver: "net_virtio", cores: "1", has_tso: true, has_rss: false };
+    let expected = Expected { driver: "net_virtio", cores: "1", aggregate: 63, has_rss: false };
     let device = "virtio-net-pci,disable-legacy=on,iommu_platform=on";
     isolated(TOOLS, || expected.carry(&mut Machine::boot(device, "virtio_net")));
 }
@@ -110,7 +114,7 @@ fn virtio_net() {
 #[test]
 #[ignore = "it needs QEMU: make test-nic"]
 fn vmxnet3() {
-    let expected = Expected { driver: "net_vmxnet3", cores: "1", has_tso: true, has_rss: false };
+    let expected = Expected { driver: "net_vmxnet3", cores: "1", aggregate: 15, has_rss: false };
     isolated(TOOLS, || expected.carry(&mut Machine::boot("vmxnet3", "vmxnet3")));
 }
 
@@ -123,7 +127,7 @@ fn igb_vf() {
             "echo 1 > /sys/bus/pci/devices/{NIC}/sriov_numvfs; ip link set eth0 mtu 9000 up"
         ));
         machine.port = VF;
-        Expected { driver: "net_e1000_igb_vf", cores: "1", has_tso: true, has_rss: false }
+        Expected { driver: "net_e1000_igb_vf", cores: "1", aggregate: 32, has_rss: false }
             .carry(&mut machine);
 
         machine.serve("");

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use dpdk_sys as sys;
 use tidemark_stack::wire::checksum::Sum;
 use tidemark_stack::wire::{Verify, ethernet};
-use tidemark_stack::{Device, Frame, Instant, Mac};
+use tidemark_stack::{Device, Frame, Instant, Mac, Offload};
 
 use super::drivers::*;
 use super::{Model, OWN_MAC, packets};
@@ -290,6 +290,28 @@ fn aggregates_in_ixgbes_tx_ring_leave_lro_its_buffers() {
     let mut frames = Vec::new();
     queue.receive(NOW, &mut frames);
     assert!(frames[0].bytes() == whole.bytes());
+}
+
+#[test]
+fn a_tag_that_a_vfs_host_has_stripped_is_put_back_only_on_a_port_with_a_vlan() {
+    for vlan in [Some(42), None] {
+        let bench = Bench::new(IAVF);
+        let mut queue =
+            bench.open(&PortConfig { vlan, ..config(1) }).unwrap().take_queues().remove(0);
+        let (mut frame, untagged) = (queue.allocate().unwrap(), frame_to(OWN_MAC, None, 60));
+        frame.buffer()[..untagged.len()].copy_from_slice(&untagged);
+        frame.seal(untagged.len(), Offload::None);
+        // SAFETY: an Mbuf is a pointer to a live mbuf, which has these two fields.
+        unsafe {
+            let mbuf: *mut u8 = std::mem::transmute_copy(&frame);
+            *mbuf.add(sys::TM_MBUF_OL_FLAGS).cast() = sys::TM_F_RX_VLAN_STRIPPED;
+            *mbuf.add(sys::TM_MBUF_VLAN_TCI).cast() = 42u16;
+        }
+        bench.model.state().arriving.push(frame);
+        let mut frames = Vec::new();
+        queue.receive(NOW, &mut frames);
+        assert_eq!(frames[0].bytes(), frame_to(OWN_MAC, vlan, 60));
+    }
 }
 
 #[test]
