@@ -159,7 +159,13 @@ pub(crate) fn scan_request(bytes: &[u8]) -> Option<(usize, Head<Request>)> {
     let target = scanner.word()?;
     scanner.skip(b" HTTP/1.")?;
     let &[digit, b'\r', b'\n'] = scanner.take()? else { return None };
+    // Clients send Host first (RFC 9110 §7.2).
+    if scanner.skip(b"Host: ").is_some() {
+        scanner.line()?;
+        fields.hosts = 1;
+    }
     let len = scanner.fields(
+        MAX_FIELDS - usize::from(fields.hosts),
         #[inline(always)]
         |name, value| fields.take(name, value).ok(),
     )?;
@@ -235,6 +241,7 @@ pub(crate) fn scan_response(bytes: &[u8], known: Option<Framing>) -> Option<(usi
         (is_http_10(digit)?, decimal(&[a, b, c]).ok()? as u16)
     };
     let len = scanner.fields(
+        MAX_FIELDS,
         #[inline(always)]
         |name, value| fields.take(name, value).ok(),
     )?;

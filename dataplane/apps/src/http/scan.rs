@@ -4,8 +4,6 @@
 
 use wide::{i8x32, u8x32};
 
-use super::MAX_FIELDS;
-
 const BLOCK: usize = 32;
 
 /// The lanes whose byte is from `first` to `last`. Shifting the range to start at -128 makes that one
@@ -103,10 +101,13 @@ impl<'a> Scanner<'a> {
         self.skip(b"\r\n").map(|()| line)
     }
 
-    /// Gives `take` the name and value of each field, and returns the length of the whole head.
+    /// Gives `take` the name and value of each field, up to `room` of them, and returns the length of the whole head.
     #[inline(always)]
-    pub fn fields(mut self, mut take: impl FnMut(&[u8], &[u8]) -> Option<()>) -> Option<usize> {
-        let mut room = MAX_FIELDS;
+    pub fn fields(
+        mut self,
+        mut room: usize,
+        mut take: impl FnMut(&[u8], &[u8]) -> Option<()>,
+    ) -> Option<usize> {
         while self.skip(b"\r\n").is_none() {
             room = room.checked_sub(1)?;
             // Both searches start from the same block.

@@ -61,7 +61,7 @@ impl HttpService {
             && let Some((request, after)) = self.heads.split(
                 bytes,
                 #[inline(always)]
-                |it| if self.epoch.is_none() { scan_request(it).map(with_reply) } else { None },
+                |it| Some(with_reply(scan_request(it)?)),
             )
             && request.framing == Framing::Length(0)
             && answer_in_one_piece(conn, request, counters)
@@ -74,9 +74,18 @@ impl HttpService {
         bytes.len() - self.read(&mut conn.reborrow(), rest, counters)
     }
 
-    /// The general path. Returns how many bytes it left unread.
+    pub(super) fn sends_date(&self) -> bool {
+        self.epoch.is_some()
+    }
+
+    /// The general path, which every request takes if responses have a date. Returns how many bytes it left unread.
     #[inline(never)]
-    fn read(&mut self, conn: &mut Conn<Peer>, mut input: &[u8], counters: &mut Counters) -> usize {
+    pub(super) fn read(
+        &mut self,
+        conn: &mut Conn<Peer>,
+        mut input: &[u8],
+        counters: &mut Counters,
+    ) -> usize {
         let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());
         exchange.epoch = self.epoch;

@@ -23,6 +23,8 @@ enum Role {
     Verify,
     Source,
     Http,
+    /// With a `Date` in each response.
+    DatedHttp,
 }
 
 /// What a [`Server`] keeps for each connection.
@@ -108,6 +110,9 @@ impl Server {
                 self.counters[Counter::BytesQueued] += taken as u64;
                 return taken;
             }
+            Role::DatedHttp => {
+                return bytes.len() - self.http.read(conn, bytes, &mut self.counters);
+            }
             Role::Verify => self.verify(conn, bytes),
             _ => {}
         }
@@ -161,6 +166,7 @@ impl App for Server {
             Service::Discard if spec.verify => Role::Verify,
             Service::Discard => Role::Discard,
             Service::Source => Role::Source,
+            Service::Http if self.http.sends_date() => Role::DatedHttp,
             Service::Http => Role::Http,
         };
         if spec.service == Service::Source {
@@ -182,7 +188,9 @@ impl App for Server {
     #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Peer>) {
         match conn.data().role {
-            Role::Http => self.http.finished(&mut conn.reborrow(), &mut self.counters),
+            Role::Http | Role::DatedHttp => {
+                self.http.finished(&mut conn.reborrow(), &mut self.counters)
+            }
             _ => Peer::close(conn),
         }
     }
@@ -190,13 +198,13 @@ impl App for Server {
     fn writable(&mut self, conn: &mut Conn<Peer>) {
         match conn.data().role {
             Role::Source => self.feed(conn),
-            Role::Http => self.http.writable(conn, &mut self.counters),
+            Role::Http | Role::DatedHttp => self.http.writable(conn, &mut self.counters),
             _ => {}
         }
     }
 
     fn timer(&mut self, conn: &mut Conn<Peer>) {
-        if conn.data().role == Role::Http {
+        if matches!(conn.data().role, Role::Http | Role::DatedHttp) {
             self.http.timer(conn, &mut self.counters);
         }
     }

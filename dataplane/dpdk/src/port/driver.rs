@@ -100,8 +100,10 @@ fn groups(table: &[u16]) -> Vec<sys::rte_eth_rss_reta_entry64> {
 }
 
 fn hash_conf(key: *const [u8], types: u64) -> sys::rte_eth_rss_conf {
-    let (rss_key, rss_key_len) = (key.cast_mut().cast(), key.len() as u8);
-    sys::rte_eth_rss_conf { rss_key, rss_key_len, rss_hf: types, ..Default::default() }
+    // Later releases have more fields.
+    let mut conf = sys::rte_eth_rss_conf::default();
+    (conf.rss_key, conf.rss_key_len, conf.rss_hf) = (key.cast_mut().cast(), key.len() as u8, types);
+    conf
 }
 
 unsafe extern "C" fn raise(

@@ -1,4 +1,4 @@
-//! Each failure to start is one sentence, with its cause.
+//! Each failure of a port is one sentence, with its cause.
 
 use std::time::Duration;
 
@@ -75,5 +75,24 @@ fn a_memif_client_gives_up_on_a_missing_server() {
         (client.role, client.patience) = (Role::Client, Duration::from_millis(50));
         let error = Eal::start(&[client], "").unwrap_err();
         assert!(error.to_string().contains("found no server") && !error.is_usage(), "{error}");
+    });
+}
+
+#[test]
+fn a_reset_that_a_driver_reports_is_the_ports_failure() {
+    // What a driver uses to raise an event.
+    unsafe extern "C" {
+        static mut rte_eth_devices: u8;
+        fn rte_eth_dev_callback_process(device: *mut u8, event: u32, result: *mut u8) -> i32;
+    }
+    alone(|| {
+        let (_eal, ports) = Eal::start(&[config("null", 1)], "").unwrap();
+        assert_eq!(ports[0].monitor().failure(), None);
+        let reset = dpdk_sys::rte_eth_event_type_RTE_ETH_EVENT_INTR_RESET;
+        // SAFETY: the port is the first in DPDK's table, and this event has no result.
+        unsafe {
+            rte_eth_dev_callback_process(&raw mut rte_eth_devices, reset, std::ptr::null_mut())
+        };
+        assert!(ports[0].monitor().failure().unwrap().to_string().contains("port null was reset"));
     });
 }

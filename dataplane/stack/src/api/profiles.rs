@@ -14,8 +14,8 @@ use crate::table::index::Key;
 pub(crate) struct ProfileEntry {
     ipv4: HeaderTemplate,
     /// An IPv6 template holds a prefix, so each block of addresses has its own.
-    main_ipv6: (Block, HeaderTemplate),
-    all_ipv6: Vec<(Block, HeaderTemplate)>,
+    main_ipv6: HeaderTemplate,
+    other_ipv6: Vec<(Block, HeaderTemplate)>,
     config: Config,
 }
 
@@ -31,11 +31,11 @@ impl ProfileEntry {
         if !unlikely(!key.remote.is_v4()) {
             return &self.ipv4;
         }
-        let has_local = |(block, _): &&(Block, _)| block.has_number(key.local);
-        if has_local(&&self.main_ipv6) {
-            return &self.main_ipv6.1;
+        if !unlikely(!self.other_ipv6.is_empty()) {
+            return &self.main_ipv6;
         }
-        &self.all_ipv6.iter().find(has_local).unwrap_or(&self.main_ipv6).1
+        let found = self.other_ipv6.iter().find(|(block, _)| block.has_number(key.local));
+        found.map_or(&self.main_ipv6, |(_, template)| template)
     }
 }
 
@@ -53,8 +53,13 @@ impl Profiles {
         let ipv6 = &interface.ipv6().addresses;
         self.0.push(ProfileEntry {
             ipv4: interface.template(interface.ipv4().addresses.main(), config),
-            main_ipv6: with_template(ipv6.main()),
-            all_ipv6: ipv6.blocks().iter().map(with_template).collect(),
+            main_ipv6: interface.template(ipv6.main(), config),
+            other_ipv6: ipv6
+                .blocks()
+                .iter()
+                .filter(|it| it.range != ipv6.main().range)
+                .map(with_template)
+                .collect(),
             config: config.clone(),
         });
     }

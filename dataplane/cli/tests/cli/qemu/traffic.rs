@@ -129,11 +129,5 @@ fn igb_vf() {
         machine.port = VF;
         Expected { driver: "net_e1000_igb_vf", cores: "1", aggregate: 32, has_rss: false }
             .carry(&mut machine);
-
-        machine.serve("");
-        machine.guest.run("ip link set eth0 down; ip link set eth0 up");
-        let results = machine.finish();
-        assert_eq!(results.status, Some(1));
-        assert!(results.field("failure").as_str().unwrap().contains("was reset"));
     });
 }
