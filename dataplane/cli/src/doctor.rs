@@ -1,12 +1,13 @@
 //! `doctor`: what the host lacks, and with `--port`, what a port does once it is open.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use tidemark_dpdk::{Clock, Eal, Port, Queue, TxOffload, doctor};
-use tidemark_stack::{App, Conn, Settings, Span, Worker, WorkerLink};
+use tidemark_stack::{App, Conflict, Conn, Mac, Settings, Span, Worker, WorkerLink};
 
 use crate::config::Mode;
 use crate::config::port::PortConfig;
@@ -97,66 +98,110 @@ impl Request {
         for notice in eal.notices().iter().chain(&port.monitor().notices()) {
             report.line(true, "note", notice)?;
         }
-        let has_link = port.wait_for_link(self.patience.into());
-        match (&has_link, port.link().mbps) {
-            (Err(error), _) => report.line(false, "link", error),
-            (_, 0) => report.line(true, "link", "up"),
-            (_, mbps) => report.line(true, "link", format!("up at {mbps} Mb/s")),
-        }?;
+        let link = port.wait_for_link(self.patience.max(LEAST_LISTEN).into()).map(|()| port.link());
+        let has_link = link.as_ref().is_ok_and(|link| link.up);
+        let state = match link {
+            Err(error) => error.to_string(),
+            Ok(link) if !link.up => {
+                "no carrier; check that the other end is connected and up".into()
+            }
+            Ok(link) if link.mbps == 0 => "up".into(),
+            Ok(link) => format!("up at {} Mb/s", link.mbps),
+        };
+        report.line(has_link, "link", state)?;
         if self.port.routers().next().is_none() {
             report.line(true, "gateway", "not asked; give --addr and --gateway")?;
         }
-        if let Some(settings) = self.settings().filter(|_| has_link.is_ok()) {
-            self.ask_routers(report, &settings, port.take_queues().remove(0), eal.clock())?;
+        if let Some(settings) = self.settings().filter(|_| has_link) {
+            self.ask_routers(report, &settings, port.take_queues(), eal.clock())?;
         }
         eal.close(ports)?.iter().try_for_each(|warning| report.line(true, "note", warning))?;
         Ok(report.is_well)
     }
 
+    /// Asks for the routers from our address, unless another host has that: asking would take it from there.
     fn ask_routers(
         &self,
         report: &mut Report,
         settings: &Settings,
-        queue: Queue,
+        queues: Vec<Queue>,
         clock: Clock,
     ) -> Result<()> {
-        let began = clock.now();
-        let mut worker = Worker::new(settings, WorkerLink::alone(), queue, Bystander, began)
-            .map_err(Error::usage)?;
-        worker.announce();
-        let mut silent: Vec<IpAddr> = self.port.routers().collect();
-        silent.sort();
-        silent.dedup();
-        let mut answers = Vec::new();
-        while clock.now() - began < if silent.is_empty() { LEAST_LISTEN } else { self.patience } {
-            worker.poll(clock.now());
-            let mut answer = |ip| {
-                worker.with_host(|_, host| host.resolve(ip)).map(|mac| answers.push((ip, mac)))
-            };
-            silent.retain(|ip| answer(*ip).is_none());
-            nap(Duration::from_micros(200));
+        let worker =
+            |queue| Worker::new(settings, WorkerLink::alone(), queue, Bystander, clock.now());
+        let workers =
+            queues.into_iter().map(worker).collect::<Result<_, _>>().map_err(Error::usage)?;
+        let mut station = Station { workers, clock };
+        let mut conflict = station.probe();
+        if conflict.is_none() {
+            let (began, patience) = (clock.now(), self.patience.max(LEAST_LISTEN));
+            for (ip, mac) in station.resolve(self.port.routers(), patience) {
+                let text = match mac {
+                    Some(mac) if settings.neighbours.contains(&(ip, mac)) => {
+                        format!("{ip} is not asked, since --neighbour puts it at {mac}")
+                    }
+                    Some(mac) => format!("{ip} answers from {mac}"),
+                    None => format!(
+                        "{ip} does not answer within {:?}; check the cable, VLAN and addresses, and \
+                         spanning tree on the switch",
+                        Duration::from(patience)
+                    ),
+                };
+                report.line(mac.is_some(), "gateway", text)?;
+            }
+            if clock.now() - began > LEAST_LISTEN {
+                // Whatever kept the router silent may have dropped the probes too.
+                conflict = station.probe();
+            }
         }
-        for (ip, mac) in answers {
-            let is_fixed = settings.neighbours.contains(&(ip, mac));
-            let how = if is_fixed {
-                "is not asked, since --neighbour puts it at"
-            } else {
-                "answers from"
-            };
-            report.line(true, "gateway", format!("{ip} {how} {mac}"))?;
-        }
-        for ip in silent {
-            let advice = "check the cable, VLAN and addresses, and spanning tree on the switch";
-            let patience = Duration::from(self.patience);
-            report.line(
-                false,
-                "gateway",
-                format!("{ip} does not answer within {patience:?}; {advice}"),
-            )?;
-        }
-        worker.conflict().map_or(Ok(()), |it| {
+        conflict.map_or(Ok(()), |it| {
             report.line(false, "address", format!("the host at {} also claims {}", it.mac, it.ip))
         })
+    }
+}
+
+/// A worker on each queue of the port, since an answer may come to any.
+struct Station {
+    workers: Vec<Worker<Queue, Bystander>>,
+    clock: Clock,
+}
+
+impl Station {
+    fn pass(&mut self) {
+        self.workers.iter_mut().for_each(|worker| _ = worker.poll(self.clock.now()));
+        nap(Duration::from_micros(50));
+    }
+
+    /// Looks for another host with one of our addresses.
+    fn probe(&mut self) -> Option<Conflict> {
+        // Naps stretch the time that the probes take.
+        let longest = self.workers.iter_mut().map(Worker::probe).max()?;
+        let until = self.clock.now() + longest * 2 + LEAST_LISTEN;
+        while self.clock.now() < until {
+            self.pass();
+        }
+        self.workers.iter().find_map(Worker::conflict)
+    }
+
+    /// The Ethernet address of each of `neighbours` that answers within `patience`.
+    fn resolve(
+        &mut self,
+        neighbours: impl Iterator<Item = IpAddr>,
+        patience: Span,
+    ) -> BTreeMap<IpAddr, Option<Mac>> {
+        let mut answers: BTreeMap<_, _> = neighbours.map(|ip| (ip, None)).collect();
+        let until = self.clock.now() + patience;
+        while answers.values().any(Option::is_none) && self.clock.now() < until {
+            for worker in &mut self.workers {
+                worker.with_host(|_, host| {
+                    answers
+                        .iter_mut()
+                        .for_each(|(ip, mac)| *mac = mac.or_else(|| host.resolve(*ip)))
+                });
+            }
+            self.pass();
+        }
+        answers
     }
 }
 

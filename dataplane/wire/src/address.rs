@@ -105,6 +105,11 @@ impl Ip {
         }
     }
 
+    /// Whether this is an IPv6 address that no router forwards: one of fe80::/10.
+    pub const fn is_link_local(self) -> bool {
+        self.upper >> 54 == 0xfe80 >> 6
+    }
+
     /// The group on which this IPv6 address is solicited (RFC 4291 §2.7.1).
     pub const fn solicited_node(self) -> Ip {
         Ip { upper: 0xff02 << 48, lower: 0x1_ff00_0000 | self.lower & 0xff_ffff }

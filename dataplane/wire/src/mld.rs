@@ -39,7 +39,7 @@ impl Query {
     /// passes the checks of §6.2.
     pub fn parse(header: &ip::Header, message: &[u8]) -> Option<Query> {
         let is_v1 = message.len() == V1_LEN;
-        let is_from_link = header.source.bits() >> 118 == 0xfe80 >> 6 && header.hop_limit == 1;
+        let is_from_link = header.source.is_link_local() && header.hop_limit == 1;
         if !is_from_link || (!is_v1 && message.len() < LEAST_V2_QUERY_LEN) || message[0] != QUERY {
             return None;
         }

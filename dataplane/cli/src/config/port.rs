@@ -202,6 +202,11 @@ impl PortConfig {
             if let Some(own) = self.addresses.iter().find(|range| range.contains(ip)) {
                 return Err(format!("the target {ip} is one of our own addresses, {own}"));
             }
+            if next_hop.is_none() && link.is_on_link(ip) {
+                return Err(format!(
+                    "the target {ip} is the broadcast address of {link}; leave it out"
+                ));
+            }
             if next_hop.is_none() {
                 return Err(format!(
                     "the target {ip} is outside {link}; give an {family} --gateway, or a --route to it"

@@ -143,8 +143,10 @@ impl<'a> Launch<'a> {
             start.let_ask();
             let next_hops = self.links().iter().map(|link| &link.next_hops);
             watch.failure =
-                next_hops::wait(next_hops, self.config.timing.link_timeout.into(), watch.signals)
-                    .err();
+                next_hops::wait(next_hops, self.config.timing.link_timeout.into(), || {
+                    watch.signals.arrived() || stop.load(Relaxed)
+                })
+                .err();
             stop.fetch_or(watch.failure.is_some(), Relaxed);
             let (began, now) = (SystemTime::now(), clock.now());
             start.begin(now);

@@ -13,7 +13,7 @@ use tidemark_stack::{Host, Settings};
 use crate::config::port::PortConfig;
 use crate::output::note;
 use crate::reader::Setting;
-use crate::signals::{Signals, nap};
+use crate::signals::nap;
 
 /// The most next hops of one port that are waited for. Any others are asked for when they are needed.
 const MOST_AWAITED: usize = 1024;
@@ -32,6 +32,8 @@ struct NextHop {
 pub struct NextHops {
     port: String,
     all: Vec<NextHop>,
+    /// Whether there are more, which are not waited for.
+    is_partial: bool,
     /// The workers that do not yet know them all.
     asking: AtomicUsize,
 }
@@ -44,10 +46,13 @@ impl NextHops {
         }
         let targets = load.mix.iter().flat_map(|entry| load.targets_of(entry));
         let ips: BTreeSet<_> = settings.next_hops(targets.map(|it| it.ip())).flatten().collect();
-        let is_router = |ip| port.routers().any(|router| router == ip);
-        let next_hop = |ip| NextHop { ip, is_router: is_router(ip), has_answered: false.into() };
-        let all = ips.into_iter().take(MOST_AWAITED).map(next_hop).collect();
-        NextHops { port: port.spec.text(), all, asking: port.workers().into() }
+        let routers: BTreeSet<_> = port.routers().collect();
+        let next_hop =
+            |ip| NextHop { ip, is_router: routers.contains(&ip), has_answered: false.into() };
+        let mut all: Vec<_> = ips.into_iter().map(next_hop).collect();
+        all.sort_by_key(|it| !it.is_router);
+        let is_partial = all.drain(all.len().min(MOST_AWAITED)..).count() > 0;
+        NextHops { port: port.spec.text(), all, is_partial, asking: port.workers().into() }
     }
 
     /// One worker's part in the wait, if there is anything to wait for.
@@ -92,27 +97,32 @@ impl Inquiry<'_> {
     }
 }
 
-/// Waits up to `patience` for all next hops, or until a signal. Fails with the reason if none has answered.
+/// Waits up to `patience` for all next hops, unless the run `is_stopped`. Fails with the reason if none has answered.
 pub fn wait<'a>(
     ports: impl Iterator<Item = &'a NextHops> + Clone,
     patience: Duration,
-    signals: &Signals,
+    is_stopped: impl Fn() -> bool,
 ) -> Result<(), String> {
+    if patience.is_zero() {
+        return Ok(());
+    }
     let (began, mut is_told) = (Instant::now(), false);
     let missing = || ports.clone().filter_map(NextHops::missing);
-    while ports.clone().any(|port| port.asking.load(Relaxed) > 0) && !signals.arrived() {
+    while ports.clone().any(|port| port.asking.load(Relaxed) > 0) && !is_stopped() {
         if began.elapsed() >= patience {
-            let is_all_silent = ports.clone().all(|port| port.silent().count() == port.all.len());
-            if let Some(what) = missing().next().filter(|_| is_all_silent && !patience.is_zero()) {
+            let is_all_silent = ports
+                .clone()
+                .all(|port| !port.is_partial && port.silent().count() == port.all.len());
+            if let Some(what) = missing().next().filter(|_| is_all_silent) {
                 return Err(format!(
                     "nothing connected: no {what} in {patience:?}; check the link, VLAN and addresses, \
                      or if spanning tree holds the switch's port, raise link_timeout to 60s"
                 ));
             }
-            if is_told {
-                missing().for_each(|what| {
-                    note(&format!("no {what} in {patience:?}; starting without it"))
-                });
+            for what in missing() {
+                note(&format!(
+                    "no {what} in {patience:?}; starting anyway, and connections there may fail"
+                ));
             }
             break;
         }

@@ -1,13 +1,13 @@
 //! `doctor --port`, and the guard on the interface under the host's default route.
 
 use crate::bed::{SERVICES, V4, isolated, make_veth, turn};
-use crate::process::{run, shell};
+use crate::process::{run, shell, wait_for};
 use crate::router::{self, PORT, ROUTER_MAC, TOOLS};
 
 #[test]
 fn doctor_opens_a_port_and_says_whether_each_gateway_answers() {
     isolated(TOOLS, || {
-        let _router = router::start();
+        let router = router::start();
         let doctor = |flags: &str| run(&format!("doctor {PORT} {flags}"));
         let bare = doctor("");
         assert_eq!(bare.status, Some(0));
@@ -32,6 +32,16 @@ fn doctor_opens_a_port_and_says_whether_each_gateway_answers() {
             assert!(ill.status == Some(1) && ill.stdout.contains(lack), "{flags}");
         }
         doctor("--gateway 198.18.0.1").assert_refused("--addr");
+
+        // A probe leaves the router's table as it is.
+        router.run("ip neigh replace 198.18.0.7 dev r0 lladdr 02:00:00:00:00:99 nud reachable");
+        assert_eq!(doctor("--addr 198.18.0.7/24").status, Some(0));
+        assert!(router.run("ip neigh show 198.18.0.7").contains(":99"));
+
+        router.run("ip link set r0 down");
+        wait_for("the carrier to go", || !shell("ip link show ours").contains("state UP"));
+        let cut = doctor("--set link_timeout=0");
+        assert!(cut.status == Some(1) && cut.stdout.contains("lack  link"));
     });
 }
 

@@ -63,6 +63,7 @@ fn a_mistake_in_any_port_is_refused() {
     let check = |set| run(&format!("check {} --set load.size=1 --set {set}", ports.display()));
     assert_eq!(check("ports.1.mtu=1400").status, Some(0));
     check("ports.1.target=198.18.0.1:7").assert_refused("outside 198.19.0.2/24");
+    check("ports.1.target=198.19.0.9-198.19.0.255:7").assert_refused("broadcast address");
     check("ports.1.port=none").assert_refused("ports.1.port");
     check("mtu=1400").assert_refused("every port is in [[ports]]");
 }

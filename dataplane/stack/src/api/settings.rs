@@ -120,14 +120,20 @@ impl Settings {
         Addresses::new(&self.addresses, if like.is_v4() { Ip::v4(0) } else { Ip::UNSPECIFIED })
     }
 
-    /// The next hop to each of `remotes`, or `None` where there is no route. The settings must be valid.
+    /// The next hop to each of `remotes`, or `None` where there is no route, as to the link's broadcast
+    /// address. The settings must be valid.
     pub fn next_hops(
         &self,
         remotes: impl IntoIterator<Item = IpAddr>,
     ) -> impl Iterator<Item = Option<IpAddr>> {
-        let table = |like| RouteTable::new(self, self.family(like).link().map(|it| it.subnet()));
-        let tables = [Ip::UNSPECIFIED, Ip::v4(0)].map(table);
-        let next_hop = move |ip: Ip| tables[usize::from(ip.is_v4())].next_hop(ip).map(IpAddr::from);
+        let subnets =
+            [Ip::UNSPECIFIED, Ip::v4(0)].map(|like| self.family(like).link().map(|it| it.subnet()));
+        let tables = subnets.map(|subnet| RouteTable::new(self, subnet));
+        let broadcast = subnets[1].and_then(|subnet| subnet.broadcast());
+        let next_hop = move |ip: Ip| {
+            let next_hop = tables[usize::from(ip.is_v4())].next_hop(ip);
+            next_hop.filter(|_| Some(ip) != broadcast).map(IpAddr::from)
+        };
         remotes.into_iter().map(Ip::from).map(next_hop)
     }
 

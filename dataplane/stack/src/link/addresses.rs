@@ -153,7 +153,7 @@ pub(crate) fn validate(ranges: &[AddressRange]) -> Result<(), SettingsError> {
 pub(crate) struct Block {
     pub range: AddressRange,
     first_number: u32,
-    /// Whether it lies outside the link's subnet, as a routed pool or a direct-return VIP does.
+    /// Whether it lies off the link, as a routed pool or a direct-return VIP does.
     pub is_routed: bool,
 }
 
@@ -198,17 +198,23 @@ impl Addresses {
             ranges.iter().copied().filter(|range| range.first.is_v4() == nobody.is_v4()).collect();
         let link = ranges.first().copied();
         ranges.sort_by_key(|range| range.first);
+        let is_in_subnet =
+            |it: AddressRange| link.is_some_and(|link| link.subnet().holds(it.first));
         let mut numbered = 0;
         let block = |range: AddressRange| {
             let first_number = if nobody.is_v4() { range.first.low() } else { numbered };
             numbered += range.count;
-            let is_routed = link.is_some_and(|link| !link.subnet().holds(range.first));
-            Block { range, first_number, is_routed }
+            Block {
+                range,
+                first_number,
+                is_routed: !is_in_subnet(range) && !range.first.is_link_local(),
+            }
         };
         let blocks: Vec<_> = ranges.into_iter().map(block).collect();
         let has_pool = blocks.iter().any(|block| block.is_routed);
         let (mut sources, mut source_count) = (Vec::new(), 0);
-        for block in blocks.iter().filter(|block| block.is_routed == has_pool) {
+        let is_source = |it: &&Block| if has_pool { it.is_routed } else { is_in_subnet(it.range) };
+        for block in blocks.iter().filter(is_source) {
             sources.push((source_count, *block));
             source_count += block.range.count;
         }
@@ -272,7 +278,8 @@ impl Addresses {
         &self.blocks[self.blocks.partition_point(|block| block.first_number <= number) - 1]
     }
 
-    /// How many addresses connections are opened from: the routed ones, or with none of those, all.
+    /// How many addresses connections are opened from: the routed ones, or with none of those, the
+    /// ones in the link's subnet.
     #[inline(always)]
     pub fn source_count(&self) -> u32 {
         self.source_count

@@ -1,7 +1,7 @@
 //! Telling the link which addresses are ours, and noticing a host that disagrees (RFC 5227, and RFC 4861
 //! §7.2.6).
 //!
-//! Each address is announced three times. The first time it is also probed for, since a host that has
+//! Each address is announced three times. The first and last time it is also probed for, since a host that has
 //! the address answers only a probe. The address is used without waiting for that answer.
 
 use std::net::IpAddr;
@@ -64,6 +64,8 @@ pub(crate) struct Announcer {
     pub(super) listener: Listener,
     /// The earliest that any of those is due.
     due: Instant,
+    /// Whether it only probes, and claims nothing.
+    is_probing: bool,
     may_defend_at: Instant,
     conflict: Option<Conflict>,
 }
@@ -74,6 +76,7 @@ impl Announcer {
             families: [Rounds::OVER; 2],
             listener: Listener::IDLE,
             due: Instant::NEVER,
+            is_probing: false,
             may_defend_at: Instant::ZERO,
             conflict: None,
         }
@@ -93,6 +96,7 @@ impl<D: Device, A: App> Worker<D, A> {
     /// Has the following passes announce our addresses on the link and report their multicast groups, and
     /// ask for the routers. Call it on each of a port's workers whenever the link comes up.
     pub fn announce(&mut self) {
+        self.announcer.is_probing = false;
         let host = &mut self.host;
         host.interface.gateways().for_each(|gateway| host.neighbours.ask(gateway, host.now));
         if host.shard.index() == 0 {
@@ -100,6 +104,18 @@ impl<D: Device, A: App> Worker<D, A> {
             self.announcer.listener.join(host.now);
             self.announcer.update_due();
         }
+    }
+
+    /// Has the following passes probe once for each of our addresses on the link, and neither announce nor
+    /// defend any, so that a host that has one keeps it. Returns how long the probes will take to leave.
+    pub fn probe(&mut self) -> Span {
+        (self.announcer.families, self.announcer.is_probing) =
+            ([Rounds::starting(self.host.now); 2], true);
+        self.announcer.update_due();
+        let families = [self.host.interface.ipv4(), self.host.interface.ipv6()];
+        let counts =
+            families.map(|it| it.addresses.claimed().map(|range| range.count()).sum::<u32>());
+        SPACING * u64::from(counts[0].max(counts[1]).min(MOST_ANNOUNCED))
     }
 
     /// The first claim that this worker has heard another host make to one of our addresses.
@@ -121,6 +137,7 @@ impl<D: Device, A: App> Worker<D, A> {
 
     /// Announces the next address in the family of `nobody`, if one is due.
     fn announce_next(&mut self, nobody: Ip) -> Result<(), Discard> {
+        let is_probing = self.announcer.is_probing;
         let (rounds, now) =
             (&mut self.announcer.families[usize::from(nobody.is_v4())], self.host.now);
         if rounds.due > now {
@@ -130,14 +147,14 @@ impl<D: Device, A: App> Worker<D, A> {
         let next =
             addresses.claimed_at(rounds.position).filter(|_| rounds.position < MOST_ANNOUNCED);
         let Some(ip) = next else {
-            rounds.end_round(&PAUSES, now);
+            rounds.end_round(if is_probing { &[] } else { &PAUSES }, now);
             return Ok(());
         };
         rounds.step(1, now);
-        if rounds.round == 0 {
+        if rounds.round == 0 || rounds.round == PAUSES.len() {
             self.ask_from(nobody, ip)?;
         }
-        self.announce_address(ip)
+        if is_probing { Ok(()) } else { self.announce_address(ip) }
     }
 
     fn announce_address(&mut self, ip: Ip) -> Result<(), Discard> {
@@ -151,7 +168,7 @@ impl<D: Device, A: App> Worker<D, A> {
             return Ok(());
         }
         self.announcer.conflict.get_or_insert(Conflict { ip: ip.into(), mac });
-        if self.host.now >= self.announcer.may_defend_at {
+        if self.host.now >= self.announcer.may_defend_at && !self.announcer.is_probing {
             self.announcer.may_defend_at = self.host.now + DEFENCE_GAP;
             self.announce_address(ip)?;
         }

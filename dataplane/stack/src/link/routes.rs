@@ -123,10 +123,12 @@ pub(crate) fn validate(settings: &Settings) -> Result<(), SettingsError> {
     let is_other_host = |role: &str, ip: Ip| {
         let family = if ip.is_v4() { "IPv4" } else { "IPv6" };
         let ours = || settings.addresses.iter();
-        require(ip.is_unicast(), || {
+        let link = ours().find(|range| range.first().is_ipv4() == ip.is_v4());
+        let is_broadcast = link.is_some_and(|link| link.subnet().broadcast() == Some(ip));
+        require(ip.is_unicast() && !is_broadcast, || {
             format!("{role} {ip} cannot be a host; give a unicast address")
         })?;
-        require(ours().any(|range| range.first().is_ipv4() == ip.is_v4()), || {
+        require(link.is_some(), || {
             format!("{role} {ip} is not on the link of any local address; add an {family} address")
         })?;
         require(!ours().any(|range| range.holds(ip)), || {
@@ -163,11 +165,13 @@ impl RouteTable {
         // Gateways and fixed neighbours are on the link, whatever their subnet.
         let fixed = settings.neighbours.iter().map(|(ip, _)| Ip::from(*ip));
         let hosts = given(settings).map(|route| route.gateway).chain(fixed);
-        let hosts = hosts.filter(|ip| !link.holds(*ip)).map(Prefix::host);
+        let is_diverted = |ip| routes.clone().any(|(it, _)| it.mask >= link.mask && it.holds(ip));
+        let hosts: Vec<_> =
+            hosts.filter(|ip| !link.holds(*ip) || is_diverted(*ip)).map(Prefix::host).collect();
         // Between equal prefixes, a route that was asked for wins. A default route never does.
         let (defaults, routes): (Vec<_>, Vec<_>) =
             routes.partition(|(prefix, _)| *prefix == Prefix::around(prefix.network, 0));
-        let on_link = hosts.chain([link]).map(|prefix| (prefix, None));
+        let on_link = hosts.into_iter().chain([link]).map(|prefix| (prefix, None));
         let mut table: Vec<_> = routes.into_iter().chain(on_link).chain(defaults).collect();
         table.retain(|(prefix, _)| prefix.network.is_v4() == link.network.is_v4());
         table.sort_by_key(|(prefix, _)| Reverse(prefix.mask));

@@ -4,6 +4,7 @@
 //! the ports once and for all into classes, one for each entry of the redirection table. The addresses'
 //! share then says which class leads to which entry, and no port has to be tried in vain.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::index::Key;
@@ -110,16 +111,23 @@ impl PortAllocator {
         addresses: impl Fn(Ip) -> u32,
         shard: &Shard,
     ) {
-        targets.sort_unstable_by_key(|(ip, port)| (ip.is_v4(), *ip, *port));
-        targets.dedup();
-        let mut placed = Vec::new();
-        for family in targets.chunk_by(|a, b| a.0.is_v4() == b.0.is_v4()) {
-            let places = (family.len() * shard.workers()) as u128;
-            for (index, &(ip, port)) in family.iter().enumerate() {
-                let place = (index * shard.workers() + shard.index()) as u128;
-                let address = (place * u128::from(addresses(ip)) / places) as u32;
+        let mut seen = BTreeSet::new();
+        targets.retain(|target| seen.insert(*target));
+        let (v4, v6): (Vec<_>, Vec<_>) = targets.into_iter().partition(|(ip, _)| ip.is_v4());
+        let (workers, mut placed) = (shard.workers() as u128, Vec::new());
+        for family in [v4, v6] {
+            let count = family.len() as u128;
+            for (index, (ip, port)) in (0..).zip(family) {
+                let addresses = u128::from(addresses(ip).max(1));
+                // With more targets than addresses, the first few connections must differ too.
+                let address = match count >= addresses {
+                    true => index % addresses,
+                    false => {
+                        (index * workers + shard.index() as u128) * addresses / (count * workers)
+                    }
+                };
                 let shared = self.cursors[self.shared_cursor(ip, port)];
-                placed.push(((ip, port), Cursor { address, ..shared }));
+                placed.push(((ip, port), Cursor { address: address as u32, ..shared }));
             }
         }
         placed.sort_unstable_by_key(|(target, _)| *target);
@@ -206,8 +214,6 @@ impl PortAllocator {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use super::*;
     use crate::{AddressRange, Steering, WorkerLink};
     use tidemark_wire::toeplitz::DEFAULT_KEY;

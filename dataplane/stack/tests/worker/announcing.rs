@@ -35,7 +35,7 @@ fn query(from: &str, group: &str, len: usize) -> Vec<u8> {
 }
 
 #[test]
-fn each_address_on_the_link_is_probed_for_once_and_announced_three_times() {
+fn each_address_on_the_link_is_announced_three_times_and_probed_for_the_first_and_last() {
     let mut bench = announcing("198.18.0.2-198.18.0.3/24 198.19.0.1/32");
     let mut senders = |span| {
         let sent = bench.wait(span);
@@ -50,14 +50,14 @@ fn each_address_on_the_link_is_probed_for_once_and_announced_three_times() {
     };
     assert_eq!(senders(Span::from_millis(1999)), "0>2 2>2 0>3 3>3");
     assert_eq!(senders(Span::from_secs(29)), "2>2 3>3");
-    assert_eq!(senders(Span::from_secs(1000)), "2>2 3>3");
+    assert_eq!(senders(Span::from_secs(1000)), "0>2 2>2 0>3 3>3");
 }
 
 #[test]
 fn a_wide_range_is_announced_at_a_steady_pace_and_only_so_far() {
     let mut bench = announcing("198.18.0.1-198.19.255.254/15");
     assert_eq!(bench.wait(Span::from_micros(99_999)).len(), 2 * 400);
-    assert_eq!(bench.wait(Span::from_secs(1000)).len(), 4 * 65_536 - 2 * 400);
+    assert_eq!(bench.wait(Span::from_secs(1000)).len(), 5 * 65_536 - 2 * 400);
 }
 
 #[test]
@@ -135,6 +135,15 @@ fn a_contested_address_is_noted_and_defended_once_in_ten_seconds() {
     );
     assert_eq!(bench.ask(claim).link().ethertype, ethernet::IPV6);
     assert_eq!(bench.worker.stats()[Discard::AddressConflict], 3);
+}
+
+#[test]
+fn a_worker_that_only_probes_leaves_an_address_to_its_owner() {
+    let mut bench = Bench::new(&settings());
+    let takes = bench.worker.probe();
+    assert_eq!(bench.wait(takes).len(), 5);
+    bench.refuse(arp(Reply, (PEER_MAC, "198.18.0.3"), "0.0.0.0"), Discard::AddressConflict);
+    assert!(bench.wait(Span::from_secs(100)).is_empty() && bench.worker.conflict().is_some());
 }
 
 #[test]

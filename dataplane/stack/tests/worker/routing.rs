@@ -1,6 +1,6 @@
 //! Several addresses, routed pools, routes and fixed neighbours.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
 use tidemark_stack::wire::arp::Operation::{Reply, Request};
@@ -94,16 +94,47 @@ fn connections_come_from_the_pools_if_there_are_any_and_arp_from_the_link() {
 }
 
 #[test]
+fn a_link_local_address_is_claimed_and_is_no_pool() {
+    let mut bench = Bench::new(&behind_fixed_routers(with("2001:db8::2/64 fe80::2/64", "")));
+    let (target, source) = (ip("fe80::2"), Some(PEER_MAC));
+    bench.ask(icmp(
+        ip("fe80::1"),
+        target.solicited_node(),
+        Message::Solicitation { target, source },
+    ));
+    (0..2).for_each(|_| assert!(bench.connect("[2001:db8:1::1]:80").is_ok()));
+    let sources: Vec<_> = bench.wait(Span::ZERO).iter().map(|syn| syn.ends().1.0).collect();
+    assert_eq!(sources, [ip("2001:db8::2"); 2]);
+}
+
+#[test]
+fn a_few_connections_to_many_targets_each_have_an_address_of_their_own() {
+    let mut bench =
+        Bench::new(&behind_fixed_routers(with("198.18.0.2/24 198.19.0.1-198.19.0.200/24", "")));
+    let targets = (8000..8100)
+        .flat_map(|port| (1..=10).map(move |host| SocketAddr::from(([198, 18, 1, host], port))));
+    bench.worker.with_host(|_, host| {
+        host.expect_targets(targets.clone());
+        targets.take(200).for_each(|target| assert!(host.connect(target, Profile(0), ()).is_ok()));
+    });
+    let sources: BTreeSet<_> = bench.wait(Span::ZERO).iter().map(|syn| syn.ends().1.0).collect();
+    assert_eq!(sources.len(), 200);
+}
+
+#[test]
 fn the_longest_prefix_chooses_the_next_hop() {
     let routes = "198.19.0.0/16=198.18.0.10 198.19.5.0/24=198.18.0.11 198.18.0.128/25=198.18.0.12 \
                   198.19.5.5=198.18.7.7 2001:db8:1::/48=fe80::1";
     let mut settings = with("198.18.0.2/24 2001:db8::2/64", routes);
     settings.gateways.push("198.18.0.1".parse().unwrap());
     settings.neighbours.push(("198.19.9.9".parse().unwrap(), PEER_MAC));
+    settings.neighbours.push(("198.18.0.200".parse().unwrap(), PEER_MAC));
     settings.validate().unwrap();
     for (remote, next_hop) in [
         ("198.18.0.127", Some("198.18.0.127")),
         ("198.18.0.128", Some("198.18.0.12")),
+        ("198.18.0.200", Some("198.18.0.200")),
+        ("198.18.0.255", None),
         ("198.19.4.255", Some("198.18.0.10")),
         ("198.19.5.0", Some("198.18.0.11")),
         ("198.19.5.5", Some("198.18.7.7")),
@@ -205,6 +236,7 @@ fn addresses_and_routes_that_cannot_work_say_why() {
         ("2001:db8::1-2001:db8::ffff:ffff/64 2001:db8:1::1/64", "", "narrow a range"),
         ("198.18.0.2/24", "198.19.0.0/16=198.18.0.2", "one of the local addresses"),
         ("198.18.0.2/24", "198.19.0.0/16=224.0.0.1", "unicast"),
+        ("198.18.0.2/24", "198.19.0.0/16=198.18.0.255", "unicast"),
         ("198.18.0.2/24", "::/0=2001:db8::1", "add an IPv6 address"),
         ("198.18.0.2/24", "198.19.0.0/16=198.18.0.1 198.19.0.0/16=198.18.0.3", "two gateways"),
     ] {

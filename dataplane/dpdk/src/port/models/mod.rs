@@ -10,7 +10,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dpdk_sys as sys;
 use libc::{EBUSY, EINVAL, EIO, ENOMEM, ENOSYS, ENOTSUP};
@@ -72,7 +72,7 @@ impl Model {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap()
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn conf(&self) -> Outcome<Conf> {
