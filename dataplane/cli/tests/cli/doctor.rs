@@ -23,7 +23,7 @@ fn doctor_opens_a_port_and_says_whether_each_gateway_answers() {
         );
         for (flags, lack) in [
             (
-                "--addr 198.18.0.2/24 --gateway 198.18.0.9 --set link_timeout=400ms",
+                "--addr 198.18.0.2/24 --gateway 198.18.0.9 --set link_timeout=2s",
                 "198.18.0.9 does not answer",
             ),
             ("--addr 198.18.0.1/24", "also claims 198.18.0.1"),

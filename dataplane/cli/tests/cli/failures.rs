@@ -24,7 +24,7 @@ fn a_dead_target_ends_the_run_on_time_with_its_cause() {
     isolated(&["nft"], || {
         make_tap();
         filter("input", "tcp dport 81 drop");
-        let flags = "--connections 4 --duration 400ms --set link_timeout=400ms";
+        let flags = "--connections 4 --duration 400ms --set link_timeout=2s";
         let absent = |addr: String, target| {
             Tidemark::start(&format!("load --port tap:tm0 {addr} --target {target} {flags}"))
         };

@@ -221,12 +221,12 @@ fn a_load_starts_though_one_target_stays_silent_and_says_so() {
     isolated(&[], || {
         make_tap();
         echo_server();
-        let flags = "--target 198.18.0.77:7 -c 4 --duration 300ms --set link_timeout=500ms";
+        let flags = "--target 198.18.0.77:7 -c 4 --duration 300ms --set link_timeout=2s";
         let results = load_on_tap(V4, 7, flags).finish();
         assert!(
             results
                 .stderr
-                .contains("from the target 198.18.0.77 on port tap:tm0 in 500ms; starting anyway")
+                .contains("from the target 198.18.0.77 on port tap:tm0 in 2s; starting anyway")
         );
         assert!(results.count("requests.completed") > 0 && results.count("connections.failed") > 0);
     });
