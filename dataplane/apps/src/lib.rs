@@ -14,6 +14,7 @@ mod random;
 mod results;
 mod server;
 mod spec;
+mod stream;
 mod sweep;
 mod times;
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
 
-use tidemark_stack::Conn;
-
 use crate::random::draw;
+use crate::stream::Stream;
+use crate::{Counter, Counters};
 
 /// A whole number of the pattern's 251-byte periods.
 const PERIOD: usize = 251 * 128;
@@ -45,25 +45,32 @@ impl Cycle {
 
     /// Queues `len` bytes from `offset` on: all or nothing.
     #[inline(always)]
-    pub(crate) fn send<T>(self, conn: &mut Conn<T>, offset: u64, len: u64) -> bool {
+    pub(crate) fn send<T>(self, stream: &mut impl Stream<T>, offset: u64, len: u64) -> bool {
         let start = (offset % PERIOD as u64) as usize;
         if len <= (PERIOD - start) as u64 {
-            conn.send_static(&self.0[start..start + len as usize])
+            stream.send_static(&self.0[start..start + len as usize])
         } else {
-            conn.send_cycle(self.0, start, len)
+            stream.send_cycle(self.0, start, len)
         }
     }
 
     /// Queues what is worth queueing of `offset..end`, and asks to be called for the rest.
     /// Returns how much that was.
-    pub(crate) fn pump<T>(self, conn: &mut Conn<T>, offset: u64, end: u64) -> u64 {
-        let len = conn.room().min(end - offset);
+    pub(crate) fn pump<T>(self, stream: &mut impl Stream<T>, offset: u64, end: u64) -> u64 {
+        let len = stream.room().min(end - offset);
         let start = (offset % PERIOD as u64) as usize;
-        let queued = if len > 0 && conn.send_cycle(self.0, start, len) { len } else { 0 };
+        let queued = if len > 0 && stream.send_cycle(self.0, start, len) { len } else { 0 };
         if offset + queued < end {
-            conn.notify_writable();
+            stream.notify_writable();
         }
         queued
+    }
+
+    /// [`Cycle::matches`], which also counts the bytes if they are right.
+    pub(crate) fn verify(self, offset: u64, bytes: &[u8], counters: &mut Counters) -> bool {
+        let is_right = self.matches(offset, bytes);
+        counters[Counter::BytesVerified] += if is_right { bytes.len() as u64 } else { 0 };
+        is_right
     }
 
     /// Whether `bytes` is what the stream holds from `offset` on.

@@ -1,9 +1,10 @@
 //! One connection's place in its workload.
 
-use tidemark_stack::{Conn, Instant};
+use tidemark_stack::Instant;
 
 use crate::Counter;
 use crate::random::draw;
+use crate::stream::Stream;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -43,11 +44,33 @@ pub struct Flow {
 const _: () = assert!(size_of::<Flow>() <= 24);
 
 impl Flow {
+    /// The request or transfer of a connection that has one at a time.
+    #[inline(always)]
+    pub(super) fn request(&self) -> Request {
+        Request { due: self.started, has_first_byte: self.phase != Phase::Awaiting }
+    }
+
     /// A random number that belongs to the request in flight. Deriving it saves storing it.
     #[inline(always)]
-    pub(super) fn salt(conn: &mut Conn<Flow>, seed: u64) -> u64 {
-        let identity = (conn.id().index() as u64) << 32 | u64::from(conn.data().requests);
-        draw(draw(seed, identity), conn.data().started.nanos())
+    pub(super) fn salt(stream: &mut impl Stream<Flow>, seed: u64) -> u64 {
+        let identity = (stream.id().index() as u64) << 32 | u64::from(stream.data().requests);
+        draw(draw(seed, identity), stream.data().started.nanos())
+    }
+}
+
+/// A request, from when it falls due until it is accounted for.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Request {
+    /// When it was meant to start.
+    pub(super) due: Instant,
+    /// Whether part of its response came in an earlier segment.
+    pub(super) has_first_byte: bool,
+}
+
+impl Request {
+    #[inline(always)]
+    pub(super) fn due_at(due: Instant) -> Request {
+        Request { due, has_first_byte: false }
     }
 }
 

@@ -1,8 +1,9 @@
 //! Records times with as few histogram updates as will do.
 
 use tidemark_stack::wire::hint::unlikely;
-use tidemark_stack::{Conn, Instant, Span};
+use tidemark_stack::{Instant, Span};
 
+use crate::stream::Stream;
 use crate::{Latency, Results};
 
 /// The least time between two samples of the RTT.
@@ -34,11 +35,16 @@ impl Meter {
 
     /// Notes a response whose first and last bytes came together.
     #[inline(always)]
-    pub(super) fn whole_response<T>(&mut self, conn: &Conn<T>, time: Span, results: &mut Results) {
+    pub(super) fn whole_response<T>(
+        &mut self,
+        stream: &impl Stream<T>,
+        time: Span,
+        results: &mut Results,
+    ) {
         if unlikely(time != self.run_time) {
             self.flush_responses(results);
             self.run_time = time;
-            self.sample_rtt(conn, results);
+            self.sample_rtt(stream, results);
         }
         self.run_length += 1;
     }
@@ -79,10 +85,10 @@ impl Meter {
     }
 
     #[inline(always)]
-    pub(super) fn sample_rtt<T>(&mut self, conn: &Conn<T>, results: &mut Results) {
-        if conn.now() >= self.next_rtt_sample {
-            self.next_rtt_sample = conn.now() + RTT_INTERVAL;
-            if let Some(rtt) = conn.info().srtt {
+    pub(super) fn sample_rtt<T>(&mut self, stream: &impl Stream<T>, results: &mut Results) {
+        if stream.now() >= self.next_rtt_sample {
+            self.next_rtt_sample = stream.now() + RTT_INTERVAL;
+            if let Some(rtt) = stream.info().srtt {
                 results.record(Latency::Rtt, rtt.nanos(), 1);
             }
         }

@@ -4,7 +4,6 @@ mod availability;
 mod blame;
 mod cause;
 mod flow;
-mod http;
 mod lane;
 mod meter;
 mod opener;
@@ -21,6 +20,7 @@ pub use self::availability::{Availability, Outage};
 pub use self::flow::Flow;
 use self::lane::Lane;
 use crate::spec::require;
+use crate::stream::Plain;
 use crate::sweep::Sweep;
 use crate::{Counter, LoadResults, LoadSpec, Results, SpecError};
 
@@ -96,7 +96,7 @@ impl Load {
         while let Some(id) = host.next_connection(last) {
             host.with(id, |conn| {
                 let (lane, results) = self.lane(conn);
-                lane.write_off(conn, results);
+                lane.write_off(conn, CloseReason::Aborted, results);
                 conn.abort();
             });
             last = Some(id);
@@ -183,7 +183,7 @@ impl Load {
                 lane.set_rate(rate, now, results);
             }
             if let Some(end) = stop {
-                lane.stop(end, host, results);
+                lane.stop(end, host, &mut Plain, results);
             }
         }
         if orders.begin && self.warm_up > Span::ZERO {
@@ -222,8 +222,9 @@ impl App for Load {
             self.carry_out(orders, host);
         }
         let lanes = self.lanes.iter_mut().zip(&mut self.results.workloads);
-        let mut wake =
-            lanes.fold(Instant::NEVER, |wake, (lane, results)| wake.min(lane.poll(host, results)));
+        let mut wake = lanes.fold(Instant::NEVER, |wake, (lane, results)| {
+            wake.min(lane.poll(host, &mut Plain, results))
+        });
         if host.now() >= self.warm_up_ends {
             self.end_warm_up();
         }
@@ -241,37 +242,36 @@ impl App for Load {
     #[inline]
     fn connect(&mut self, conn: &mut Conn<Flow>) {
         let (lane, results) = self.lane(conn);
-        lane.connected(conn, results);
+        lane.on_open(conn, results);
     }
 
     #[inline(always)]
     fn data(&mut self, conn: &mut Conn<Flow>, bytes: &[u8]) -> usize {
         let (lane, results) = self.lane(conn);
-        lane.data(conn, bytes, results);
-        bytes.len()
+        lane.on_data(conn, bytes, results)
     }
 
     #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Flow>) {
         if conn.data().phase != flow::Phase::Closing {
             let (lane, results) = self.lane(conn);
-            lane.finished(&mut conn.reborrow(), results);
+            lane.on_finished(&mut conn.reborrow(), results);
         }
     }
 
     fn writable(&mut self, conn: &mut Conn<Flow>) {
         let (lane, results) = self.lane(conn);
-        lane.writable(conn, results);
+        lane.on_writable(conn, results);
     }
 
     fn timer(&mut self, conn: &mut Conn<Flow>) {
         let (lane, results) = self.lane(conn);
-        lane.timer(conn, results);
+        lane.on_timer(conn, results);
     }
 
     #[inline]
     fn closed(&mut self, conn: &mut Conn<Flow>, reason: CloseReason) {
         let (lane, results) = self.lane(conn);
-        lane.closed(conn, reason, results);
+        lane.on_closed(conn, reason, results);
     }
 }

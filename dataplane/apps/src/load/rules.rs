@@ -1,7 +1,8 @@
 //! The parts of the specification that a lane needs as it runs.
 
-use tidemark_stack::{Conn, Profile, Span};
+use tidemark_stack::{Profile, Span};
 
+use crate::stream::Stream;
 use crate::{LoadSpec, Workload};
 
 pub(super) struct Rules {
@@ -39,9 +40,9 @@ impl Rules {
     /// Sets the timer a timeout from now. A request that follows a response at once does not call
     /// this: the timer that is already set moves itself on when it fires.
     #[inline(always)]
-    pub(super) fn arm<T>(&self, conn: &mut Conn<T>) {
+    pub(super) fn arm<T>(&self, stream: &mut impl Stream<T>) {
         if let Some(timeout) = self.timeout {
-            conn.set_timer(conn.now() + timeout);
+            stream.set_timer(stream.now() + timeout);
         }
     }
 }

@@ -6,11 +6,12 @@
 
 use std::net::SocketAddr;
 
-use tidemark_stack::{Conn, Instant, Span};
+use tidemark_stack::{Instant, Span};
 
 use super::availability::{Availability, Outage};
-use super::flow::{Flow, Phase};
+use super::flow::{Flow, Request};
 use crate::Counter;
+use crate::stream::Stream;
 
 /// Longer than a retransmission timeout and a delayed ACK together.
 pub(super) const LEAST_STALL: Span = Span::from_millis(500);
@@ -79,38 +80,43 @@ impl Watchdog {
 
     /// Notes that a request that waited for the schedule or for a connection leaves now.
     #[inline]
-    pub(super) fn on_sent(&mut self, conn: &mut Conn<Flow>) {
-        let (due, now, index) = (conn.data().started, conn.now(), conn.id().index());
+    pub(super) fn on_sent(&mut self, stream: &impl Stream<Flow>, request: Request) {
+        let (due, now, index) = (request.due, stream.now(), stream.id().index());
         if now - due >= SLACK {
             self.late.resize(self.late.len().max(index + 1), (Instant::NEVER, now));
             self.late[index] = (due, now);
         }
     }
 
-    fn sent_at(&self, conn: &mut Conn<Flow>) -> Instant {
-        let due = conn.data().started;
-        let late = self.late.get(conn.id().index()).filter(|(when_due, _)| *when_due == due);
+    fn sent_at(&self, stream: &impl Stream<Flow>, Request { due, .. }: Request) -> Instant {
+        let late = self.late.get(stream.id().index()).filter(|(when_due, _)| *when_due == due);
         late.map_or(due, |(_, sent)| *sent)
     }
 
     /// Notes an answer to a request, or a part of a stream.
     #[inline(always)]
-    pub(super) fn on_answer(&mut self, conn: &mut Conn<Flow>) {
-        let (now, flow) = (conn.now(), conn.data());
+    pub(super) fn on_answer(&mut self, stream: &mut impl Stream<Flow>, request: Request) {
+        let (now, flow) = (stream.now(), stream.data());
         let previous = std::mem::replace(&mut self.targets[usize::from(flow.target)].answered, now);
-        if previous.min(flow.started).nanos().wrapping_add(LEAST_STALL.nanos() / 2) < now.nanos() {
-            self.on_slow_answer(&mut conn.reborrow(), previous);
+        if previous.min(request.due).nanos().wrapping_add(LEAST_STALL.nanos() / 2) < now.nanos() {
+            self.on_slow_answer(&mut stream.reborrow(), request, previous);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn on_slow_answer(&mut self, conn: &mut Conn<Flow>, previous: Instant) {
-        let (now, sent, target) = (conn.now(), self.sent_at(conn), conn.data().target);
+    fn on_slow_answer(
+        &mut self,
+        stream: &mut impl Stream<Flow>,
+        request: Request,
+        previous: Instant,
+    ) {
+        let (now, sent, target) =
+            (stream.now(), self.sent_at(stream, request), stream.data().target);
         let silence = previous.max(sent).max(self.resumed);
         let has_stalled = previous != Instant::ZERO && now - silence >= self.patience();
         if !self.end_outage(target, previous, has_stalled.then_some(silence), now)
-            && conn.data().phase == Phase::Awaiting
+            && !request.has_first_byte
             && sent >= self.recovered.max(self.resumed)
         {
             self.slowest = self.slowest.max(now - sent);
@@ -147,8 +153,8 @@ impl Watchdog {
     }
 
     /// When a connection that expects something of its peer last got it, or asked for it.
-    pub(super) fn waiting_since(&self, conn: &mut Conn<Flow>) -> Instant {
-        self.sent_at(conn).max(conn.info().progress_at)
+    pub(super) fn waiting_since(&self, stream: &impl Stream<Flow>, request: Request) -> Instant {
+        self.sent_at(stream, request).max(stream.info().progress_at)
     }
 
     /// Notes that a request or a connection, waiting since `asked`, was lost to `cause`.

@@ -2,13 +2,14 @@
 
 use std::time::SystemTime;
 
+use tidemark_stack::Span;
 use tidemark_stack::wire::hint::unlikely;
-use tidemark_stack::{Conn, Span};
 
 use super::reply::Reply;
 use super::{Peer, Role};
 use crate::http::{Event, Framing, Head, Heads, Reader, Request, parse_request, scan_request};
 use crate::pool::{Pool, Slot};
+use crate::stream::Stream;
 use crate::{Counter, Counters};
 
 /// How long a head may take to arrive, from its first byte.
@@ -52,26 +53,26 @@ impl HttpService {
     #[inline(always)]
     pub(super) fn data(
         &mut self,
-        conn: &mut Conn<Peer>,
+        stream: &mut impl Stream<Peer>,
         bytes: &[u8],
         counters: &mut Counters,
     ) -> usize {
         let mut rest = bytes;
-        if conn.data().exchange.is_none()
+        if stream.data().exchange.is_none()
             && let Some((request, after)) = self.heads.split(
                 bytes,
                 #[inline(always)]
                 |it| Some(with_reply(scan_request(it)?)),
             )
             && request.framing == Framing::Length(0)
-            && answer_in_one_piece(conn, request, counters)
+            && answer_in_one_piece(stream, request, counters)
         {
             if after.is_empty() || request.close {
                 return bytes.len();
             }
             rest = after;
         }
-        bytes.len() - self.read(&mut conn.reborrow(), rest, counters)
+        bytes.len() - self.read(&mut stream.reborrow(), rest, counters)
     }
 
     pub(super) fn sends_date(&self) -> bool {
@@ -82,26 +83,26 @@ impl HttpService {
     #[inline(never)]
     pub(super) fn read(
         &mut self,
-        conn: &mut Conn<Peer>,
+        stream: &mut impl Stream<Peer>,
         mut input: &[u8],
         counters: &mut Counters,
     ) -> usize {
-        let slot = *conn.data().exchange.get_or_insert_with(|| self.exchanges.take());
+        let slot = *stream.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());
         exchange.epoch = self.epoch;
-        while conn.data().role != Role::Closing && exchange.flush(conn, counters) {
+        while stream.data().role != Role::Closing && exchange.flush(stream, counters) {
             match exchange.reader.next(&mut self.heads, &mut input) {
                 Ok(Event::Head(request)) => {
                     if request.line.expects_continue && request.framing != Framing::Length(0) {
                         // With no room it is left out, and the client goes on after its own wait.
-                        conn.send_static(b"HTTP/1.1 100 Continue\r\n\r\n");
+                        stream.send_static(b"HTTP/1.1 100 Continue\r\n\r\n");
                     }
                     exchange.request = Some(request);
                 }
                 Ok(Event::Content(_)) => {}
                 Ok(Event::End) => {
                     if let Some(request) = exchange.request.take()
-                        && !answer_in_one_piece(conn, &request, counters)
+                        && !answer_in_one_piece(stream, &request, counters)
                     {
                         counters[Counter::Completed] += 1;
                         exchange.reply = Some(Reply::to(&request));
@@ -109,7 +110,7 @@ impl HttpService {
                 }
                 Ok(Event::Pending) => {
                     if (1..=offered).contains(&exchange.reader.held()) {
-                        conn.set_timer(conn.now() + HEAD_TIMEOUT);
+                        stream.set_timer(stream.now() + HEAD_TIMEOUT);
                     }
                     break;
                 }
@@ -120,44 +121,44 @@ impl HttpService {
                 }
             }
         }
-        self.settle(conn, slot);
-        if conn.data().role == Role::Closing { 0 } else { input.len() }
+        self.settle(stream, slot);
+        if stream.data().role == Role::Closing { 0 } else { input.len() }
     }
 
-    pub(super) fn writable(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
-        if let Some(slot) = conn.data().exchange {
-            self.exchanges.get(slot).flush(conn, counters);
-            self.settle(conn, slot);
+    pub(super) fn writable(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) {
+        if let Some(slot) = stream.data().exchange {
+            self.exchanges.get(slot).flush(stream, counters);
+            self.settle(stream, slot);
         }
     }
 
-    pub(super) fn finished(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
-        let Some(slot) = conn.data().exchange else { return Peer::close(conn) };
+    pub(super) fn finished(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) {
+        let Some(slot) = stream.data().exchange else { return Peer::close(stream) };
         let exchange = self.exchanges.get(slot);
         exchange.peer_finished = true;
         if exchange.reply.is_none() {
             counters.fail(Counter::RequestClosed);
-            Peer::close(conn);
-            self.release(conn.data());
+            Peer::close(stream);
+            self.release(stream.data());
         }
     }
 
-    pub(super) fn timer(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) {
-        let Some(slot) = conn.data().exchange else { return };
+    pub(super) fn timer(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) {
+        let Some(slot) = stream.data().exchange else { return };
         let exchange = self.exchanges.get(slot);
         if exchange.reader.held() > 0 {
             counters.fail(Counter::RequestTimedOut);
             exchange.reader.reset(&mut self.heads);
             exchange.reply = Some(Reply::error("408 Request Timeout"));
-            self.writable(conn, counters);
+            self.writable(stream, counters);
         }
     }
 
     /// Gives back the state of a connection that no longer needs it.
-    fn settle(&mut self, conn: &mut Conn<Peer>, slot: Slot) {
+    fn settle(&mut self, stream: &mut impl Stream<Peer>, slot: Slot) {
         let exchange = self.exchanges.get(slot);
         if exchange.reply.is_none() && exchange.reader.is_idle() {
-            self.release(conn.data());
+            self.release(stream.data());
         }
     }
 
@@ -174,18 +175,18 @@ impl HttpService {
 
 impl Exchange {
     /// Queues the waiting response, if there is one. Returns whether to read on.
-    fn flush(&mut self, conn: &mut Conn<Peer>, counters: &mut Counters) -> bool {
+    fn flush(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) -> bool {
         let Some(reply) = &mut self.reply else { return true };
-        let sent = if conn.room() > 0 { reply.send(conn, self.epoch) } else { None };
+        let sent = if stream.room() > 0 { reply.send(stream, self.epoch) } else { None };
         let Some(length) = sent else {
-            conn.notify_writable();
+            stream.notify_writable();
             return false;
         };
         counters[Counter::BytesQueued] += length;
         let close = reply.closes() || self.peer_finished;
         self.reply = None;
         if close {
-            Peer::close(conn);
+            Peer::close(stream);
         }
         !close
     }
@@ -193,17 +194,17 @@ impl Exchange {
 
 #[inline(always)]
 fn answer_in_one_piece(
-    conn: &mut Conn<Peer>,
+    stream: &mut impl Stream<Peer>,
     request: &Head<Request>,
     counters: &mut Counters,
 ) -> bool {
     let Some(whole) = request.line.prebuilt else { return false };
-    let queued = (!unlikely(conn.queued() > 0) || conn.room() > 0) && conn.send_static(whole);
+    let queued = (!unlikely(stream.queued() > 0) || stream.room() > 0) && stream.send_static(whole);
     if queued {
         counters[Counter::Completed] += 1;
         counters[Counter::BytesQueued] += whole.len() as u64;
         if request.close {
-            Peer::close(conn);
+            Peer::close(stream);
         }
     }
     queued

@@ -10,6 +10,7 @@ use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Profile};
 use self::http::HttpService;
 use crate::payload::PATTERN;
 use crate::pool::Slot;
+use crate::stream::Stream;
 use crate::sweep::Sweep;
 use crate::{Counter, Counters, Service, ServiceSpec, SpecError};
 
@@ -40,9 +41,9 @@ const _: () = assert!(size_of::<Peer>() <= 16);
 
 impl Peer {
     #[inline(always)]
-    fn close(conn: &mut Conn<Peer>) {
-        if std::mem::take(&mut conn.data().role) != Role::Closing {
-            conn.close();
+    fn close(stream: &mut impl Stream<Peer>) {
+        if std::mem::take(&mut stream.data().role) != Role::Closing {
+            stream.close();
         }
     }
 }

@@ -5,11 +5,11 @@ use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
 use httpdate::HttpDate;
-use tidemark_stack::Conn;
 use tidemark_stack::wire::hint::cold_path;
 
 use crate::http::{Head, Refusal, Request};
 use crate::payload::PATTERN;
+use crate::stream::Stream;
 
 /// The longest pattern body that is kept in one piece with its head. All of them take 4 MiB.
 const PREBUILT: usize = 2048;
@@ -106,20 +106,24 @@ impl Reply {
     }
 
     /// Queues what is not queued yet. Once that is all, returns the response's length.
-    pub(super) fn send<T>(&mut self, conn: &mut Conn<T>, epoch: Option<SystemTime>) -> Option<u64> {
+    pub(super) fn send<T>(
+        &mut self,
+        stream: &mut impl Stream<T>,
+        epoch: Option<SystemTime>,
+    ) -> Option<u64> {
         if let Some(epoch) = epoch.filter(|_| self.head_queued == 0) {
-            self.date = Some((epoch + Duration::from_nanos(conn.now().nanos())).into());
+            self.date = Some((epoch + Duration::from_nanos(stream.now().nanos())).into());
         }
         let mut buffer = [0; HEAD_ROOM];
         let head = self.head(&mut buffer);
         if self.head_queued < head.len() {
-            self.head_queued += conn.send(&head[self.head_queued..]);
+            self.head_queued += stream.send(&head[self.head_queued..]);
         }
         let head_len = (self.head_queued == head.len()).then_some(head.len() as u64)?;
         let queued = match self.content {
             Content::None => return Some(head_len),
-            Content::Greeting => conn.send_static(GREETING),
-            Content::Pattern => PATTERN.send(conn, 0, self.length),
+            Content::Greeting => stream.send_static(GREETING),
+            Content::Pattern => PATTERN.send(stream, 0, self.length),
         };
         queued.then_some(head_len + self.length)
     }

@@ -2,17 +2,17 @@
 
 use std::net::SocketAddr;
 
-use tidemark_stack::Conn;
-
-use super::flow::{Flow, Outcome};
+use super::SerialProtocol;
 use crate::http::{
     Event, Framing, Heads, Reader, parse_head_response, parse_response, pattern_length,
     scan_response,
 };
+use crate::load::flow::{Flow, Outcome};
 use crate::payload::{PATTERN, intern};
 use crate::pool::{Pool, Slot};
 use crate::random::below;
-use crate::{Counter, Counters, HttpRequest};
+use crate::stream::Stream;
+use crate::{Counter, Counters, HttpRequest, Results};
 
 struct Path {
     /// The sum of the weights up to and including this one.
@@ -32,7 +32,7 @@ struct Response {
     received: u64,
 }
 
-pub(super) struct HttpClient {
+pub(in crate::load) struct Http {
     paths: Vec<Path>,
     has_equal_weights: bool,
     /// For each target, the request for each path.
@@ -46,13 +46,13 @@ pub(super) struct HttpClient {
     seed: u64,
 }
 
-impl HttpClient {
-    pub(super) fn new(
+impl Http {
+    pub(in crate::load) fn new(
         request: &HttpRequest,
         targets: &[SocketAddr],
         verify: bool,
         seed: u64,
-    ) -> HttpClient {
+    ) -> Http {
         let is_head = request.method == "HEAD";
         let mut weight_end = 0;
         let paths = request.paths.iter().map(|(path, weight)| {
@@ -62,7 +62,7 @@ impl HttpClient {
         let for_target = |&target| {
             request.paths.iter().map(move |(path, _)| intern(request.encode(path, target)))
         };
-        HttpClient {
+        Http {
             paths: paths.collect(),
             has_equal_weights: request.paths.windows(2).all(|pair| pair[0].1 == pair[1].1),
             requests: targets.iter().flat_map(for_target).collect(),
@@ -78,19 +78,14 @@ impl HttpClient {
         }
     }
 
-    /// Whether a request may be sent twice (RFC 9110 §9.2.2).
-    pub(super) fn is_idempotent(&self) -> bool {
-        self.idempotent
+    #[inline(always)]
+    fn path(&self, stream: &mut impl Stream<Flow>) -> usize {
+        if let [_, .., last] = &self.paths[..] { self.draw_path(stream, last) } else { 0 }
     }
 
     #[inline(always)]
-    fn path(&self, conn: &mut Conn<Flow>) -> usize {
-        if let [_, .., last] = &self.paths[..] { self.draw_path(conn, last) } else { 0 }
-    }
-
-    #[inline(always)]
-    fn draw_path(&self, conn: &mut Conn<Flow>, last: &Path) -> usize {
-        let salt = Flow::salt(conn, self.seed);
+    fn draw_path(&self, stream: &mut impl Stream<Flow>, last: &Path) -> usize {
+        let salt = Flow::salt(stream, self.seed);
         if self.has_equal_weights {
             return below(salt, self.paths.len() as u64) as usize;
         }
@@ -98,50 +93,16 @@ impl HttpClient {
         self.paths.partition_point(|path| path.weight_end <= point)
     }
 
-    /// Queues the request, and returns its length.
-    #[inline(always)]
-    pub(super) fn send(&self, conn: &mut Conn<Flow>) -> Option<u64> {
-        let request =
-            self.requests[usize::from(conn.data().target) * self.paths.len() + self.path(conn)];
-        conn.send_static(request).then_some(request.len() as u64)
-    }
-
-    #[inline(always)]
-    pub(super) fn receive(
-        &mut self,
-        conn: &mut Conn<Flow>,
-        bytes: &[u8],
-        counters: &mut Counters,
-    ) -> Outcome {
-        if slot(conn.data()).is_none()
-            && !self.verify
-            && let Some((head, body)) = self.heads.split(
-                bytes,
-                #[inline(always)]
-                |it| scan_response(it, self.known_framing),
-            )
-            && head.framing == Framing::Length(body.len() as u64)
-            && head.line >= 200
-        {
-            return complete(head.line, head.close, counters);
-        }
-        let outcome = self.read(&mut conn.reborrow(), bytes, counters);
-        if outcome != Outcome::Pending {
-            self.release(conn.data());
-        }
-        outcome
-    }
-
     #[inline(never)]
     fn read(
         &mut self,
-        conn: &mut Conn<Flow>,
+        stream: &mut impl Stream<Flow>,
         mut input: &[u8],
         counters: &mut Counters,
     ) -> Outcome {
-        let expected = if self.verify { self.paths[self.path(conn)].pattern } else { None };
-        let slot = slot(conn.data()).unwrap_or_else(|| self.responses.take());
-        conn.data().progress = slot.get().into();
+        let expected = if self.verify { self.paths[self.path(stream)].pattern } else { None };
+        let slot = slot(stream.data()).unwrap_or_else(|| self.responses.take());
+        stream.data().progress = slot.get().into();
         let response = self.responses.get(slot);
         loop {
             match response.reader.next(&mut self.heads, &mut input) {
@@ -168,11 +129,51 @@ impl HttpClient {
         }
     }
 
-    /// The server has closed.
-    pub(super) fn finished(&mut self, flow: &mut Flow, counters: &mut Counters) -> Outcome {
+    #[inline(never)]
+    fn give_back(&mut self, slot: Slot) {
+        self.responses.get(slot).reader.reset(&mut self.heads);
+        self.responses.put(slot);
+    }
+}
+
+impl SerialProtocol for Http {
+    #[inline(always)]
+    fn send(&self, stream: &mut impl Stream<Flow>) -> Option<u64> {
+        let request =
+            self.requests[usize::from(stream.data().target) * self.paths.len() + self.path(stream)];
+        stream.send_static(request).then_some(request.len() as u64)
+    }
+
+    #[inline(always)]
+    fn receive(
+        &mut self,
+        stream: &mut impl Stream<Flow>,
+        bytes: &[u8],
+        results: &mut Results,
+    ) -> Outcome {
+        if slot(stream.data()).is_none()
+            && !self.verify
+            && let Some((head, body)) = self.heads.split(
+                bytes,
+                #[inline(always)]
+                |it| scan_response(it, self.known_framing),
+            )
+            && head.framing == Framing::Length(body.len() as u64)
+            && head.line >= 200
+        {
+            return complete(head.line, head.close, &mut results.counters);
+        }
+        let outcome = self.read(&mut stream.reborrow(), bytes, &mut results.counters);
+        if outcome != Outcome::Pending {
+            self.release(stream.data());
+        }
+        outcome
+    }
+
+    fn on_finished(&mut self, flow: &mut Flow, results: &mut Results) -> Outcome {
         let outcome = match slot(flow).map(|slot| self.responses.get(slot)) {
             Some(response) if response.reader.ends_at_close() => {
-                response.end(self.verify, counters)
+                response.end(self.verify, &mut results.counters)
             }
             _ => Outcome::Failed(Counter::RequestClosed),
         };
@@ -180,19 +181,20 @@ impl HttpClient {
         outcome
     }
 
-    /// Gives back the state of the response in progress, if there is any.
     #[inline(always)]
-    pub(super) fn release(&mut self, flow: &mut Flow) {
+    fn release(&mut self, flow: &mut Flow) {
         if let Some(slot) = slot(flow) {
             self.give_back(slot);
             flow.progress = 0;
         }
     }
 
-    #[inline(never)]
-    fn give_back(&mut self, slot: Slot) {
-        self.responses.get(slot).reader.reset(&mut self.heads);
-        self.responses.put(slot);
+    fn is_idempotent(&self) -> bool {
+        self.idempotent
+    }
+
+    fn judge_surplus(&self, bytes: &[u8]) -> Option<Counter> {
+        (!bytes.trim_ascii().is_empty()).then_some(Counter::RequestMalformed)
     }
 }
 
