@@ -6,8 +6,10 @@
 
 #![forbid(unsafe_code)]
 
+mod finder;
 mod http;
 mod load;
+mod outbox;
 mod payload;
 mod pool;
 mod random;
@@ -16,12 +18,14 @@ mod server;
 mod spec;
 mod stream;
 mod sweep;
+mod template;
 mod times;
 
 pub use hdrhistogram::Histogram;
-pub use load::{Availability, Flow, Load, Outage};
+pub use load::{Availability, Breakdown, Flow, Load, Outage};
 pub use results::{Counter, Counters, Latency, Limit, LoadResults, Results};
 pub use server::{Peer, Server};
 pub use spec::{
-    Arrivals, HttpRequest, LoadSpec, MixEntry, Service, ServiceSpec, SpecError, Stage, Workload,
+    Arrivals, Close, Exchange, HttpRequest, LoadSpec, MAX_STEPS, Message, MixEntry, Payload,
+    Resource, Service, ServiceSpec, SpecError, Stage, Step, Workload,
 };

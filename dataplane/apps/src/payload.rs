@@ -1,11 +1,11 @@
 //! Bytes that live as long as the process, so that connections send them by reference.
 
 use std::collections::BTreeSet;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use crate::random::draw;
 use crate::stream::Stream;
-use crate::{Counter, Counters};
+use crate::{Counter, Counters, Payload};
 
 /// A whole number of the pattern's 251-byte periods.
 const PERIOD: usize = 251 * 128;
@@ -30,12 +30,75 @@ static NOISE_BYTES: [u8; PERIOD] = {
 
 /// An endless stream that repeats itself.
 #[derive(Clone, Copy)]
-pub(crate) struct Cycle(&'static [u8; PERIOD]);
+pub(crate) struct Cycle(&'static [u8]);
 
 /// Byte *i* is *i* mod 251.
 pub(crate) static PATTERN: Cycle = Cycle(&PATTERN_BYTES);
 /// Random bytes: stretches that start at different offsets have nothing in common.
 pub(crate) static NOISE: Cycle = Cycle(&NOISE_BYTES);
+
+/// A stream of the random payload starts at one of 65,536 places, this far apart. The first two bytes
+/// at each place are its number, which is how a receiver knows what to expect.
+const START_SPACING: usize = 512;
+
+fn random_block() -> Vec<u8> {
+    let mut block = vec![0; START_SPACING << u16::BITS];
+    for (word, index) in block.as_chunks_mut().0.iter_mut().zip(0..) {
+        *word = draw(1, index).to_le_bytes();
+    }
+    for (stretch, start) in block.chunks_mut(START_SPACING).zip(0..=u16::MAX) {
+        stretch[..2].copy_from_slice(&start.to_le_bytes());
+    }
+    block
+}
+
+/// A [`Payload`], ready to send and to check.
+#[derive(Clone, Copy)]
+pub(crate) struct Filler {
+    pub(crate) cycle: Cycle,
+    /// 0 if every stream starts at the same place.
+    start_spacing: u64,
+}
+
+impl Filler {
+    pub(crate) fn new(payload: Payload) -> Filler {
+        static RANDOM: OnceLock<Vec<u8>> = OnceLock::new();
+        match payload {
+            Payload::Pattern => Filler { cycle: PATTERN, start_spacing: 0 },
+            Payload::Random => Filler {
+                cycle: Cycle(RANDOM.get_or_init(random_block)),
+                start_spacing: START_SPACING as u64,
+            },
+        }
+    }
+
+    pub(crate) fn is_random(self) -> bool {
+        self.start_spacing > 0
+    }
+
+    /// The offset in the cycle of the place numbered `start`.
+    #[inline]
+    pub(crate) fn offset(self, start: u16) -> u64 {
+        u64::from(start) * self.start_spacing
+    }
+
+    /// Checks the `bytes` at `position` in a stream, whose first two bytes set `start`.
+    pub(crate) fn verify(
+        self,
+        start: &mut u16,
+        position: u64,
+        bytes: &[u8],
+        counters: &mut Counters,
+    ) -> bool {
+        match (position, bytes) {
+            (0, [low]) => *start = u16::from(*low),
+            (0, [low, high, ..]) => *start = u16::from_le_bytes([*low, *high]),
+            (1, [high, ..]) => *start |= u16::from(*high) << 8,
+            _ => {}
+        }
+        self.cycle.verify(self.offset(*start) + position, bytes, counters)
+    }
+}
 
 impl Cycle {
     /// The first `len` bytes, which must be within one period.
@@ -46,21 +109,21 @@ impl Cycle {
     /// Queues `len` bytes from `offset` on: all or nothing.
     #[inline(always)]
     pub(crate) fn send<T>(self, stream: &mut impl Stream<T>, offset: u64, len: u64) -> bool {
-        let start = (offset % PERIOD as u64) as usize;
-        if len <= (PERIOD - start) as u64 {
+        let start = (offset % self.0.len() as u64) as usize;
+        if len <= (self.0.len() - start) as u64 {
             stream.send_static(&self.0[start..start + len as usize])
         } else {
             stream.send_cycle(self.0, start, len)
         }
     }
 
-    /// Queues what is worth queueing of `offset..end`, and asks to be called for the rest.
-    /// Returns how much that was.
-    pub(crate) fn pump<T>(self, stream: &mut impl Stream<T>, offset: u64, end: u64) -> u64 {
-        let len = stream.room().min(end - offset);
-        let start = (offset % PERIOD as u64) as usize;
+    /// Queues what is worth queueing of `wanted` bytes from `offset` on, and asks to be called for the
+    /// rest. Returns how much that was.
+    pub(crate) fn pump<T>(self, stream: &mut impl Stream<T>, offset: u64, wanted: u64) -> u64 {
+        let len = stream.room().min(wanted);
+        let start = (offset % self.0.len() as u64) as usize;
         let queued = if len > 0 && stream.send_cycle(self.0, start, len) { len } else { 0 };
-        if offset + queued < end {
+        if queued < wanted {
             stream.notify_writable();
         }
         queued
@@ -75,9 +138,9 @@ impl Cycle {
 
     /// Whether `bytes` is what the stream holds from `offset` on.
     pub(crate) fn matches(self, offset: u64, bytes: &[u8]) -> bool {
-        let first = &self.0[(offset % PERIOD as u64) as usize..];
+        let first = &self.0[(offset % self.0.len() as u64) as usize..];
         let (front, rest) = bytes.split_at(bytes.len().min(first.len()));
-        first.starts_with(front) && rest.chunks(PERIOD).all(|chunk| self.0.starts_with(chunk))
+        first.starts_with(front) && rest.chunks(self.0.len()).all(|chunk| self.0.starts_with(chunk))
     }
 }
 
@@ -105,6 +168,23 @@ mod tests {
             bytes[at] ^= 1;
             assert!(!PATTERN.matches(offset, &bytes));
             bytes[at] ^= 1;
+        }
+    }
+
+    #[test]
+    fn a_random_stream_is_verified_from_any_start_however_it_is_cut() {
+        let filler = Filler::new(Payload::Random);
+        for (start, step) in [(0, 1), (0x1234, 1), (0x1234, 2), (u16::MAX, 700)] {
+            let sent = filler.cycle.0.iter().cycle().skip(filler.offset(start) as usize);
+            let mut sent: Vec<u8> = sent.take(2000).copied().collect();
+            let passes = |bytes: &[u8]| {
+                let (mut start, counters) = (7, &mut Counters::default());
+                let mut pieces = (0..).step_by(step).zip(bytes.chunks(step));
+                pieces.all(|(at, piece)| filler.verify(&mut start, at, piece, counters))
+            };
+            assert!(passes(&sent));
+            sent[1] ^= 1;
+            assert!(!passes(&sent));
         }
     }
 

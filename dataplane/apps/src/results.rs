@@ -29,7 +29,7 @@ named! {
     /// Something that a service or a workload counts.
     Counter {
         /// Whole responses received, of any HTTP status, and fixed transfers finished. On a
-        /// server, HTTP requests answered.
+        /// server, HTTP requests and steps answered.
         Completed = "requests.completed",
         /// Requests that failed: the sum of `requests.errors`. On a server, HTTP requests refused.
         Failed = "requests.failed",
@@ -109,6 +109,19 @@ named! {
         BrokenIdle = "connections.broken_idle",
         /// Endless streams that had stalled when the run ended.
         Stalled = "connections.stalled",
+        /// Responses whose status was not one of those expected.
+        RequestUnexpectedStatus = "requests.errors.unexpected_status",
+        /// Responses whose body lacked the expected text.
+        RequestUnexpectedBody = "requests.errors.unexpected_body",
+        /// Steps that were answered with other bytes than expected, or with more. On a server,
+        /// requests that were not the step's.
+        RequestUnexpectedBytes = "requests.errors.unexpected_bytes",
+        /// Responses of 4xx or 5xx that a check judged, so that their status alone is no error.
+        HttpJudged = "http.judged",
+        /// Connections whose peer answered in HTTP, for a workload that does not speak it.
+        HttpUnexpected = "http.unexpected",
+        /// Connections that the connect rate asked for, and that could not be begun in time.
+        ConnectSkipped = "connects.skipped",
     }
 }
 
@@ -209,25 +222,73 @@ pub struct Results {
     /// Its counters.
     pub counters: Counters,
     times: [Times; Latency::ALL.len()],
+    /// The count of each HTTP status that has occurred, in order. 200 is what is left of its class.
+    statuses: Vec<(u16, u64)>,
 }
 
 impl Default for Results {
     fn default() -> Results {
-        Results { counters: Counters::default(), times: std::array::from_fn(|_| Times::dense()) }
+        Results::with(Times::dense)
     }
 }
 
 impl Results {
     /// Empty results that take memory only for the times that occur, where the default takes over
-    /// a megabyte. Recording into them is slower, and allocates.
+    /// a megabyte. Recording into them allocates for a time that is unlike all before it.
     pub fn sparse() -> Results {
-        Results { counters: Counters::default(), times: std::array::from_fn(|_| Times::sparse()) }
+        Results::with(Times::sparse)
+    }
+
+    fn with(times: fn() -> Times) -> Results {
+        let times = std::array::from_fn(|_| times());
+        Results { counters: Counters::default(), times, statuses: Vec::new() }
+    }
+
+    /// Each HTTP status that has occurred, in order, with its count.
+    pub fn statuses(&self) -> Vec<(u16, u64)> {
+        let successes = self.statuses.iter().filter(|(status, _)| (200..300).contains(status));
+        let ok =
+            successes.fold(self[Counter::Http2xx], |left, (_, count)| left.saturating_sub(*count));
+        let mut all = self.statuses.clone();
+        all.extend((ok > 0).then_some((200, ok)));
+        all.sort_unstable();
+        all
+    }
+
+    /// Counts a response of `status`.
+    #[inline(always)]
+    pub(crate) fn count_status(&mut self, status: u16) {
+        if status == 200 {
+            self.counters[Counter::Http2xx] += 1;
+        } else {
+            self.count_other_status(status);
+        }
+    }
+
+    #[inline(never)]
+    fn count_other_status(&mut self, status: u16) {
+        self.counters[match status {
+            ..200 => Counter::Http1xx,
+            200..300 => Counter::Http2xx,
+            300..400 => Counter::Http3xx,
+            400..500 => Counter::Http4xx,
+            500.. => Counter::Http5xx,
+        }] += 1;
+        self.add_status(status, 1);
+    }
+
+    fn add_status(&mut self, status: u16, count: u64) {
+        match self.statuses.binary_search_by_key(&status, |(other, _)| *other) {
+            Ok(index) => self.statuses[index].1 = self.statuses[index].1.saturating_add(count),
+            Err(index) => self.statuses.insert(index, (status, count)),
+        }
     }
 
     /// Forgets everything, and keeps the memory.
     pub fn clear(&mut self) {
         self.counters = Counters::default();
         self.times.iter_mut().for_each(Times::clear);
+        self.statuses.clear();
     }
 
     /// Records a time of `nanos`, `count` times. One over an hour counts as an hour.
@@ -255,6 +316,7 @@ impl AddAssign<&Results> for Results {
     fn add_assign(&mut self, other: &Results) {
         self.counters += &other.counters;
         self.times.iter_mut().zip(&other.times).for_each(|(mine, theirs)| mine.add(theirs));
+        other.statuses.iter().for_each(|(status, count)| self.add_status(*status, *count));
     }
 }
 

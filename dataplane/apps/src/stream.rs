@@ -20,6 +20,7 @@ pub(crate) trait Stream<T> {
     fn room(&self) -> u64;
     fn queued(&self) -> u64;
     fn notify_writable(&mut self);
+    fn resume(&mut self);
     fn close(&mut self);
     fn abort(&mut self);
     fn set_timer(&mut self, at: Instant);
@@ -84,6 +85,11 @@ impl<T> Stream<T> for Conn<'_, T> {
     #[inline(always)]
     fn notify_writable(&mut self) {
         Conn::notify_writable(self)
+    }
+
+    #[inline(always)]
+    fn resume(&mut self) {
+        Conn::resume(self)
     }
 
     #[inline(always)]

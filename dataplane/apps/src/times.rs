@@ -1,6 +1,5 @@
 //! A distribution of times, stored for speed or for size.
 
-use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use hdrhistogram::Histogram;
@@ -10,19 +9,22 @@ const LONGEST: u64 = 3_600_000_000_000;
 /// The leading bits of a time that a histogram with three significant digits keeps.
 const SIGNIFICANT_BITS: u32 = 11;
 
+/// The buckets that a sparse distribution allocates together.
+const PAGE: usize = 64;
+
 /// Nanoseconds, to three significant digits.
 #[derive(Clone, Debug)]
 pub(crate) enum Times {
     /// A counter for every bucket: 270 kB, and recording allocates nothing.
     Dense(Histogram<u64>),
-    /// Only the buckets in use.
+    /// Only the pages of buckets in use.
     Sparse(Box<Buckets>),
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Buckets {
-    /// Each bucket's lowest time, and its count.
-    counts: BTreeMap<u64, u64>,
+    /// The count of each bucket, in the order of their times.
+    pages: Vec<Option<Box<[u64; PAGE]>>>,
     /// The same as a histogram, from when one is asked for until the next change.
     expanded: OnceLock<Histogram<u64>>,
 }
@@ -32,18 +34,35 @@ fn empty_histogram() -> Histogram<u64> {
 }
 
 impl Buckets {
-    #[cold]
+    #[inline(never)]
     fn record(&mut self, nanos: u64, count: u64) {
         let nanos = nanos.min(LONGEST);
         let dropped = (u64::BITS - nanos.leading_zeros()).saturating_sub(SIGNIFICANT_BITS);
-        let total = self.counts.entry(nanos >> dropped << dropped).or_default();
+        let bucket = ((dropped as usize) << (SIGNIFICANT_BITS - 1)) + (nanos >> dropped) as usize;
+        if bucket / PAGE >= self.pages.len() {
+            self.pages.resize(bucket / PAGE + 1, None);
+        }
+        let page = self.pages[bucket / PAGE].get_or_insert_with(|| Box::new([0; PAGE]));
+        let total = &mut page[bucket % PAGE];
         *total = total.saturating_add(count);
         self.expanded.take();
     }
 
+    /// The lowest time of each bucket in use, and its count.
+    fn counts(&self) -> impl Iterator<Item = (u64, u64)> {
+        let pages = self.pages.iter().enumerate();
+        let buckets = pages.flat_map(|(number, page)| {
+            (number * PAGE..).zip(page.iter().flat_map(|page| page.iter().copied()))
+        });
+        buckets.filter(|(_, count)| *count > 0).map(|(bucket, count)| {
+            let dropped = (bucket >> (SIGNIFICANT_BITS - 1)).saturating_sub(1);
+            (((bucket - (dropped << (SIGNIFICANT_BITS - 1))) as u64) << dropped, count)
+        })
+    }
+
     fn expand(&self) -> Histogram<u64> {
         let mut histogram = empty_histogram();
-        self.counts.iter().for_each(|(nanos, count)| histogram.saturating_record_n(*nanos, *count));
+        self.counts().for_each(|(nanos, count)| histogram.saturating_record_n(nanos, count));
         histogram
     }
 }
@@ -89,7 +108,7 @@ impl Times {
                 mine.record(bucket.value_iterated_to(), bucket.count_at_value())
             }),
             (mine, Times::Sparse(theirs)) => {
-                theirs.counts.iter().for_each(|(nanos, count)| mine.record(*nanos, *count))
+                theirs.counts().for_each(|(nanos, count)| mine.record(nanos, count))
             }
         }
     }

@@ -2,7 +2,9 @@
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
-use tidemark_apps::{Counter, HttpRequest, Server, Service, ServiceSpec, Workload};
+use tidemark_apps::{
+    Counter, Exchange, HttpRequest, Message, Server, Service, ServiceSpec, Step, Workload,
+};
 use tidemark_stack::tcp::EcnMode;
 use tidemark_stack::{App, Count, Settings, Span};
 
@@ -36,6 +38,10 @@ pub enum Work {
     RequestLong,
     /// A request whose response has nginx's eight fields, and differs from the one before it
     RequestNginx,
+    /// 64 bytes of rr and their echo
+    Echo,
+    /// One of three steps, each of 64 fixed bytes both ways
+    Step,
     /// A request on a connection of its own, which the server closes
     Connection,
     /// A connection opened by one of 16 workers
@@ -45,6 +51,14 @@ pub enum Work {
     Segment,
     /// A segment of a paced stream
     SegmentPaced,
+}
+
+fn steps() -> Vec<Step<Exchange>> {
+    let exchange = |bytes: &[u8; 2]| {
+        let [send, expect] = bytes.map(|byte| Message::Exact(vec![byte; 64]));
+        Step::new(Exchange::new(send, expect))
+    };
+    [b"ab", b"cd", b"ef"].map(exchange).into()
 }
 
 impl Work {
@@ -63,6 +77,8 @@ impl Work {
             |lengths: std::ops::Range<u32>| lengths.map(|n| (format!("/bytes/{n}"), 1)).collect();
         match self {
             Work::Segment | Work::SegmentPaced => return Workload::Send { bytes: None },
+            Work::Echo => return Workload::Rr { size: 64 },
+            Work::Step => return Workload::ByteSteps(steps()),
             Work::RequestTwoPaths => request.paths = paths(60..62),
             Work::RequestManyPaths => {
                 let path = |n: u32| (format!("/bytes/{}?{n}", 40 + n % 41), 1);
@@ -106,8 +122,15 @@ impl Work {
         if self == Work::RequestNginx {
             return self.run_against(Origin::new(), units, ecn);
         }
-        let service = if self.is_stream() { Service::Discard } else { Service::Http };
-        self.run_against(Server::new(&[ServiceSpec::new(PORT, service)])?, units, ecn)
+        let service = match self {
+            Work::Segment | Work::SegmentPaced => Service::Discard,
+            Work::Echo => Service::Echo,
+            Work::Step => Service::Steps,
+            _ => Service::Http,
+        };
+        let mut service = ServiceSpec::new(PORT, service);
+        service.steps = steps();
+        self.run_against(Server::new(&[service])?, units, ecn)
     }
 
     fn run_against<A: App>(self, server: A, units: u64, ecn: EcnMode) -> Result<u64> {

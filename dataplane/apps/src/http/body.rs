@@ -1,6 +1,6 @@
 //! Finds a body's content and its end, with no buffer.
 
-use super::{Framing, MAX_HEAD, Refusal, push_digit};
+use super::{Framing, Refusal, Tolerance, push_digit};
 
 /// Where the next byte falls. All but the first two and the last are chunked coding (§7.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,18 +28,19 @@ pub(super) struct Body {
     /// The content left in the body or the chunk.
     left: u64,
     /// The bytes of framing since the last content.
-    overhead: usize,
+    overhead: u32,
+    tolerance: Tolerance,
 }
 
 impl Body {
-    pub(super) fn new(framing: Framing) -> Body {
+    pub(super) fn new(framing: Framing, tolerance: Tolerance) -> Body {
         let (place, left) = match framing {
             Framing::Length(0) => (Place::End, 0),
             Framing::Length(length) => (Place::Counted, length),
             Framing::Chunked => (Place::SizeStart, 0),
             Framing::UntilClose => (Place::UntilClose, 0),
         };
-        Body { place, left, overhead: 0 }
+        Body { place, left, overhead: 0, tolerance }
     }
 
     pub(super) fn is_complete(&self) -> bool {
@@ -79,8 +80,13 @@ impl Body {
     fn after_framing(&mut self, byte: u8) -> Result<Place, Refusal> {
         use Place::*;
         self.overhead += 1;
-        if self.overhead > MAX_HEAD {
+        if self.overhead > self.tolerance.head {
             return Err(Refusal::HeadTooLarge);
+        }
+        let lacks_cr =
+            byte == b'\n' && !matches!(self.place, SizeLf | ChunkLf | TrailerLf | FinalLf);
+        if lacks_cr && self.tolerance.bare_lf {
+            self.place = self.after_framing(b'\r')?;
         }
         Ok(match (self.place, byte) {
             (Size | SizeSpace | Extension, b'\r') => SizeLf,

@@ -47,6 +47,8 @@ struct Fields {
     length: Option<u64>,
     /// With a Transfer-Encoding, whether its last coding is `chunked`.
     chunked: Option<bool>,
+    /// The only coding named is `identity`, which old servers send for none.
+    is_identity: bool,
     close: bool,
     keep_alive: bool,
     expects_continue: bool,
@@ -95,12 +97,12 @@ impl Fields {
                 }
             }
         } else if is_named(name, b"transfer-encoding") {
+            self.is_identity = self.chunked.is_none() && is_identity(value);
             self.chunked = Some(ends_chunked(value));
         } else if is_named(name, b"expect") {
             self.expects_continue |= has_item(value, b"100-continue");
         } else if is_named(name, b"host") {
-            // A head has fewer fields than this can count.
-            self.hosts += 1;
+            self.hosts = self.hosts.saturating_add(1);
         }
         Ok(())
     }
@@ -127,6 +129,11 @@ fn ends_chunked(codings: &[u8]) -> bool {
     items(codings)
         .rfind(|it| !it.is_empty())
         .is_some_and(|last| last.eq_ignore_ascii_case(b"chunked"))
+}
+
+#[inline(never)]
+fn is_identity(codings: &[u8]) -> bool {
+    codings.trim_ascii().eq_ignore_ascii_case(b"identity")
 }
 
 impl From<httparse::Error> for Refusal {
@@ -250,11 +257,28 @@ pub(crate) fn scan_response(bytes: &[u8], known: Option<Framing>) -> Option<(usi
 
 #[inline(never)]
 pub(super) fn parse_any_response(bytes: &[u8], known: Option<Framing>) -> Parsed<u16> {
-    let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+    match parse_response_into(bytes, known, &mut [const { MaybeUninit::uninit() }; MAX_FIELDS]) {
+        Err(Refusal::HeadTooLarge) => {
+            let lines = memchr::memchr_iter(b'\n', bytes).count();
+            parse_response_into(bytes, known, &mut Box::new_uninit_slice(lines + 1))
+        }
+        parsed => parsed,
+    }
+}
+
+/// Takes what curl and browsers take, which is more than the grammar allows.
+fn parse_response_into<'a>(
+    bytes: &'a [u8],
+    known: Option<Framing>,
+    headers: &mut [MaybeUninit<Header<'a>>],
+) -> Parsed<u16> {
     let mut response = httparse::Response::new(&mut []);
     let status = ParserConfig::default()
         .allow_obsolete_multiline_headers_in_responses(true)
-        .parse_response_with_uninit_headers(&mut response, bytes, &mut headers)?;
+        .allow_spaces_after_header_name_in_responses(true)
+        .allow_multiple_spaces_in_response_status_delimiters(true)
+        .ignore_invalid_headers_in_responses(true)
+        .parse_response_with_uninit_headers(&mut response, bytes, headers)?;
     let Status::Complete(len) = status else { return Ok(None) };
     let (fields, code) = (Fields::read(response.headers)?, response.code.unwrap_or(0));
     Ok(Some((len, response_head(code, response.version == Some(0), &fields, known)?)))
@@ -267,13 +291,14 @@ fn response_head(
     fields: &Fields,
     known: Option<Framing>,
 ) -> Result<Head<u16>, Refusal> {
-    let framing = known.unwrap_or(match (code, fields.chunked, fields.length) {
+    let chunked = fields.chunked.filter(|_| !fields.is_identity);
+    let framing = known.unwrap_or(match (code, chunked, fields.length) {
         (100..200 | 204 | 304, ..) => Framing::Length(0),
         (_, Some(true), _) => Framing::Chunked,
         (_, None, Some(length)) => Framing::Length(length),
         _ => Framing::UntilClose,
     });
-    let ambiguous = fields.chunked.is_some() && fields.length.is_some();
+    let ambiguous = chunked.is_some() && fields.length.is_some();
     let close = fields.closes(is_http_10) || ambiguous || framing == Framing::UntilClose;
     match code {
         ..=99 => Err(Refusal::Syntax),

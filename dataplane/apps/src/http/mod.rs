@@ -1,24 +1,38 @@
 //! HTTP/1.1 messages (RFC 9112), read from a stream that may be split at any byte. No I/O.
 
 mod body;
+mod cookies;
 mod head;
 mod reader;
 mod scan;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use cookies::{Jar, Scope};
 pub(crate) use head::{
     Framing, Head, Request, parse_head_response, parse_request, parse_response, scan_request,
     scan_response,
 };
 pub(crate) use reader::{Event, Heads, Reader};
 
-/// The longest head, and the longest run of chunk extensions or trailers.
-const MAX_HEAD: usize = 16 << 10;
-/// The most header fields in a head.
+/// What a reader accepts. A server is strict, since a proxy in front of it could read a request in
+/// another way. A client takes what real sites send.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tolerance {
+    /// The longest head, and the longest run of chunk extensions or trailers.
+    head: u32,
+    /// The most bytes of unfinished heads that one service or workload holds on one worker.
+    held: u32,
+    /// Whether a line of the chunked coding may end with no CR.
+    bare_lf: bool,
+}
+
+pub(crate) const REQUESTS: Tolerance = Tolerance { head: 16 << 10, held: 32 << 20, bare_lf: false };
+pub(crate) const RESPONSES: Tolerance =
+    Tolerance { head: 320 << 10, held: 256 << 20, bare_lf: true };
+
+/// The most header fields in a request. A response may have more, which are read more slowly.
 const MAX_FIELDS: usize = 128;
-/// The most bytes of unfinished heads that one service or workload holds on one worker.
-const MAX_HELD: usize = 32 << 20;
 /// The longest body or chunk.
 const MAX_BODY: u64 = 1_000_000_000_000_000;
 

@@ -1,16 +1,21 @@
 //! Turns a connection's bytes into heads, content and ends of messages.
 
+use std::panic::AssertUnwindSafe;
+
 use super::body::Body;
 use super::head::{Head, Parsed};
-use super::{MAX_HEAD, MAX_HELD, Refusal};
+use super::{Refusal, Tolerance};
 
 /// The buffer that a reader keeps between split heads.
 const KEPT_CAPACITY: usize = 512;
 
+type Parser<T> = dyn Fn(&[u8]) -> Parsed<T> + Send + Sync;
+
 /// What one worker's readers share: the parser, the last head that it parsed, and a budget. A client
 /// that asks for one URL repeats its head, and its server mostly does until `Date` changes.
 pub(crate) struct Heads<T> {
-    parser: fn(&[u8]) -> Parsed<T>,
+    parser: AssertUnwindSafe<Box<Parser<T>>>,
+    tolerance: Tolerance,
     last_bytes: Vec<u8>,
     last: Option<Head<T>>,
     /// The bytes of unfinished heads in all readers.
@@ -18,8 +23,17 @@ pub(crate) struct Heads<T> {
 }
 
 impl<T: Copy> Heads<T> {
-    pub(crate) fn new(parser: fn(&[u8]) -> Parsed<T>) -> Heads<T> {
-        Heads { parser, last_bytes: Vec::new(), last: None, held: 0 }
+    pub(crate) fn new(
+        tolerance: Tolerance,
+        parser: impl Fn(&[u8]) -> Parsed<T> + Send + Sync + 'static,
+    ) -> Heads<T> {
+        let parser = AssertUnwindSafe(Box::new(parser) as Box<Parser<T>>);
+        Heads { parser, tolerance, last_bytes: Vec::new(), last: None, held: 0 }
+    }
+
+    /// The bytes of the head that was read last.
+    pub(crate) fn last_bytes(&self) -> &[u8] {
+        &self.last_bytes
     }
 
     /// If `bytes` starts with the last head, or with one that `scan` reads: that head, and what follows it.
@@ -50,7 +64,10 @@ impl<T: Copy> Heads<T> {
         bytes: &[u8],
         scan: impl FnOnce(&[u8]) -> Option<(usize, Head<T>)>,
     ) -> bool {
-        let Some((len, head)) = scan(&bytes[..bytes.len().min(MAX_HEAD)]) else { return false };
+        let Some((len, head)) = scan(&bytes[..bytes.len().min(self.tolerance.head as usize)])
+        else {
+            return false;
+        };
         self.remember(&bytes[..len], head);
         true
     }
@@ -66,7 +83,7 @@ impl<T: Copy> Heads<T> {
         if let Some(head) = self.last.filter(|_| self.repeats(bytes)) {
             return Ok(Some((self.last_bytes.len(), head)));
         }
-        Ok((self.parser)(bytes)?.inspect(|(len, head)| self.remember(&bytes[..*len], *head)))
+        Ok((self.parser.0)(bytes)?.inspect(|(len, head)| self.remember(&bytes[..*len], *head)))
     }
 }
 
@@ -139,7 +156,7 @@ impl Reader {
     ) -> Result<Event<'a, T>, Refusal> {
         let Some(body) = &mut self.body else {
             let Some(head) = self.head(heads, input)? else { return Ok(Event::Pending) };
-            self.body = Some(Body::new(head.framing));
+            self.body = Some(Body::new(head.framing, heads.tolerance));
             return Ok(Event::Head(head));
         };
         let content = body.read(input)?;
@@ -158,7 +175,7 @@ impl Reader {
         heads: &mut Heads<T>,
         input: &mut &[u8],
     ) -> Result<Option<Head<T>>, Refusal> {
-        let earlier = self.partial.len();
+        let (earlier, longest) = (self.partial.len(), heads.tolerance.head as usize);
         if earlier == 0 {
             // §2.2: empty lines before a message are ignored.
             while let [b'\r' | b'\n', rest @ ..] = input {
@@ -168,7 +185,7 @@ impl Reader {
         if input.is_empty() {
             return Ok(None);
         }
-        let piece = &input[..input.len().min(MAX_HEAD - earlier)];
+        let piece = &input[..input.len().min(longest - earlier)];
         let parsed = if earlier == 0 { heads.parse(piece)? } else { None };
         let parsed = if parsed.is_some() { parsed } else { self.append(heads, piece)? };
         match parsed {
@@ -177,8 +194,8 @@ impl Reader {
                 self.reset(heads);
                 Ok(Some(head))
             }
-            None if self.partial.len() == MAX_HEAD => Err(Refusal::HeadTooLarge),
-            None if heads.held > MAX_HELD => Err(Refusal::Overloaded),
+            None if self.partial.len() == longest => Err(Refusal::HeadTooLarge),
+            None if heads.held > heads.tolerance.held as usize => Err(Refusal::Overloaded),
             None => {
                 *input = &[];
                 Ok(None)

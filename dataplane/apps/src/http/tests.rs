@@ -3,14 +3,19 @@ use proptest::prelude::*;
 use super::head::Parsed;
 use super::*;
 
+const MAX_HEAD: usize = REQUESTS.head as usize;
+const MAX_HELD: usize = REQUESTS.held as usize;
+
 type Messages<T> = Vec<(Head<T>, Vec<u8>)>;
 
 /// The whole messages in `pieces`, with their content. The peer closes after the last piece.
-fn read<'a, T: Copy>(
+fn read<'a, T: Copy + 'static>(
     parser: fn(&[u8]) -> Parsed<T>,
     pieces: impl IntoIterator<Item = &'a [u8]>,
 ) -> Result<Messages<T>, Refusal> {
-    let (mut heads, mut reader) = (Heads::new(parser), Reader::default());
+    let is_response = std::any::TypeId::of::<T>() == std::any::TypeId::of::<u16>();
+    let tolerance = if is_response { RESPONSES } else { REQUESTS };
+    let (mut heads, mut reader) = (Heads::new(tolerance, parser), Reader::default());
     let (mut messages, mut head, mut content) = (Vec::new(), None, Vec::new());
     for mut piece in pieces {
         loop {
@@ -30,7 +35,7 @@ fn read<'a, T: Copy>(
 }
 
 /// Reads `text` whole, byte by byte and cut in two at many places, and finds them all alike.
-fn read_any_way<T: Copy + PartialEq + std::fmt::Debug>(
+fn read_any_way<T: Copy + PartialEq + std::fmt::Debug + 'static>(
     parser: fn(&[u8]) -> Parsed<T>,
     text: &str,
 ) -> Result<Messages<T>, Refusal> {
@@ -80,6 +85,27 @@ fn a_response_ends_where_rfc_9112_section_6_3_says() {
 }
 
 #[test]
+fn a_response_that_bends_the_grammar_or_is_long_is_read_as_curl_reads_it() {
+    let ok = |fields: &str| format!("HTTP/1.1 200 OK\r\n{fields}Content-Length: 2\r\n\r\nhi");
+    for text in [
+        ok("X-Frame-Options : deny\r\n"),
+        ok("Two Words: a\r\nX(y): b\r\n: c\r\n"),
+        ok("X: a\x01b\x7f\r\nNo colon\r\n"),
+        ok("Transfer-Encoding: identity\r\n"),
+        ok(&"Set-Cookie: a=b\r\nHost: a\r\n".repeat(1000)),
+        ok(&format!("Content-Security-Policy: {}\r\n", "a".repeat(100_000)).repeat(3)),
+        "HTTP/1.1  200  OK\r\nContent-Length\t: 2\r\n\r\nhi".to_owned(),
+        "HTTP/1.1 200 OK\nTransfer-Encoding : chunked\n\n1\nh\n1;a\ni\r\n0\nA: b\n\n".to_owned(),
+    ] {
+        let messages = read_any_way(parse_response, &text).unwrap();
+        let [(head, body)] = &messages[..] else { panic!("{text:.80?} gave {messages:?}") };
+        assert_eq!((head.line, head.close, &body[..]), (200, false, &b"hi"[..]), "{text:.80?}");
+    }
+    let endless = ok(&"A: b\r\n".repeat(RESPONSES.head as usize / 6));
+    assert_eq!(read(parse_response, [endless.as_bytes()]), Err(Refusal::HeadTooLarge));
+}
+
+#[test]
 fn the_response_to_head_has_no_body() {
     let text = "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nHTTP/1.1 200 OK\r\n\r\n";
     let messages = read_any_way(parse_head_response, text).unwrap();
@@ -125,7 +151,7 @@ fn a_head_of_exactly_the_limit_is_taken() {
 #[test]
 fn unfinished_heads_share_a_budget_that_a_reset_gives_back() {
     let text = format!("GET /{}", "a".repeat(8192 - 5));
-    let mut heads = Heads::new(parse_request);
+    let mut heads = Heads::new(REQUESTS, parse_request);
     let mut readers: Vec<Reader> = (0..MAX_HELD / 8192).map(|_| Reader::default()).collect();
     for reader in &mut readers {
         assert_eq!(reader.next(&mut heads, &mut text.as_bytes()), Ok(Event::Pending));

@@ -3,6 +3,7 @@
 use tidemark_stack::Instant;
 
 use crate::Counter;
+use crate::pool::Slot;
 use crate::random::draw;
 use crate::stream::Stream;
 
@@ -32,9 +33,10 @@ pub(super) enum Phase {
 pub struct Flow {
     /// When the request or transfer was meant to start.
     pub(super) started: Instant,
-    /// While connecting, when that began. Then the bytes moved or, for HTTP, a slot in a pool.
+    /// While connecting, when that began. Then the bytes moved, or else [`Flow::slot`] and
+    /// [`Flow::waiting`].
     pub(super) progress: u64,
-    /// The requests completed, modulo 2^32.
+    /// The requests completed, modulo 2^32. A stream makes none, and may keep a slot in a pool here.
     pub(super) requests: u32,
     pub(super) target: u16,
     pub(super) lane: u8,
@@ -47,7 +49,38 @@ impl Flow {
     /// The request or transfer of a connection that has one at a time.
     #[inline(always)]
     pub(super) fn request(&self) -> Request {
-        Request { due: self.started, has_first_byte: self.phase != Phase::Awaiting }
+        Request {
+            has_first_byte: !matches!(self.phase, Phase::Awaiting | Phase::Unsent),
+            ..Request::due_at(self.started)
+        }
+    }
+
+    /// Where its protocol keeps more state.
+    #[inline(always)]
+    pub(super) fn slot(&self) -> Option<Slot> {
+        Slot::new(self.progress as u32)
+    }
+
+    #[inline(always)]
+    pub(super) fn set_slot(&mut self, slot: Option<Slot>) {
+        self.progress = u64::from(self.waiting()) << 32 | u64::from(slot.map_or(0, Slot::get));
+    }
+
+    pub(super) fn take_slot(&mut self) -> Option<Slot> {
+        let slot = self.slot();
+        self.set_slot(None);
+        slot
+    }
+
+    /// How many turns a multiplexed connection is waiting for.
+    #[inline(always)]
+    pub(super) fn waiting(&self) -> u32 {
+        (self.progress >> 32) as u32
+    }
+
+    #[inline(always)]
+    pub(super) fn add_waiting(&mut self, turns: i64) {
+        self.progress = self.progress.wrapping_add_signed(turns << 32);
     }
 
     /// A random number that belongs to the request in flight. Deriving it saves storing it.
@@ -63,6 +96,13 @@ impl Flow {
 pub(super) struct Request {
     /// When it was meant to start.
     pub(super) due: Instant,
+    /// When it left, where that is kept, and otherwise `due`.
+    pub(super) sent: Instant,
+    /// What `{request}` stands for, or 0 until it has a number.
+    pub(super) number: u64,
+    pub(super) step: Option<u16>,
+    /// Whether it has been sent again after a connection failed, which happens only once.
+    pub(super) was_lost: bool,
     /// Whether part of its response came in an earlier segment.
     pub(super) has_first_byte: bool,
 }
@@ -70,7 +110,7 @@ pub(super) struct Request {
 impl Request {
     #[inline(always)]
     pub(super) fn due_at(due: Instant) -> Request {
-        Request { due, has_first_byte: false }
+        Request { due, sent: due, number: 0, step: None, was_lost: false, has_first_byte: false }
     }
 }
 
@@ -78,8 +118,17 @@ impl Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Pending,
-    Complete,
-    /// It is complete, and the connection may not be used again.
-    Last,
+    /// Its response is whole.
+    Answered {
+        /// The check that the response missed, if any.
+        miss: Option<Counter>,
+        /// The connection may not be used again.
+        is_last: bool,
+    },
+    /// It has failed, and so has the connection.
     Failed(Counter),
+}
+
+impl Outcome {
+    pub(super) const COMPLETE: Outcome = Outcome::Answered { miss: None, is_last: false };
 }

@@ -2,6 +2,7 @@
 
 mod availability;
 mod blame;
+mod breakdown;
 mod cause;
 mod flow;
 mod lane;
@@ -12,11 +13,13 @@ mod protocol;
 mod rules;
 mod schedule;
 mod share;
+mod throttle;
 mod watchdog;
 
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Span};
 
 pub use self::availability::{Availability, Outage};
+pub use self::breakdown::Breakdown;
 pub use self::flow::Flow;
 use self::lane::Lane;
 use crate::spec::require;
@@ -165,6 +168,19 @@ impl Load {
         self.lanes.iter().map(Lane::established).sum()
     }
 
+    /// The most connections that were open at once since the last call. For a mix, it is the sum of
+    /// each workload's most.
+    pub fn take_peak(&mut self) -> u32 {
+        self.lanes.iter_mut().map(Lane::take_peak).sum()
+    }
+
+    /// What each target and step has counted since the start, the end of the warm-up, or the last call.
+    pub fn take_breakdown(&mut self) -> Breakdown {
+        let mut sum = Breakdown::default();
+        self.lanes.iter_mut().for_each(|lane| lane.move_parts_into(&mut sum));
+        sum
+    }
+
     #[inline(always)]
     fn lane(&mut self, conn: &mut Conn<Flow>) -> (&mut Lane, &mut Results) {
         let index = usize::from(conn.data().lane);
@@ -198,6 +214,7 @@ impl Load {
     #[cold]
     fn end_warm_up(&mut self) {
         self.warm_up_ends = Instant::NEVER;
+        self.take_breakdown();
         for results in &mut self.results.workloads {
             let integrity_errors = results[Counter::IntegrityErrors];
             results.clear();

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 
 use tidemark_stack::{Instant, Span};
 
+use super::schedule::{MOST_LAG, Schedule};
 use super::share::Share;
+use crate::LoadSpec;
 
 const FIRST_BACK_OFF: Span = Span::from_millis(1);
 const LONGEST_BACK_OFF: Span = Span::from_secs(1);
@@ -22,17 +24,23 @@ pub(super) struct Opener {
     missing: u32,
     handshakes: u32,
     max_handshakes: u32,
+    /// The connect rate, if there is one.
+    schedule: Option<Schedule>,
+    /// Whether a connection was missing at the last look at the schedule.
+    was_short: bool,
 }
 
 impl Opener {
-    pub(super) fn new(targets: &[SocketAddr], share: &Share, max_handshakes: u32) -> Opener {
+    pub(super) fn new(targets: &[SocketAddr], spec: &LoadSpec, share: &Share) -> Opener {
         let target = |&address| Target { address, back_off: Span::ZERO, retry_at: Instant::ZERO };
         Opener {
             targets: targets.iter().map(target).collect(),
             cursor: share.dealt_earlier % targets.len(),
             missing: share.connections,
             handshakes: 0,
-            max_handshakes,
+            max_handshakes: spec.handshakes,
+            schedule: spec.paces_connects().then(|| Schedule::of_connects(spec, share)),
+            was_short: false,
         }
     }
 
@@ -44,11 +52,41 @@ impl Opener {
         self.missing
     }
 
+    pub(super) fn handshakes(&self) -> u32 {
+        self.handshakes
+    }
+
+    pub(super) fn begin(&mut self, now: Instant) {
+        if let Some(schedule) = &mut self.schedule {
+            schedule.set_origin(now);
+            schedule.resume(now);
+        }
+    }
+
+    /// Passes over the connects that have been due for too long. Returns how many of them were wanted:
+    /// all if connections `are_always_wanted`, and otherwise only while one is missing.
+    #[inline]
+    pub(super) fn skip_overdue(&mut self, now: Instant, are_always_wanted: bool) -> u64 {
+        let Some(schedule) = &mut self.schedule else { return 0 };
+        let was_short = std::mem::replace(&mut self.was_short, self.missing > 0);
+        if now - schedule.next() <= MOST_LAG {
+            return 0;
+        }
+        let mut skipped = 0;
+        schedule.skip_to(Instant::from_nanos(now.nanos() - MOST_LAG.nanos()), |_, count| {
+            skipped += count
+        });
+        if are_always_wanted || (was_short && self.missing > 0) { skipped } else { 0 }
+    }
+
     /// The target to connect to now, or else the time to ask again.
     #[inline]
     pub(super) fn pick(&self, now: Instant) -> Result<(u16, SocketAddr), Instant> {
         let mut soonest = Instant::NEVER;
         if self.missing > 0 && self.handshakes < self.max_handshakes {
+            if let Some(schedule) = self.schedule.as_ref().filter(|it| it.next() > now) {
+                return Err(schedule.next());
+            }
             let next = &self.targets[self.cursor];
             if next.retry_at <= now {
                 return Ok((self.cursor as u16, next.address));
@@ -70,6 +108,7 @@ impl Opener {
         let next = usize::from(target) + 1;
         self.cursor = if next < self.targets.len() { next } else { 0 };
         self.missing -= 1;
+        self.schedule.iter_mut().for_each(Schedule::advance);
         self.handshakes += 1;
     }
 

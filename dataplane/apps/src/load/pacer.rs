@@ -59,12 +59,15 @@ impl Pacer {
         self.schedule.overdue(now)
     }
 
-    /// Gives up the requests that were due by `until`, and returns their number.
-    pub(super) fn drop_backlog(&mut self, until: Instant, results: &mut Results) -> u64 {
+    /// Gives up the requests that were due by `until`, and returns their number, which is at `most`.
+    pub(super) fn drop_backlog(&mut self, until: Instant, most: u64, results: &mut Results) -> u64 {
         self.begin_pass(until);
         let mut unsent = 0;
         self.schedule.skip_to(until, |due, count| {
-            results.record(Latency::Unfinished, (until - due).nanos(), count);
+            let count = count.min(most - unsent);
+            if count > 0 {
+                results.record(Latency::Unfinished, (until - due).nanos(), count);
+            }
             unsent += count;
         });
         results.counters[Counter::Unsent] += unsent;

@@ -9,6 +9,9 @@ use super::share::Share;
 use crate::random::draw;
 use crate::{Arrivals, LoadSpec, Stage};
 
+/// Connections and streams make up for this much lost time, and no more: a longer stall must not end in
+/// a longer burst.
+pub(super) const MOST_LAG: Span = Span::from_millis(100);
 /// A longer backlog is skipped in this many equal groups, so that skipping takes bounded time.
 const MOST_STEPS: u64 = 1 << 14;
 
@@ -57,10 +60,25 @@ pub(super) struct Schedule {
 impl Schedule {
     /// A schedule with no arrival until it is told to `resume`.
     pub(super) fn new(spec: &LoadSpec, share: &Share) -> Schedule {
-        let scale = share.rate * 1e-9;
-        let (mut start, mut before) = (0.0, spec.rate.unwrap_or(0.0) * scale);
-        let mut pieces = Vec::with_capacity(spec.stages.len() + 1);
-        for stage in &spec.stages {
+        Schedule::with((spec.rate, &spec.stages), share.rate, spec, share)
+    }
+
+    /// The same, for the opening of connections.
+    pub(super) fn of_connects(spec: &LoadSpec, share: &Share) -> Schedule {
+        let fraction = f64::from(share.connections) / f64::from(spec.connections);
+        Schedule::with((spec.connect_rate, &spec.connect_stages), fraction, spec, share)
+    }
+
+    fn with(
+        (rate, stages): (Option<f64>, &[Stage]),
+        fraction: f64,
+        spec: &LoadSpec,
+        share: &Share,
+    ) -> Schedule {
+        let scale = fraction * 1e-9;
+        let (mut start, mut before) = (0.0, rate.unwrap_or(0.0) * scale);
+        let mut pieces = Vec::with_capacity(stages.len() + 1);
+        for stage in stages {
             let length = stage.duration().nanos() as f64;
             let after = stage.rate().map_or(before, |rate| rate * scale);
             let rate = if matches!(stage, Stage::Ramp { .. }) { before } else { after };

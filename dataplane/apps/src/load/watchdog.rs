@@ -6,6 +6,7 @@
 
 use std::net::SocketAddr;
 
+use tidemark_stack::wire::hint::cold_path;
 use tidemark_stack::{Instant, Span};
 
 use super::availability::{Availability, Outage};
@@ -88,18 +89,21 @@ impl Watchdog {
         }
     }
 
-    fn sent_at(&self, stream: &impl Stream<Flow>, Request { due, .. }: Request) -> Instant {
+    #[inline(always)]
+    fn sent_at(&self, stream: &impl Stream<Flow>, Request { due, sent, .. }: Request) -> Instant {
         let late = self.late.get(stream.id().index()).filter(|(when_due, _)| *when_due == due);
-        late.map_or(due, |(_, sent)| *sent)
+        late.map_or(sent, |(_, sent)| *sent)
     }
 
     /// Notes an answer to a request, or a part of a stream.
     #[inline(always)]
     pub(super) fn on_answer(&mut self, stream: &mut impl Stream<Flow>, request: Request) {
-        let (now, flow) = (stream.now(), stream.data());
-        let previous = std::mem::replace(&mut self.targets[usize::from(flow.target)].answered, now);
+        let (now, target) = (stream.now(), stream.data().target);
+        let previous = std::mem::replace(&mut self.targets[usize::from(target)].answered, now);
         if previous.min(request.due).nanos().wrapping_add(LEAST_STALL.nanos() / 2) < now.nanos() {
-            self.on_slow_answer(&mut stream.reborrow(), request, previous);
+            cold_path();
+            let sent = self.sent_at(stream, request);
+            self.on_slow_answer(target, previous, (sent, request.has_first_byte), now);
         }
     }
 
@@ -107,16 +111,15 @@ impl Watchdog {
     #[inline(never)]
     fn on_slow_answer(
         &mut self,
-        stream: &mut impl Stream<Flow>,
-        request: Request,
+        target: u16,
         previous: Instant,
+        (sent, has_first_byte): (Instant, bool),
+        now: Instant,
     ) {
-        let (now, sent, target) =
-            (stream.now(), self.sent_at(stream, request), stream.data().target);
         let silence = previous.max(sent).max(self.resumed);
         let has_stalled = previous != Instant::ZERO && now - silence >= self.patience();
         if !self.end_outage(target, previous, has_stalled.then_some(silence), now)
-            && !request.has_first_byte
+            && !has_first_byte
             && sent >= self.recovered.max(self.resumed)
         {
             self.slowest = self.slowest.max(now - sent);
@@ -183,6 +186,13 @@ impl Watchdog {
     /// The last answer of any target.
     pub(super) fn last_answer(&self) -> Instant {
         self.targets.iter().map(|target| target.answered).max().unwrap_or(Instant::ZERO)
+    }
+
+    /// Whether no target has answered for `patience`, while one went on losing what was asked of it.
+    pub(super) fn is_hopeless(&self, patience: Span) -> bool {
+        let since = self.last_answer().max(self.resumed);
+        let mut losses = self.targets.iter().filter_map(|target| target.losses(target.answered));
+        losses.any(|lost| lost.noticed - lost.first_asked.max(since) >= patience)
     }
 
     /// Adds what it has seen, for a load that asked until `end`.

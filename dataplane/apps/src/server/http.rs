@@ -1,14 +1,15 @@
 //! The `http` service: keep-alive and pipelining, with back-pressure.
 
-use std::time::SystemTime;
-
 use tidemark_stack::Span;
 use tidemark_stack::wire::hint::unlikely;
 
-use super::reply::Reply;
+use super::reply::{Prebuilt, Reply, Style};
 use super::{Peer, Role};
-use crate::http::{Event, Framing, Head, Heads, Reader, Request, parse_request, scan_request};
+use crate::http::{
+    Event, Framing, Head, Heads, REQUESTS, Reader, Request, parse_request, scan_request,
+};
 use crate::pool::{Pool, Slot};
+use crate::random::scramble;
 use crate::stream::Stream;
 use crate::{Counter, Counters};
 
@@ -24,29 +25,33 @@ struct Exchange {
     /// The response that waits for room. Nothing more is read meanwhile.
     reply: Option<Reply>,
     peer_finished: bool,
-    epoch: Option<SystemTime>,
 }
 
 pub(super) struct HttpService {
     heads: Heads<Request>,
     exchanges: Pool<Exchange>,
-    /// The wall-clock time of the stack's zero, if responses have a `Date`. None is then prebuilt.
-    epoch: Option<SystemTime>,
+    pub(super) style: Style,
 }
 
 #[inline(always)]
-fn with_reply((len, mut request): (usize, Head<Request>)) -> (usize, Head<Request>) {
-    request.line.prebuilt = Reply::prebuilt(request);
+fn with_reply(
+    prebuilt: &'static Prebuilt,
+    (len, mut request): (usize, Head<Request>),
+) -> (usize, Head<Request>) {
+    request.line.prebuilt = prebuilt.response(request);
     (len, request)
 }
 
 impl HttpService {
-    pub(super) fn new(epoch: Option<SystemTime>) -> HttpService {
-        let heads = match epoch {
-            None => Heads::new(|bytes| Ok(parse_request(bytes)?.map(with_reply))),
-            Some(_) => Heads::new(parse_request),
+    pub(super) fn new(style: Style) -> HttpService {
+        let prebuilt = style.prebuilt;
+        let heads = match style.varies() {
+            true => Heads::new(REQUESTS, parse_request),
+            false => Heads::new(REQUESTS, move |it| {
+                Ok(parse_request(it)?.map(|it| with_reply(prebuilt, it)))
+            }),
         };
-        HttpService { heads, exchanges: Pool::default(), epoch }
+        HttpService { heads, exchanges: Pool::default(), style }
     }
 
     /// Answers the requests in `bytes`, and returns how many bytes it consumed.
@@ -62,7 +67,7 @@ impl HttpService {
             && let Some((request, after)) = self.heads.split(
                 bytes,
                 #[inline(always)]
-                |it| Some(with_reply(scan_request(it)?)),
+                |it| Some(with_reply(self.style.prebuilt, scan_request(it)?)),
             )
             && request.framing == Framing::Length(0)
             && answer_in_one_piece(stream, request, counters)
@@ -75,11 +80,7 @@ impl HttpService {
         bytes.len() - self.read(&mut stream.reborrow(), rest, counters)
     }
 
-    pub(super) fn sends_date(&self) -> bool {
-        self.epoch.is_some()
-    }
-
-    /// The general path, which every request takes if responses have a date. Returns how many bytes it left unread.
+    /// The general path, which every request takes if responses vary. Returns how many bytes it left unread.
     #[inline(never)]
     pub(super) fn read(
         &mut self,
@@ -89,8 +90,7 @@ impl HttpService {
     ) -> usize {
         let slot = *stream.data().exchange.get_or_insert_with(|| self.exchanges.take());
         let (exchange, offered) = (self.exchanges.get(slot), input.len());
-        exchange.epoch = self.epoch;
-        while stream.data().role != Role::Closing && exchange.flush(stream, counters) {
+        while stream.data().role != Role::Closing && exchange.flush(stream, &self.style, counters) {
             match exchange.reader.next(&mut self.heads, &mut input) {
                 Ok(Event::Head(request)) => {
                     if request.line.expects_continue && request.framing != Framing::Length(0) {
@@ -127,7 +127,7 @@ impl HttpService {
 
     pub(super) fn writable(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) {
         if let Some(slot) = stream.data().exchange {
-            self.exchanges.get(slot).flush(stream, counters);
+            self.exchanges.get(slot).flush(stream, &self.style, counters);
             self.settle(stream, slot);
         }
     }
@@ -175,9 +175,15 @@ impl HttpService {
 
 impl Exchange {
     /// Queues the waiting response, if there is one. Returns whether to read on.
-    fn flush(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) -> bool {
+    fn flush(
+        &mut self,
+        stream: &mut impl Stream<Peer>,
+        style: &Style,
+        counters: &mut Counters,
+    ) -> bool {
         let Some(reply) = &mut self.reply else { return true };
-        let sent = if stream.room() > 0 { reply.send(stream, self.epoch) } else { None };
+        let start = scramble(counters[Counter::Completed]) as u16;
+        let sent = if stream.room() > 0 { reply.send(stream, style, start) } else { None };
         let Some(length) = sent else {
             stream.notify_writable();
             return false;

@@ -2,17 +2,25 @@
 
 mod http;
 mod reply;
+mod steps;
 
 use std::time::SystemTime;
 
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Profile};
 
 use self::http::HttpService;
-use crate::payload::PATTERN;
+use self::reply::{Prebuilt, Style};
+use self::steps::StepService;
+use crate::payload::Filler;
 use crate::pool::Slot;
+use crate::random::scramble;
+use crate::spec::{require, validate_fields};
 use crate::stream::Stream;
 use crate::sweep::Sweep;
-use crate::{Counter, Counters, Service, ServiceSpec, SpecError};
+use crate::{Counter, Counters, Payload, Service, ServiceSpec, SpecError};
+
+/// The most bytes in the fields that the user gives each response.
+const MAX_FIELD_BYTES: usize = 8 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Role {
@@ -24,16 +32,21 @@ enum Role {
     Verify,
     Source,
     Http,
-    /// With a `Date` in each response.
-    DatedHttp,
+    /// With a `Date` or a random payload in each response.
+    VaryingHttp,
+    Steps,
 }
 
 /// What a [`Server`] keeps for each connection.
 #[derive(Debug, Default)]
 pub struct Peer {
-    /// How far the pattern has been sent or checked.
+    /// How far the payload has been sent or checked.
     offset: u64,
     exchange: Option<Slot>,
+    /// Where in the payload its stream started, or which step it has reached.
+    place: u16,
+    /// Which of the lists of steps it plays.
+    script: u8,
     role: Role,
 }
 
@@ -53,8 +66,11 @@ pub struct Server {
     /// In order of port.
     services: Vec<ServiceSpec>,
     http: HttpService,
+    /// Each port that plays steps, in order.
+    scripts: Vec<(u16, StepService)>,
     counters: Counters,
     connections: u32,
+    peak: u32,
     listening: bool,
     stopping: Option<Sweep>,
 }
@@ -65,11 +81,19 @@ impl Server {
         ServiceSpec::validate(services)?;
         let mut services = services.to_vec();
         services.sort_by_key(|spec| spec.port);
+        let scripts = services.iter().filter(|spec| spec.service == Service::Steps);
+        let style = Style {
+            prebuilt: Prebuilt::with(&[]),
+            epoch: None,
+            filler: Filler::new(Payload::Pattern),
+        };
         Ok(Server {
+            scripts: scripts.map(|spec| (spec.port, StepService::new(&spec.steps))).collect(),
             services,
-            http: HttpService::new(None),
+            http: HttpService::new(style),
             counters: Counters::default(),
             connections: 0,
+            peak: 0,
             listening: false,
             stopping: None,
         })
@@ -78,7 +102,42 @@ impl Server {
     /// Gives it the wall-clock time of [`Instant::ZERO`], and so a `Date` in each HTTP response. Responses
     /// are then built one by one, which is slower. Call it before the worker starts.
     pub fn set_epoch(&mut self, epoch: Option<SystemTime>) {
-        self.http = HttpService::new(epoch);
+        self.http = HttpService::new(Style { epoch, ..self.http.style });
+    }
+
+    /// Adds these fields to each HTTP response. Call it before the worker starts.
+    pub fn set_headers(&mut self, headers: &[(String, String)]) -> Result<(), SpecError> {
+        Server::validate_headers(headers)?;
+        self.http =
+            HttpService::new(Style { prebuilt: Prebuilt::with(headers), ..self.http.style });
+        Ok(())
+    }
+
+    /// Checks fields for [`Server::set_headers`].
+    pub fn validate_headers(headers: &[(String, String)]) -> Result<(), SpecError> {
+        validate_fields(headers)?;
+        require!(
+            !headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("connection")),
+            "header",
+            "Connection follows from the request; remove it"
+        );
+        let len: usize = headers.iter().map(|(name, value)| name.len() + value.len() + 4).sum();
+        require!(
+            len <= MAX_FIELD_BYTES,
+            "header",
+            "they take {len} bytes, over the limit of {MAX_FIELD_BYTES}; give fewer"
+        );
+        Ok(())
+    }
+
+    /// Chooses what it sends, and verifies, where only a length is given. Call it before the worker starts.
+    pub fn set_payload(&mut self, payload: Payload) {
+        self.http = HttpService::new(Style { filler: Filler::new(payload), ..self.http.style });
+    }
+
+    /// The most connections that were open at once since the last call.
+    pub fn take_peak(&mut self) -> u32 {
+        std::mem::replace(&mut self.peak, self.connections)
     }
 
     /// From the next pass on, stops listening, and closes each connection after what is queued.
@@ -97,8 +156,9 @@ impl Server {
     }
 
     fn feed(&mut self, conn: &mut Conn<Peer>) {
-        let offset = conn.data().offset;
-        let queued = PATTERN.pump(conn, offset, u64::MAX);
+        let (filler, Peer { offset, place, .. }) = (self.http.style.filler, conn.data());
+        let offset = filler.offset(*place) + *offset;
+        let queued = filler.cycle.pump(conn, offset, u64::MAX);
         conn.data().offset += queued;
         self.counters[Counter::BytesQueued] += queued;
     }
@@ -111,19 +171,26 @@ impl Server {
                 self.counters[Counter::BytesQueued] += taken as u64;
                 return taken;
             }
-            Role::DatedHttp => {
+            Role::VaryingHttp => {
                 return bytes.len() - self.http.read(conn, bytes, &mut self.counters);
             }
+            Role::Steps => return self.play(conn, bytes),
             Role::Verify => self.verify(conn, bytes),
             _ => {}
         }
         bytes.len()
     }
 
+    #[inline(never)]
+    fn play(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
+        let (_, script) = &self.scripts[usize::from(conn.data().script)];
+        script.play(conn, bytes, self.http.style.filler, &mut self.counters)
+    }
+
     fn verify(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) {
-        if PATTERN.matches(conn.data().offset, bytes) {
-            conn.data().offset += bytes.len() as u64;
-            self.counters[Counter::BytesVerified] += bytes.len() as u64;
+        let Peer { offset, place, .. } = conn.data();
+        if self.http.style.filler.verify(place, *offset, bytes, &mut self.counters) {
+            *offset += bytes.len() as u64;
         } else {
             self.counters[Counter::IntegrityErrors] += 1;
             conn.data().role = Role::Closing;
@@ -158,6 +225,7 @@ impl App for Server {
     #[inline]
     fn accept(&mut self, conn: &mut Conn<Peer>) {
         self.connections += 1;
+        self.peak = self.peak.max(self.connections);
         self.counters[Counter::Connected] += 1;
         let found = self.services.binary_search_by_key(&conn.local_port(), |spec| spec.port);
         let (Ok(index), None) = (found, &self.stopping) else { return conn.close() };
@@ -167,11 +235,21 @@ impl App for Server {
             Service::Discard if spec.verify => Role::Verify,
             Service::Discard => Role::Discard,
             Service::Source => Role::Source,
-            Service::Http if self.http.sends_date() => Role::DatedHttp,
+            Service::Http if self.http.style.varies() => Role::VaryingHttp,
             Service::Http => Role::Http,
+            Service::Steps => Role::Steps,
         };
-        if spec.service == Service::Source {
-            self.feed(conn);
+        match spec.service {
+            Service::Source => {
+                conn.data().place = scramble(self.counters[Counter::Connected]) as u16;
+                self.feed(conn);
+            }
+            Service::Steps => {
+                conn.data().script =
+                    self.scripts.partition_point(|(port, _)| *port < spec.port) as u8;
+                self.play(conn, &[]);
+            }
+            _ => {}
         }
     }
 
@@ -189,7 +267,7 @@ impl App for Server {
     #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Peer>) {
         match conn.data().role {
-            Role::Http | Role::DatedHttp => {
+            Role::Http | Role::VaryingHttp => {
                 self.http.finished(&mut conn.reborrow(), &mut self.counters)
             }
             _ => Peer::close(conn),
@@ -199,13 +277,14 @@ impl App for Server {
     fn writable(&mut self, conn: &mut Conn<Peer>) {
         match conn.data().role {
             Role::Source => self.feed(conn),
-            Role::Http | Role::DatedHttp => self.http.writable(conn, &mut self.counters),
+            Role::Steps => drop(self.play(conn, &[])),
+            Role::Http | Role::VaryingHttp => self.http.writable(conn, &mut self.counters),
             _ => {}
         }
     }
 
     fn timer(&mut self, conn: &mut Conn<Peer>) {
-        if matches!(conn.data().role, Role::Http | Role::DatedHttp) {
+        if matches!(conn.data().role, Role::Http | Role::VaryingHttp) {
             self.http.timer(conn, &mut self.counters);
         }
     }

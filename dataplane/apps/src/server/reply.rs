@@ -1,23 +1,90 @@
 //! The `http` service's responses.
 
 use std::io::Write;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use httpdate::HttpDate;
 use tidemark_stack::wire::hint::cold_path;
 
 use crate::http::{Head, Refusal, Request};
-use crate::payload::PATTERN;
+use crate::payload::{Filler, PATTERN, intern};
 use crate::stream::Stream;
 
-/// The longest pattern body that is kept in one piece with its head. All of them take 4 MiB.
+/// The longest pattern body that is kept in one piece with its head. All of them take 4 MiB, and the
+/// user's fields 4,100 times.
 const PREBUILT: usize = 2048;
-/// Room for the longest head.
+/// Room for the longest head, apart from the user's fields.
 const HEAD_ROOM: usize = 160;
 
 const GREETING: &[u8] = b"tidemark\n";
 const CLOSE: &str = "Connection: close\r\n";
+
+/// Responses in one piece, each built when it is first asked for.
+pub(super) struct Prebuilt {
+    /// The user's fields and the empty line after them, or nothing.
+    fields: &'static [u8],
+    /// By whether it closes, and by its length; the greeting is last.
+    wholes: [[OnceLock<Vec<u8>>; PREBUILT + 2]; 2],
+}
+
+impl Prebuilt {
+    /// Those with these `fields`. All servers in the process share them.
+    pub(super) fn with(fields: &[(String, String)]) -> &'static Prebuilt {
+        static KEPT: Mutex<Vec<&'static Prebuilt>> = Mutex::new(Vec::new());
+        let lines = fields.iter().map(|(name, value)| format!("{name}: {value}\r\n"));
+        let end = if fields.is_empty() { "" } else { "\r\n" };
+        let fields = intern((String::from_iter(lines) + end).into_bytes());
+        let mut kept = KEPT.lock().unwrap_or_else(PoisonError::into_inner);
+        kept.iter().copied().find(|it| it.fields == fields).unwrap_or_else(|| {
+            let new = &*Box::leak(Box::new(Prebuilt {
+                fields,
+                wholes: [const { [const { OnceLock::new() }; _] }; _],
+            }));
+            kept.push(new);
+            new
+        })
+    }
+
+    /// The whole response, for the common requests that have one.
+    #[inline(always)]
+    pub(super) fn response(&'static self, request: Head<Request>) -> Option<&'static [u8]> {
+        if request.line.is_head || (request.line.is_http_10 && !request.close) {
+            return None;
+        }
+        let (index, content) = match request.line.length {
+            _ if !request.line.wants_pattern => (PREBUILT + 1, GREETING),
+            Some(length) if length <= PREBUILT as u64 => {
+                (length as usize, PATTERN.prefix(length as usize))
+            }
+            _ => return None,
+        };
+        let whole = &self.wholes[usize::from(request.close)][index];
+        Some(whole.get().unwrap_or_else(|| {
+            cold_path();
+            let reply = Reply::to(&request);
+            whole.get_or_init(move || {
+                [reply.head(&mut [0; HEAD_ROOM], self.fields), self.fields, content].concat()
+            })
+        }))
+    }
+}
+
+/// What the user has chosen for all responses.
+#[derive(Clone, Copy)]
+pub(super) struct Style {
+    pub(super) prebuilt: &'static Prebuilt,
+    /// The wall-clock time of the stack's zero, if responses have a `Date`.
+    pub(super) epoch: Option<SystemTime>,
+    pub(super) filler: Filler,
+}
+
+impl Style {
+    /// Whether the same request gets different responses, so that none can be prebuilt.
+    pub(super) fn varies(&self) -> bool {
+        self.epoch.is_some() || self.filler.is_random()
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 enum Content {
@@ -55,30 +122,6 @@ impl Reply {
         Reply { status, connection, length, content, date: None, head_queued: 0 }
     }
 
-    /// The whole response in one piece, for the common requests that have one.
-    #[inline(always)]
-    pub(super) fn prebuilt(request: Head<Request>) -> Option<&'static [u8]> {
-        /// By whether it closes, and by its length; the greeting is last.
-        static WHOLE: [[OnceLock<Vec<u8>>; PREBUILT + 2]; 2] =
-            [const { [const { OnceLock::new() }; _] }; _];
-        if request.line.is_head || (request.line.is_http_10 && !request.close) {
-            return None;
-        }
-        let (index, content) = match request.line.length {
-            _ if !request.line.wants_pattern => (PREBUILT + 1, GREETING),
-            Some(length) if length <= PREBUILT as u64 => {
-                (length as usize, PATTERN.prefix(length as usize))
-            }
-            _ => return None,
-        };
-        let whole = &WHOLE[usize::from(request.close)][index];
-        Some(whole.get().unwrap_or_else(|| {
-            cold_path();
-            let reply = Reply::to(&request);
-            whole.get_or_init(move || [reply.head(&mut [0; HEAD_ROOM]), content].concat())
-        }))
-    }
-
     pub(super) fn refusing(refusal: Refusal) -> Reply {
         Reply::error(match refusal {
             Refusal::Syntax => "400 Bad Request",
@@ -105,30 +148,39 @@ impl Reply {
         self.connection == CLOSE
     }
 
-    /// Queues what is not queued yet. Once that is all, returns the response's length.
+    /// Queues what is not queued yet. Once that is all, returns the response's length. A random
+    /// payload is taken from the place numbered `start`.
     pub(super) fn send<T>(
         &mut self,
         stream: &mut impl Stream<T>,
-        epoch: Option<SystemTime>,
+        style: &Style,
+        start: u16,
     ) -> Option<u64> {
-        if let Some(epoch) = epoch.filter(|_| self.head_queued == 0) {
+        if let Some(epoch) = style.epoch.filter(|_| self.head_queued == 0) {
             self.date = Some((epoch + Duration::from_nanos(stream.now().nanos())).into());
         }
         let mut buffer = [0; HEAD_ROOM];
-        let head = self.head(&mut buffer);
+        let (fields, head) = (style.prebuilt.fields, self.head(&mut buffer, style.prebuilt.fields));
         if self.head_queued < head.len() {
             self.head_queued += stream.send(&head[self.head_queued..]);
         }
-        let head_len = (self.head_queued == head.len()).then_some(head.len() as u64)?;
+        if self.head_queued == head.len() && !fields.is_empty() && stream.send_static(fields) {
+            self.head_queued += fields.len();
+        }
+        let head_len =
+            (self.head_queued == head.len() + fields.len()).then_some(self.head_queued as u64)?;
         let queued = match self.content {
             Content::None => return Some(head_len),
             Content::Greeting => stream.send_static(GREETING),
-            Content::Pattern => PATTERN.send(stream, 0, self.length),
+            Content::Pattern => {
+                style.filler.cycle.send(stream, style.filler.offset(start), self.length)
+            }
         };
         queued.then_some(head_len + self.length)
     }
 
-    fn head<'a>(&self, buffer: &'a mut [u8; HEAD_ROOM]) -> &'a [u8] {
+    /// The head, up to the user's `fields` if there are any.
+    fn head<'a>(&self, buffer: &'a mut [u8; HEAD_ROOM], fields: &[u8]) -> &'a [u8] {
         let Reply { status, connection, length, .. } = self;
         let (mut digits, mut len) = (itoa::Buffer::new(), 0);
         // Formatting these with `write!` would be a twentieth of the work of a 4 kB response.
@@ -150,6 +202,6 @@ impl Reply {
             let _ = write!(rest, "Date: {date}\r\n\r\n");
             len = HEAD_ROOM - rest.len();
         }
-        &buffer[..len]
+        &buffer[..len - if fields.is_empty() { 0 } else { 2 }]
     }
 }

@@ -4,12 +4,16 @@ use std::net::SocketAddr;
 
 use tidemark_stack::Span;
 
-use super::{HttpRequest, SpecError, require};
+use super::{
+    Arrivals, Close, Exchange, HttpRequest, Payload, SpecError, Stage, Step, require, steps,
+};
 
 /// The largest request or fixed transfer.
-const MAX_BYTES: u64 = 1_000_000_000_000_000;
+pub(super) const MAX_BYTES: u64 = 1_000_000_000_000_000;
 /// The highest rate: one request in each nanosecond.
 const MAX_RATE: f64 = 1e9;
+/// The most requests in flight on one connection.
+const MAX_PIPELINE: u32 = 1024;
 /// Each workload keeps its own copy of its targets and of the stages. This is the most of either,
 /// over the whole mix.
 const MAX_COPIES: usize = 1_000_000;
@@ -40,10 +44,14 @@ pub enum Workload {
         /// Closes after this many, and counts the transfer as one request.
         bytes: Option<u64>,
     },
-    /// Makes HTTP/1.1 requests, one at a time.
+    /// Makes HTTP requests.
     Http(HttpRequest),
     /// Connects and stays.
     Idle,
+    /// Makes these HTTP requests in order, again and again, and keeps the cookies that it is given.
+    HttpSteps(Vec<Step<HttpRequest>>),
+    /// Plays these exchanges in order, again and again. A server's greeting is expected only once.
+    ByteSteps(Vec<Step<Exchange>>),
 }
 
 impl Workload {
@@ -56,12 +64,43 @@ impl Workload {
             Workload::Recv { .. } => "recv",
             Workload::Http(_) => "http",
             Workload::Idle => "idle",
+            Workload::HttpSteps(_) | Workload::ByteSteps(_) => "steps",
         }
     }
 
     /// Whether it is made of requests and responses, so that a rate or a think time applies.
     pub const fn makes_requests(&self) -> bool {
-        matches!(self, Workload::Rr { .. } | Workload::Crr { .. } | Workload::Http(_))
+        !self.is_stream() && !matches!(self, Workload::Idle)
+    }
+
+    /// Whether it sends or receives a stream, so that a bit rate applies.
+    pub const fn is_stream(&self) -> bool {
+        matches!(self, Workload::Send { .. } | Workload::Recv { .. })
+    }
+
+    /// Each HTTP request that it makes.
+    pub fn http_requests(&self) -> impl Iterator<Item = &HttpRequest> {
+        let (alone, steps) = match self {
+            Workload::Http(request) => (Some(request), &[][..]),
+            Workload::HttpSteps(steps) => (None, &steps[..]),
+            _ => (None, &[][..]),
+        };
+        alone.into_iter().chain(steps.iter().map(|step| &step.request))
+    }
+
+    /// The pause that each of its steps asks for.
+    pub(crate) fn thinks(&self) -> Vec<Option<Span>> {
+        match self {
+            Workload::HttpSteps(steps) => steps.iter().map(|step| step.think).collect(),
+            Workload::ByteSteps(steps) => steps.iter().map(|step| step.think).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether its work ends, and so counts as requests.
+    fn has_end(&self) -> bool {
+        self.makes_requests()
+            || matches!(self, Workload::Send { bytes: Some(_) } | Workload::Recv { bytes: Some(_) })
     }
 }
 
@@ -83,60 +122,6 @@ impl MixEntry {
     /// `workload` with weight 1 and the first profile.
     pub fn new(workload: Workload) -> MixEntry {
         MixEntry { workload, weight: 1, profile: 0, targets: Vec::new() }
-    }
-}
-
-/// How requests are spaced at a given rate.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Arrivals {
-    /// At equal intervals.
-    #[default]
-    Even,
-    /// At exponentially distributed intervals, drawn from the seed.
-    Poisson,
-}
-
-/// One part of a rate that changes with time. Rates are requests per second.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Stage {
-    /// Moves linearly from the rate before it.
-    Ramp {
-        /// The rate at its end.
-        to: f64,
-        /// Its length.
-        duration: Span,
-    },
-    /// Keeps the rate before it.
-    Hold {
-        /// Its length.
-        duration: Span,
-    },
-    /// Jumps to a rate and keeps it.
-    Step {
-        /// The rate throughout.
-        to: f64,
-        /// Its length.
-        duration: Span,
-    },
-}
-
-impl Stage {
-    /// Its length.
-    pub const fn duration(self) -> Span {
-        let (Stage::Ramp { duration, .. }
-        | Stage::Hold { duration }
-        | Stage::Step { duration, .. }) = self;
-        duration
-    }
-
-    /// The rate at its end, unless it keeps the one before.
-    pub const fn rate(self) -> Option<f64> {
-        match self {
-            Stage::Ramp { to, .. } | Stage::Step { to, .. } => Some(to),
-            Stage::Hold { .. } => None,
-        }
     }
 }
 
@@ -173,6 +158,20 @@ pub struct LoadSpec {
     pub handshakes: u32,
     /// Whether to check every byte received.
     pub verify: bool,
+    /// Makes this many requests in all, and is then done.
+    pub requests: Option<u64>,
+    /// The most requests in flight on one connection, for `http` and for steps of bytes.
+    pub pipeline: u32,
+    /// The most connections opened in a second.
+    pub connect_rate: Option<f64>,
+    /// Changes of that rate, starting from `connect_rate` or from 0. The last rate stays.
+    pub connect_stages: Vec<Stage>,
+    /// The bits of payload in a second, over all connections that send or receive a stream.
+    pub bitrate: Option<u64>,
+    /// What is sent, and with `verify` expected, where only a length is given.
+    pub payload: Payload,
+    /// How connections are ended.
+    pub close: Close,
 }
 
 impl LoadSpec {
@@ -193,12 +192,24 @@ impl LoadSpec {
             reconnect: true,
             handshakes: 1024,
             verify: false,
+            requests: None,
+            pipeline: 1,
+            connect_rate: None,
+            connect_stages: Vec::new(),
+            bitrate: None,
+            payload: Payload::Pattern,
+            close: Close::Fin,
         }
     }
 
     /// Whether requests follow a schedule, and not each other.
     pub fn is_open_loop(&self) -> bool {
         self.rate.is_some() || !self.stages.is_empty()
+    }
+
+    /// Whether connections are opened on a schedule.
+    pub fn paces_connects(&self) -> bool {
+        self.connect_rate.is_some() || !self.connect_stages.is_empty()
     }
 
     /// The targets of one entry of the mix.
@@ -223,7 +234,7 @@ impl LoadSpec {
             "the workloads have {targets} targets together, over the limit of {MAX_COPIES}; \
              give fewer"
         );
-        let stages = self.stages.len();
+        let stages = self.stages.len() + self.connect_stages.len();
         require!(
             stages * entries <= MAX_COPIES,
             "stages",
@@ -242,7 +253,53 @@ impl LoadSpec {
             "timeout",
             "0 fails everything; use a longer one"
         );
+        self.validate_shape()?;
         if self.is_open_loop() { self.validate_rates() } else { Ok(()) }
+    }
+
+    fn workloads(&self) -> impl Iterator<Item = &Workload> {
+        self.mix.iter().map(|entry| &entry.workload)
+    }
+
+    fn thinks(&self) -> bool {
+        let of_steps = self.workloads().flat_map(Workload::thinks).flatten();
+        of_steps.chain([self.think]).any(|think| think > Span::ZERO)
+    }
+
+    fn validate_shape(&self) -> Result<(), SpecError> {
+        require!(self.requests != Some(0), "requests", "0 sends nothing; use 1 or more");
+        require!(
+            self.requests.is_none() || self.workloads().all(Workload::has_end),
+            "requests",
+            "idle, and a stream with no length, make none; leave it out"
+        );
+        require!(
+            (1..=MAX_PIPELINE).contains(&self.pipeline),
+            "pipeline",
+            "use 1 to {MAX_PIPELINE}"
+        );
+        if self.pipeline > 1 {
+            require!(
+                self.workloads().any(|it| matches!(it, Workload::Http(_) | Workload::ByteSteps(_))),
+                "pipeline",
+                "only http and steps of bytes can; an HTTP step needs the cookies of the one before"
+            );
+            require!(!self.thinks(), "pipeline", "a pipeline does not pause; give it or think");
+        }
+        require!(self.bitrate != Some(0), "bitrate", "0 sends nothing; use a higher one");
+        require!(
+            self.bitrate.is_none() || self.workloads().any(Workload::is_stream),
+            "bitrate",
+            "it paces send and recv; for requests, give a rate"
+        );
+        if self.paces_connects() {
+            validate_schedule(
+                self.connect_rate,
+                &self.connect_stages,
+                ["connect_rate", "connect_stages"],
+            )?;
+        }
+        Ok(())
     }
 
     /// Checks the limits that `loads` share when they run in one process, as a simulation's flows do.
@@ -250,9 +307,8 @@ impl LoadSpec {
         loads: impl IntoIterator<Item = &'a LoadSpec>,
     ) -> Result<(), SpecError> {
         let prebuilt = loads.into_iter().flat_map(|load| {
-            load.mix.iter().map(|entry| match &entry.workload {
-                Workload::Http(request) => request.prebuilt_len(load.targets_of(entry).len()),
-                _ => 0,
+            load.mix.iter().flat_map(|entry| {
+                entry.workload.http_requests().map(|it| it.prebuilt_len(load.targets_of(entry)))
             })
         });
         let total = prebuilt.fold(0, usize::saturating_add);
@@ -296,35 +352,22 @@ impl LoadSpec {
                 );
                 Ok(())
             }
-            Workload::Http(ref request) => request.validate(targets.len()),
+            Workload::Http(ref request) => request.validate_for(targets),
+            Workload::HttpSteps(ref list) => steps::validate(list, |it| it.validate_for(targets)),
+            Workload::ByteSteps(ref list) => steps::validate(list, Exchange::validate),
             _ => Ok(()),
         }
     }
 
     fn validate_rates(&self) -> Result<(), SpecError> {
         require!(
-            self.mix.iter().any(|entry| entry.workload.makes_requests()),
+            self.workloads().any(Workload::makes_requests),
             "rate",
-            "it counts requests, which only rr, crr and http make; leave it out"
+            "it counts requests, which only rr, crr, http and steps make; new connections have \
+             connect_rate and connect_stages, and streams have bitrate"
         );
-        require!(
-            self.think == Span::ZERO,
-            "think",
-            "the rate already spaces requests; give only one"
-        );
-        let rates = || self.rate.into_iter().chain(self.stages.iter().filter_map(|s| s.rate()));
-        rates().try_for_each(LoadSpec::validate_rate)?;
-        require!(
-            rates().any(|rate| rate > 0.0),
-            "rate",
-            "0 sends nothing; use a higher one, or leave it out"
-        );
-        require!(
-            self.stages.iter().all(|stage| stage.duration() > Span::ZERO),
-            "stages",
-            "one has no duration; give it one"
-        );
-        Ok(())
+        require!(!self.thinks(), "think", "the rate already spaces requests; give only one");
+        validate_schedule(self.rate, &self.stages, ["rate", "stages"])
     }
 
     pub(crate) fn validate_rate(rate: f64) -> Result<(), SpecError> {
@@ -335,4 +378,27 @@ impl LoadSpec {
         );
         Ok(())
     }
+}
+
+/// Checks a rate and its stages, which have these names.
+fn validate_schedule(
+    rate: Option<f64>,
+    stages: &[Stage],
+    [rate_name, stages_name]: [&'static str; 2],
+) -> Result<(), SpecError> {
+    let rates = || rate.into_iter().chain(stages.iter().filter_map(|stage| stage.rate()));
+    rates()
+        .try_for_each(LoadSpec::validate_rate)
+        .map_err(|why| SpecError::new(rate_name, why.problem))?;
+    require!(
+        rates().any(|rate| rate > 0.0),
+        rate_name,
+        "0 sends nothing; use a higher one, or leave it out"
+    );
+    require!(
+        stages.iter().all(|stage| stage.duration() > Span::ZERO),
+        stages_name,
+        "one has no duration; give it one"
+    );
+    Ok(())
 }

@@ -3,10 +3,16 @@
 mod http;
 mod load;
 mod service;
+mod shape;
+mod steps;
 
-pub use http::HttpRequest;
-pub use load::{Arrivals, LoadSpec, MixEntry, Stage, Workload};
+pub(crate) use http::validate_fields;
+pub use http::{HttpRequest, Resource};
+pub use load::{LoadSpec, MixEntry, Workload};
 pub use service::{Service, ServiceSpec};
+pub use shape::{Arrivals, Close, Payload, Stage};
+pub(crate) use steps::restart;
+pub use steps::{Exchange, MAX_STEPS, Message, Step};
 
 /// Why a specification cannot run.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,7 +33,7 @@ impl SpecError {
 
 /// Returns a `SpecError` for `$field` unless `$condition` holds.
 macro_rules! require {
-    ($condition:expr, $field:literal, $($problem:tt)+) => {
+    ($condition:expr, $field:expr, $($problem:tt)+) => {
         let holds: bool = $condition;
         if !holds {
             return Err($crate::SpecError::new($field, format!($($problem)+)));

@@ -4,7 +4,10 @@ use std::collections::HashSet;
 use std::fmt;
 use std::str::FromStr;
 
-use super::{SpecError, require};
+use super::{Exchange, SpecError, Step, require, steps};
+
+/// The most ports that play steps.
+const MAX_SCRIPTS: usize = 256;
 
 /// What a server does with a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,11 +21,14 @@ pub enum Service {
     Source,
     /// HTTP/1.1. `/bytes/N` returns N bytes of the pattern.
     Http,
+    /// Plays the server's half of [`ServiceSpec::steps`].
+    Steps,
 }
 
 impl Service {
     /// Every service.
-    pub const ALL: &[Service] = &[Service::Echo, Service::Discard, Service::Source, Service::Http];
+    pub const ALL: &[Service] =
+        &[Service::Echo, Service::Discard, Service::Source, Service::Http, Service::Steps];
 
     /// Its name in flags and configuration.
     pub const fn name(self) -> &'static str {
@@ -31,6 +37,7 @@ impl Service {
             Service::Discard => "discard",
             Service::Source => "source",
             Service::Http => "http",
+            Service::Steps => "steps",
         }
     }
 }
@@ -49,7 +56,7 @@ impl FromStr for Service {
         found.copied().ok_or_else(|| {
             SpecError::new(
                 "service",
-                format!("{name:?} is unknown; use echo, discard, source or http"),
+                format!("{name:?} is unknown; use echo, discard, source, http or steps"),
             )
         })
     }
@@ -67,12 +74,14 @@ pub struct ServiceSpec {
     pub profile: u8,
     /// Whether `discard` checks that it receives the pattern. Other services have nothing to check.
     pub verify: bool,
+    /// The load's steps, for the service `steps`.
+    pub steps: Vec<Step<Exchange>>,
 }
 
 impl ServiceSpec {
     /// `service` on `port`, with the first profile and no verification.
     pub fn new(port: u16, service: Service) -> ServiceSpec {
-        ServiceSpec { port, service, profile: 0, verify: false }
+        ServiceSpec { port, service, profile: 0, verify: false, steps: Vec::new() }
     }
 
     /// Checks that `services` can run together.
@@ -83,6 +92,21 @@ impl ServiceSpec {
             require!(port != 0, "listen", "port 0 cannot be served; use 1 to 65535");
             require!(ports.insert(port), "listen", "port {port} has two services; keep one");
         }
-        Ok(())
+        let scripts = || services.iter().filter(|spec| spec.service == Service::Steps);
+        require!(
+            scripts().count() <= MAX_SCRIPTS,
+            "listen",
+            "over {MAX_SCRIPTS} ports play steps; give fewer"
+        );
+        scripts().try_for_each(|spec| {
+            steps::validate(&spec.steps, |exchange| {
+                require!(
+                    !exchange.template || exchange.placeholders() == 0,
+                    "send",
+                    "the service steps cannot tell where a request with placeholders ends"
+                );
+                exchange.validate()
+            })
+        })
     }
 }

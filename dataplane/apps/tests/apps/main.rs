@@ -2,8 +2,11 @@
 
 mod allocation;
 mod http_client;
+mod pacing;
 mod pair;
+mod pipelines;
 mod puppet;
 mod services;
 mod shapes;
+mod steps;
 mod workloads;

@@ -1,35 +1,42 @@
 //! What every driver does in the same way: it is here that requests meet connections.
 
-use std::collections::VecDeque;
-
-use tidemark_stack::{CloseReason, ConnId, ConnectError, Host, Instant};
+use tidemark_stack::{CloseReason, Conn, ConnectError, Host, Instant, Span};
 
 use super::connections::Connections;
 use super::requests::Requests;
+use super::turns::{Turn, Turns};
 use crate::load::cause;
 use crate::load::flow::{Flow, Phase, Request};
 use crate::load::opener::Opener;
 use crate::load::rules::Rules;
 use crate::load::share::Share;
 use crate::stream::Stream;
-use crate::{Counter, LoadSpec, Results};
+use crate::{Close, Counter, LoadSpec, Results};
 
 /// The most connections opened in one pass.
 const OPEN_BURST: usize = 64;
 /// The most waiting connections given a turn in one pass.
 pub(super) const TURN_BURST: usize = 128;
+/// A fixed number of requests is given up once no target has answered for this long, or for the
+/// timeout if that is longer. Nothing else would end such a load.
+const PATIENCE: Span = Span::from_secs(10);
+const PATIENCE_CHECK: Span = Span::from_millis(250);
+/// How often a connection that is to be reset looks whether its data has been acknowledged.
+pub(super) const ACK_CHECK: Span = Span::from_millis(1);
 
 pub(super) struct Common {
     pub(super) rules: Rules,
     pub(super) connections: Connections,
     pub(super) requests: Requests,
-    /// Connections that wait for the schedule or think, each with the time from which it may go
-    /// on. One that closes while it thinks is replaced only then.
-    waiting: VecDeque<(Instant, ConnId)>,
+    /// Connections that wait for the schedule or think, each with the time from which it may go on.
+    waiting: Turns,
+    /// Whether a connection that closes while it thinks is replaced only when its turn comes.
+    replaces_at_turn: bool,
     /// Entries in `waiting` whose connection has closed and been replaced.
     stale: usize,
     /// A connection closes once it has completed this many requests.
     pub(super) request_limit: u64,
+    check_patience_at: Instant,
     is_stopping: bool,
 }
 
@@ -37,12 +44,15 @@ impl Common {
     pub(super) fn new(spec: &LoadSpec, share: &Share) -> Common {
         let targets = spec.targets_of(&spec.mix[usize::from(share.entry)]);
         let rules = Rules::new(spec, share.entry);
+        let depth = rules.depth;
         Common {
             request_limit: rules.per_connection.map_or(u64::MAX, u64::from),
             rules,
-            connections: Connections::new(Opener::new(targets, share, spec.handshakes)),
+            connections: Connections::new(Opener::new(targets, spec, share)),
             requests: Requests::new(spec, share),
-            waiting: VecDeque::new(),
+            waiting: Turns::default(),
+            replaces_at_turn: !spec.is_open_loop() && depth == 1,
+            check_patience_at: if spec.requests.is_some() { Instant::ZERO } else { Instant::NEVER },
             stale: 0,
             is_stopping: false,
         }
@@ -55,10 +65,12 @@ impl Common {
 
     pub(super) fn is_done(&self) -> bool {
         let opens_no_more = !self.rules.reconnect && self.connections.opener.missing() == 0;
-        self.connections.is_empty() && (self.is_stopping || opens_no_more)
+        self.connections.held() == 0
+            && (self.is_stopping || opens_no_more || self.requests.unplaced() == 0)
     }
 
     pub(super) fn begin(&mut self, now: Instant) {
+        self.connections.opener.begin(now);
         if let Some(pacer) = &mut self.requests.pacer {
             pacer.set_origin(now);
             if self.rules.one_shot {
@@ -78,6 +90,17 @@ impl Common {
     #[inline]
     pub(super) fn open(&mut self, host: &mut Host<Flow>, results: &mut Results) -> Instant {
         let (now, credit) = (host.now(), host.send_credit());
+        if now >= self.check_patience_at {
+            self.check_patience(now, results);
+        }
+        let are_always_wanted = self.rules.one_shot && self.rules.think == Span::ZERO;
+        let skipped = self.connections.opener.skip_overdue(now, are_always_wanted);
+        if skipped > 0
+            && !self.requests.is_exhausted()
+            && !(self.rules.one_shot && self.requests.pacer.is_some())
+        {
+            results.counters[Counter::ConnectSkipped] += skipped;
+        }
         if credit == 0 {
             // The backlog that has used the credit up will bring another pass.
             return Instant::NEVER;
@@ -87,6 +110,11 @@ impl Common {
                 Ok(picked) => picked,
                 Err(retry_at) => return retry_at,
             };
+            // A one-shot connection took its request when it began.
+            let takers = if self.rules.one_shot { 0 } else { self.connections.opener.handshakes() };
+            if self.requests.unplaced() <= takers.into() {
+                return Instant::NEVER;
+            }
             let due = if self.rules.one_shot { self.requests.due(now) } else { Some(now) };
             let Some(started) = due else { return Instant::NEVER };
             let (lane, phase) = (self.rules.lane, Phase::Connecting);
@@ -104,13 +132,33 @@ impl Common {
                     return Instant::NEVER;
                 }
                 Err(error) => {
-                    results.counters[cause::of_error(error)] += 1;
-                    self.requests.watchdog.on_loss(target, now, cause::of_error(error), now);
+                    self.requests.count_connect_error(
+                        target,
+                        now,
+                        cause::of_error(error),
+                        now,
+                        results,
+                    );
                     self.connections.opener.back_off(target, now);
                 }
             }
         }
         now
+    }
+
+    #[cold]
+    fn check_patience(&mut self, now: Instant, results: &mut Results) {
+        self.check_patience_at = now + PATIENCE_CHECK;
+        if self.requests.watchdog.is_hopeless(PATIENCE.max(self.rules.timeout.unwrap_or(PATIENCE)))
+        {
+            self.requests.give_up(now, results);
+        }
+    }
+
+    /// The request that a one-shot connection was opened for.
+    #[inline(always)]
+    pub(super) fn request_of_new(&self, flow: &Flow) -> Option<Request> {
+        self.rules.one_shot.then(|| Request::due_at(flow.started))
     }
 
     #[inline]
@@ -130,13 +178,11 @@ impl Common {
         cause: Option<Counter>,
         results: &mut Results,
     ) {
-        let Flow { started, progress, target, .. } = *stream.data();
+        let Flow { progress, target, .. } = *stream.data();
         self.connections.on_connect_failed(target, stream.now());
         stream.data().phase = Phase::Closing;
-        let request = match self.rules.one_shot {
-            true => Some(Request::due_at(started)),
-            false => self.requests.retries.pop_front(),
-        };
+        let request =
+            self.request_of_new(stream.data()).or_else(|| self.requests.retries.pop_front());
         let began = Instant::from_nanos(progress);
         self.requests.count_unconnected(stream, began, request, cause, results);
     }
@@ -144,35 +190,40 @@ impl Common {
     /// Has a connection wait until `from`, and then for the schedule.
     #[inline(always)]
     pub(super) fn wait(&mut self, stream: &impl Stream<Flow>, from: Instant) {
-        self.waiting.push_back((from, stream.id()));
+        self.waiting.push(Turn { from, id: stream.id() });
     }
 
-    /// Calls `send` for each waiting connection whose turn has come, with the request for it. That
-    /// returns whether the connection still took one. Returns when the next turn is.
+    /// Calls `take` for each waiting connection whose turn has come, with the request for it, or with
+    /// none once all have been sent. That returns whether it sent one. Returns when the next turn is.
     #[inline]
     pub(super) fn give_turns(
         &mut self,
         host: &mut Host<Flow>,
         results: &mut Results,
-        mut send: impl FnMut(&mut Common, &mut Host<Flow>, ConnId, Request, &mut Results) -> bool,
+        mut take: impl FnMut(&mut Common, &mut Conn<Flow>, Option<Request>, &mut Results) -> bool,
     ) -> Instant {
         let now = host.now();
         if self.stale > self.waiting.len() / 2 + TURN_BURST {
             self.drop_stale(host);
         }
         for _ in 0..TURN_BURST {
-            let Some(&(from, id)) = self.waiting.front() else { return Instant::NEVER };
-            if from > now {
-                return from;
-            }
-            let Some(due) = self.requests.due(now) else { return Instant::NEVER };
-            self.waiting.pop_front();
-            if send(self, host, id, Request::due_at(due), results) {
-                self.requests.on_started(now, results);
-            } else if self.requests.pacer.is_some() {
-                self.stale = self.stale.saturating_sub(1);
-            } else if self.rules.reconnect {
-                self.connections.opener.replace();
+            let Some(Turn { from, id }) = self.waiting.first() else { return Instant::NEVER };
+            let request = match self.requests.due(now) {
+                _ if self.requests.is_exhausted() => None,
+                _ if from > now => return from,
+                Some(due) => Some(Request::due_at(due)),
+                None => return Instant::NEVER,
+            };
+            self.waiting.pop();
+            let has_sent = host.with(id, |conn| {
+                (conn.data().phase != Phase::Closing).then(|| take(self, conn, request, results))
+            });
+            match has_sent.flatten() {
+                Some(true) => self.requests.on_started(now, results),
+                Some(false) => {}
+                None if !self.replaces_at_turn => self.stale = self.stale.saturating_sub(1),
+                None if self.rules.reconnect => self.connections.opener.replace(),
+                None => {}
             }
         }
         now
@@ -182,8 +233,24 @@ impl Common {
     #[cold]
     fn drop_stale(&mut self, host: &mut Host<Flow>) {
         self.waiting
-            .retain(|&(_, id)| host.with(id, |conn| conn.data().phase) == Some(Phase::Ready));
+            .retain(|id| host.with(id, |conn| conn.data().phase != Phase::Closing) == Some(true));
         self.stale = 0;
+    }
+
+    /// Whether an idempotent request may be sent again, now that the peer has closed or reset its
+    /// connection. A server may do either to a kept-alive one just as a request leaves (RFC 9112 §9.3.1).
+    pub(super) fn may_retry(&self, flow: &Flow, request: Request) -> bool {
+        flow.requests > 0 && !request.has_first_byte && !request.was_lost && self.rules.reconnect
+    }
+
+    /// A request to send again on this connection. One that may be sent only once more waits for a new
+    /// connection, which the server is the least likely to close, and so does every step of a list.
+    #[inline(always)]
+    pub(super) fn take_retry(&mut self, flow: &Flow) -> Option<Request> {
+        let was_lost = self.requests.retries.front()?.was_lost;
+        let fits =
+            flow.requests == 0 || (self.rules.depth > 1 && (flow.requests == 1 || !was_lost));
+        if fits { self.requests.retries.pop_front() } else { None }
     }
 
     /// Has `request` sent again on another connection, unless the lane has stopped.
@@ -196,8 +263,7 @@ impl Common {
         if self.is_stopping {
             self.requests.count_cut_off(stream, request, results);
         } else {
-            results.counters[Counter::Retried] += 1;
-            self.requests.retries.push_back(request);
+            self.requests.queue_retry(stream.data().target, request, results);
         }
     }
 
@@ -245,8 +311,35 @@ impl Common {
     #[inline(always)]
     pub(super) fn close(&mut self, stream: &mut impl Stream<Flow>) {
         self.retire(stream);
+        if self.rules.close == Close::Reset {
+            return self.reset_once_acknowledged(&mut stream.reborrow());
+        }
         self.rules.arm(stream);
         stream.close();
+    }
+
+    /// The timer of a retired connection has fired.
+    pub(super) fn on_closing_timer(&mut self, stream: &mut impl Stream<Flow>) {
+        match self.rules.close {
+            Close::Reset => self.reset_once_acknowledged(stream),
+            Close::Fin => stream.abort(),
+        }
+    }
+
+    /// A reset would discard what is queued, so it waits while that makes headway.
+    #[inline(never)]
+    fn reset_once_acknowledged(&self, stream: &mut impl Stream<Flow>) {
+        let has_time = |timeout| stream.now() - stream.info().progress_at < timeout;
+        if stream.queued() > 0 && self.rules.timeout.is_none_or(has_time) {
+            stream.set_timer(stream.now() + ACK_CHECK);
+        } else {
+            stream.abort();
+        }
+    }
+
+    /// Notes more turns in the queue for a connection that is being retired.
+    pub(super) fn add_stale(&mut self, turns: u32) {
+        self.stale += turns as usize;
     }
 
     /// Takes an open connection out of use, and sees to its replacement.
@@ -254,7 +347,7 @@ impl Common {
     pub(super) fn retire(&mut self, stream: &mut impl Stream<Flow>) {
         self.connections.on_retired();
         let waits = std::mem::take(&mut stream.data().phase) == Phase::Ready;
-        let thinks = waits && self.requests.pacer.is_none();
+        let thinks = waits && self.replaces_at_turn;
         self.stale += usize::from(waits && !thinks);
         if self.rules.reconnect && !thinks {
             self.connections.opener.replace();

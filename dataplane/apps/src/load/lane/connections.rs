@@ -10,19 +10,26 @@ pub(super) struct Connections {
     live: u32,
     established: u32,
     closing: u32,
+    /// The most that were open at once, since that was last asked.
+    peak: u32,
 }
 
 impl Connections {
     pub(super) fn new(opener: Opener) -> Connections {
-        Connections { opener, live: 0, established: 0, closing: 0 }
+        Connections { opener, live: 0, established: 0, closing: 0, peak: 0 }
     }
 
     pub(super) fn established(&self) -> u32 {
         self.established
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.live == 0
+    pub(super) fn take_peak(&mut self) -> u32 {
+        std::mem::replace(&mut self.peak, self.established)
+    }
+
+    /// Those that the stack holds.
+    pub(super) fn held(&self) -> u32 {
+        self.live
     }
 
     pub(super) fn is_any_closing(&self) -> bool {
@@ -39,6 +46,7 @@ impl Connections {
     pub(super) fn on_connected(&mut self, target: u16) {
         self.opener.succeeded(target);
         self.established += 1;
+        self.peak = self.peak.max(self.established);
     }
 
     pub(super) fn on_connect_failed(&mut self, target: u16, now: Instant) {

@@ -9,21 +9,25 @@
 
 mod common;
 mod connections;
+mod multiplexed;
 mod requests;
 mod serial;
 mod streams;
+mod turns;
 
 use std::net::SocketAddr;
 
 use tidemark_stack::{CloseReason, Host, Instant};
 
 use self::common::Common;
+use self::multiplexed::Multiplexed;
 use self::serial::Serial;
 use self::streams::Streams;
 use super::availability::Availability;
+use super::breakdown::Breakdown;
 use super::cause;
 use super::flow::{Flow, Phase};
-use super::protocol::{Echo, Http};
+use super::protocol::{ByteSteps, Echo, Http, HttpSteps, Script};
 use super::share::Share;
 use crate::stream::{Stream, Transport};
 use crate::{Counter, LoadSpec, Results, Workload};
@@ -94,6 +98,8 @@ trait Driver {
 enum AnyDriver {
     Http(Serial<Http>),
     Echo(Serial<Echo>),
+    HttpSteps(Box<Multiplexed<Script<HttpSteps>>>),
+    ByteSteps(Box<Multiplexed<Script<ByteSteps>>>),
     Streams(Streams),
 }
 
@@ -103,6 +109,8 @@ macro_rules! drive {
         match &mut $lane.driver {
             AnyDriver::Http(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::Echo(driver) => driver.$method(&mut $lane.common, $($argument),*),
+            AnyDriver::HttpSteps(driver) => driver.$method(&mut $lane.common, $($argument),*),
+            AnyDriver::ByteSteps(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::Streams(driver) => driver.$method(&mut $lane.common, $($argument),*),
         }
     };
@@ -116,23 +124,42 @@ pub(super) struct Lane {
 impl Lane {
     pub(super) fn new(spec: &LoadSpec, share: &Share) -> Lane {
         let entry = &spec.mix[usize::from(share.entry)];
+        let (common, targets) = (Common::new(spec, share), spec.targets_of(entry));
+        let depth = common.rules.depth;
         let driver = match entry.workload {
             Workload::Rr { size } | Workload::Crr { size } => {
                 AnyDriver::Echo(Serial::new(Echo::new(size, spec, share.seed)))
             }
-            Workload::Http(ref request) => {
-                let targets = spec.targets_of(entry);
-                AnyDriver::Http(Serial::new(Http::new(request, targets, spec.verify, share.seed)))
+            Workload::Http(ref request) if depth == 1 && !request.template => {
+                AnyDriver::Http(Serial::new(Http::new(request, targets, spec, share.seed)))
+            }
+            Workload::Http(_) | Workload::HttpSteps(_) => {
+                let steps = HttpSteps::new(&entry.workload, targets, spec);
+                let script = Script::new(steps, depth, targets.len(), share);
+                AnyDriver::HttpSteps(Box::new(Multiplexed::new(script, share)))
+            }
+            Workload::ByteSteps(ref steps) => {
+                let script = Script::new(ByteSteps::new(steps, spec), depth, targets.len(), share);
+                AnyDriver::ByteSteps(Box::new(Multiplexed::new(script, share)))
             }
             Workload::Send { .. } | Workload::Recv { .. } | Workload::Idle => {
-                AnyDriver::Streams(Streams::new(&entry.workload, spec))
+                AnyDriver::Streams(Streams::new(&entry.workload, spec, share))
             }
         };
-        Lane { common: Common::new(spec, share), driver }
+        Lane { common, driver }
     }
 
     pub(super) fn established(&self) -> u32 {
         self.common.connections.established()
+    }
+
+    pub(super) fn take_peak(&mut self) -> u32 {
+        self.common.connections.take_peak()
+    }
+
+    pub(super) fn move_parts_into(&mut self, sum: &mut Breakdown) {
+        let Common { requests, connections, rules, .. } = &mut self.common;
+        requests.parts.move_into(sum, rules.lane.into(), connections.opener.targets());
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -249,7 +276,7 @@ impl Lane {
                 self.common.on_connect_failed(stream, Some(Counter::ConnectTimedOut), results);
                 stream.abort();
             }
-            Phase::Closing => stream.abort(),
+            Phase::Closing => self.common.on_closing_timer(stream),
             _ => drive!(self.on_timer(stream, results)),
         }
     }

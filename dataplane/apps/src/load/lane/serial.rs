@@ -72,27 +72,32 @@ impl<P: SerialProtocol> Serial<P> {
         results: &mut Results,
     ) {
         let request = stream.data().request();
-        match outcome {
+        let is_last = match outcome {
             Outcome::Pending => return,
             Outcome::Failed(cause) => {
                 return self.fail(lane, &mut stream.reborrow(), cause, results);
             }
-            Outcome::Complete | Outcome::Last => {
-                lane.requests.count_completed(stream, request, results)
+            Outcome::Answered { miss: Some(cause), is_last } => {
+                count_failed(lane, &mut stream.reborrow(), cause, results);
+                is_last
             }
-        }
+            Outcome::Answered { miss: None, is_last } => {
+                lane.requests.count_completed(stream, request, results);
+                is_last
+            }
+        };
         let (now, flow) = (stream.now(), stream.data());
         flow.requests = flow.requests.wrapping_add(1);
-        if outcome == Outcome::Last || u64::from(flow.requests) >= lane.request_limit {
+        if is_last || u64::from(flow.requests) >= lane.request_limit {
             if lane.rules.think > Span::ZERO {
                 wait(lane, stream, now + lane.rules.think);
             }
-            lane.close(stream);
         } else if lane.rules.waits_between_requests {
-            wait(lane, stream, now + lane.rules.think);
-        } else {
-            self.send(stream, now, results);
+            return wait(lane, stream, now + lane.rules.think);
+        } else if lane.requests.start_unpaced() {
+            return self.send(stream, now, results);
         }
+        lane.close(stream);
     }
 
     #[cold]
@@ -103,19 +108,26 @@ impl<P: SerialProtocol> Serial<P> {
         cause: Counter,
         results: &mut Results,
     ) {
-        let request = stream.data().request();
         self.protocol.release(stream.data());
-        lane.requests.count_failed(stream, request, cause, results);
+        count_failed(lane, stream, cause, results);
         lane.abandon(stream, cause, results);
     }
 
-    /// A server may close a kept-alive connection just as a request leaves (RFC 9112 §9.3.1).
     fn may_retry(&self, lane: &Common, flow: &Flow) -> bool {
-        matches!(flow.phase, Phase::Awaiting | Phase::Unsent)
-            && flow.requests > 0
-            && self.protocol.is_idempotent()
-            && lane.rules.reconnect
+        self.protocol.is_idempotent() && lane.may_retry(flow, flow.request())
     }
+}
+
+#[cold]
+#[inline(never)]
+fn count_failed(
+    lane: &mut Common,
+    stream: &mut impl Stream<Flow>,
+    cause: Counter,
+    results: &mut Results,
+) {
+    let request = stream.data().request();
+    lane.requests.count_failed(stream, request, cause, results);
 }
 
 #[inline(always)]
@@ -133,8 +145,7 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         results: &mut Results,
     ) {
         let now = stream.now();
-        if lane.rules.one_shot {
-            let request = Request::due_at(stream.data().started);
+        if let Some(request) = lane.request_of_new(stream.data()) {
             self.send(stream, request.due, results);
             if lane.requests.pacer.is_some() {
                 lane.requests.watchdog.on_sent(stream, request);
@@ -144,8 +155,10 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         } else if let Some(pacer) = &mut lane.requests.pacer {
             pacer.run(now);
             wait(lane, stream, now);
-        } else {
+        } else if lane.requests.start_unpaced() {
             self.send(stream, now, results);
+        } else {
+            lane.close(stream);
         }
     }
 
@@ -208,11 +221,8 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        let Flow { started, phase, .. } = *stream.data();
-        let Some(timeout) = lane.rules.timeout.filter(|_| phase != Phase::Ready) else { return };
-        if stream.now() < started + timeout {
-            stream.set_timer(started + timeout);
-        } else {
+        let request = stream.data().request();
+        if stream.data().phase != Phase::Ready && lane.rules.has_timed_out(stream, request) {
             self.fail(lane, stream, Counter::RequestTimedOut, results);
         }
     }
@@ -229,7 +239,10 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         match (stream.data().phase, reason) {
             (Phase::Ready, _) => lane.count_lost_idle(stream, reason, results),
             (_, CloseReason::Aborted) => lane.requests.count_cut_off(stream, request, results),
-            _ => lane.requests.count_failed(stream, request, Counter::RequestReset, results),
+            (_, CloseReason::Reset) if self.may_retry(lane, stream.data()) => {
+                lane.retry(stream, request, results)
+            }
+            _ => count_failed(lane, stream, Counter::RequestReset, results),
         }
     }
 
@@ -241,15 +254,17 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         transport: &mut impl Transport<Flow>,
         results: &mut Results,
     ) -> Instant {
-        lane.give_turns(host, results, |lane, host, id, request, results| {
-            let sent = host.with(id, |conn| {
-                let is_ready = conn.data().phase == Phase::Ready;
-                if is_ready {
-                    self.send_waiting(lane, &mut transport.stream(conn), request, results);
+        lane.give_turns(host, results, |lane, conn, request, results| {
+            let stream = &mut transport.stream(conn);
+            match request {
+                Some(request) => self.send_waiting(lane, stream, request, results),
+                None => {
+                    // It waits no longer, so it is to be replaced at once if a retry needs that.
+                    stream.data().phase = Phase::Awaiting;
+                    lane.close(stream);
                 }
-                is_ready
-            });
-            sent == Some(true)
+            }
+            request.is_some()
         })
     }
 

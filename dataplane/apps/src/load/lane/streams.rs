@@ -3,12 +3,15 @@
 use tidemark_stack::{CloseReason, Host, Instant};
 
 use super::Driver;
-use super::common::Common;
-use super::requests::cut_off;
-use crate::load::flow::{Flow, Phase};
-use crate::payload::PATTERN;
+use super::common::{ACK_CHECK, Common, TURN_BURST};
+use crate::load::flow::{Flow, Phase, Request};
+use crate::load::protocol::notice_http;
+use crate::load::share::Share;
+use crate::load::throttle::Throttle;
+use crate::payload::Filler;
+use crate::pool::{Pool, Slot};
 use crate::stream::{Stream, Transport};
-use crate::{Counter, LoadSpec, Results, Workload};
+use crate::{Close, Counter, LoadSpec, Results, Workload};
 
 /// The length of a stream that has no end.
 const ENDLESS: u64 = u64::MAX;
@@ -20,46 +23,173 @@ enum Direction {
     Neither,
 }
 
+/// What a stream keeps if it is throttled or random. Its slot is in [`Flow::requests`].
+#[derive(Clone, Copy, Default)]
+struct Extra {
+    /// Where it starts in the payload.
+    start: u16,
+    /// The bytes that a throttled receiver may still read.
+    credit: u32,
+    last_turn: Instant,
+}
+
 pub(super) struct Streams {
     direction: Direction,
     length: u64,
+    filler: Filler,
     verify: bool,
+    throttle: Option<Throttle>,
+    extras: Pool<Extra>,
+    seed: u64,
 }
 
 impl Streams {
-    pub(super) fn new(workload: &Workload, spec: &LoadSpec) -> Streams {
+    pub(super) fn new(workload: &Workload, spec: &LoadSpec, share: &Share) -> Streams {
         let (direction, length) = match *workload {
             Workload::Send { bytes } => (Direction::Send, bytes),
             Workload::Recv { bytes } => (Direction::Receive, bytes),
             _ => (Direction::Neither, None),
         };
-        Streams { direction, length: length.unwrap_or(ENDLESS), verify: spec.verify }
+        let bitrate = spec.bitrate.filter(|_| workload.is_stream());
+        Streams {
+            direction,
+            length: length.unwrap_or(ENDLESS),
+            filler: Filler::new(spec.payload),
+            verify: spec.verify,
+            throttle: bitrate.map(|whole| Throttle::new(whole as f64 * share.bitrate)),
+            extras: Pool::default(),
+            seed: share.seed,
+        }
     }
 
+    fn extra(&mut self, flow: &Flow) -> Option<&mut Extra> {
+        Slot::new(flow.requests).map(|slot| self.extras.get(slot))
+    }
+
+    fn release(&mut self, flow: &mut Flow) {
+        Slot::new(std::mem::take(&mut flow.requests))
+            .into_iter()
+            .for_each(|slot| self.extras.put(slot));
+    }
+
+    /// The transfer as the watchdog should see it: the peer owes a throttled one nothing before its turn.
+    fn request(&mut self, flow: &Flow) -> Request {
+        let last_turn = self.extra(flow).map_or(Instant::ZERO, |extra| extra.last_turn);
+        Request { sent: flow.started.max(last_turn), ..flow.request() }
+    }
+
+    /// Queues up to `most` bytes, and returns how many.
+    fn send(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        most: u64,
+        results: &mut Results,
+    ) -> u64 {
+        let Flow { progress, target, .. } = *stream.data();
+        lane.requests.watchdog.on_sign_of_life(target, stream.now());
+        let start = self.extra(stream.data()).map_or(0, |extra| extra.start);
+        let offset = self.filler.offset(start) + progress;
+        let queued = self.filler.cycle.pump(stream, offset, most.min(self.length - progress));
+        stream.data().progress += queued;
+        results.counters[Counter::BytesQueued] += queued;
+        lane.requests.meter.sample_rtt(stream, results);
+        if progress + queued == self.length {
+            stream.data().phase = Phase::Draining;
+            match lane.rules.close {
+                Close::Fin => stream.close(),
+                Close::Reset => stream.set_timer(stream.now() + ACK_CHECK),
+            }
+        }
+        queued
+    }
+
+    /// Lets a throttled stream move some bytes, and returns how many.
+    fn take_turn(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        results: &mut Results,
+    ) -> u64 {
+        let Some(throttle) = &self.throttle else { return 0 };
+        let quantum = throttle.quantum(stream.info().mss).min(self.length - stream.data().progress);
+        let (now, was_idle) = (stream.now(), stream.queued() == 0);
+        if let Some(extra) = self.extra(stream.data()) {
+            extra.credit = quantum as u32;
+            extra.last_turn = if was_idle { now } else { extra.last_turn };
+        }
+        if self.direction == Direction::Receive {
+            stream.resume();
+            return quantum;
+        }
+        // With less than a whole turn queued, it next waits for room.
+        let queued = self.send(lane, stream, quantum, results);
+        if queued == quantum {
+            self.on_writable(lane, stream, results);
+        }
+        queued
+    }
+
+    /// Returns how many of the bytes it consumed.
     #[inline(never)]
     fn receive(
         &mut self,
         lane: &mut Common,
         stream: &mut impl Stream<Flow>,
-        bytes: &[u8],
+        mut bytes: &[u8],
         results: &mut Results,
-    ) {
-        let (is_open, request) = (stream.data().phase == Phase::Streaming, stream.data().request());
+    ) -> usize {
+        let Flow { progress, phase, requests: slot, .. } = *stream.data();
+        if self.direction != Direction::Receive || progress == 0 {
+            // An HTTP server may tell an idle connection that it has timed out.
+            let is_misdirected = phase != Phase::Closing && self.direction != Direction::Neither;
+            let is_http = is_misdirected && notice_http(bytes, results);
+            if is_http {
+                self.fail(lane, stream, Counter::RequestMalformed, results);
+            }
+            if is_http || self.direction != Direction::Receive {
+                return bytes.len();
+            }
+        }
+        let (is_open, request) = (phase == Phase::Streaming, self.request(stream.data()));
+        let mut plain = Extra::default();
+        let extra = Slot::new(slot).map_or(&mut plain, |slot| self.extras.get(slot));
+        if let Some(throttle) = self.throttle.as_mut().filter(|_| is_open) {
+            bytes = &bytes[..bytes.len().min(extra.credit as usize)];
+            extra.credit -= bytes.len() as u32;
+            if extra.credit == 0 && !bytes.is_empty() {
+                throttle.wait(stream.id());
+            }
+        }
         if is_open {
             lane.requests.watchdog.on_answer(stream, request);
         }
-        if self.verify && !PATTERN.verify(stream.data().progress, bytes, &mut results.counters) {
+        // A stream that is closing no longer knows where in the random payload it started.
+        let is_checked = self.verify && (is_open || !self.filler.is_random());
+        if is_checked
+            && !self.filler.verify(&mut extra.start, progress, bytes, &mut results.counters)
+        {
             if is_open {
-                return self.fail(lane, stream, Counter::RequestCorrupt, results);
+                self.fail(lane, stream, Counter::RequestCorrupt, results);
+            } else {
+                results.counters[Counter::IntegrityErrors] += 1;
+                stream.abort();
             }
-            results.counters[Counter::IntegrityErrors] += 1;
-            return stream.abort();
+            return bytes.len();
         }
         stream.data().progress += bytes.len() as u64;
         if is_open && stream.data().progress >= self.length {
             lane.requests.count_completed(stream, request, results);
-            lane.close(stream);
+            self.close(lane, stream);
         }
+        bytes.len()
+    }
+
+    fn close(&mut self, lane: &mut Common, stream: &mut impl Stream<Flow>) {
+        self.release(stream.data());
+        // What the throttle left unread would hide the peer's FIN.
+        stream.resume();
+        lane.close(stream);
     }
 
     fn fail(
@@ -70,6 +200,7 @@ impl Streams {
         results: &mut Results,
     ) {
         self.count_failed(lane, stream, cause, results);
+        self.release(stream.data());
         lane.abandon(stream, cause, results);
     }
 
@@ -91,22 +222,28 @@ impl Streams {
 
     /// Counts a stream that the end of the run interrupts.
     fn count_cut_off(
-        &self,
+        &mut self,
         lane: &mut Common,
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        let (requests, request) = (&mut lane.requests, stream.data().request());
-        let has_stalled =
-            self.direction != Direction::Neither && requests.check_stall(stream, request);
+        let (requests, request) = (&mut lane.requests, self.request(stream.data()));
+        let is_owed = match self.direction {
+            Direction::Neither => false,
+            _ if self.throttle.is_none() => true,
+            Direction::Send => stream.queued() > 0,
+            Direction::Receive => self.extra(stream.data()).is_some_and(|extra| extra.credit > 0),
+        };
+        let has_stalled = is_owed && requests.check_stall(stream, request);
+        let target = stream.data().target;
         if self.direction == Direction::Send && !has_stalled {
             let since = requests.watchdog.waiting_since(stream, request);
-            requests.watchdog.on_sign_of_life(stream.data().target, since);
+            requests.watchdog.on_sign_of_life(target, since);
         }
         if self.length == ENDLESS {
             results.counters[Counter::Stalled] += u64::from(has_stalled);
         } else {
-            cut_off(request, has_stalled, stream.now(), results);
+            requests.cut_off(Some(target), request, has_stalled, stream.now(), results);
         }
     }
 }
@@ -118,12 +255,23 @@ impl Driver for Streams {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
+        if !lane.requests.start_unpaced() {
+            return lane.close(stream);
+        }
         stream.data().phase = Phase::Streaming;
         if self.direction != Direction::Receive {
             lane.requests.watchdog.on_sign_of_life(stream.data().target, stream.now());
         }
         stream.set_timer(Instant::NEVER);
-        self.on_writable(lane, stream, results);
+        if self.throttle.is_some() || self.filler.is_random() {
+            let (slot, start) = (self.extras.take(), Flow::salt(stream, self.seed) as u16);
+            *self.extras.get(slot) = Extra { start, ..Extra::default() };
+            stream.data().requests = slot.get();
+        }
+        match &mut self.throttle {
+            Some(throttle) => throttle.wait(stream.id()),
+            None => self.on_writable(lane, stream, results),
+        }
     }
 
     #[inline(always)]
@@ -134,10 +282,7 @@ impl Driver for Streams {
         bytes: &[u8],
         results: &mut Results,
     ) -> usize {
-        if self.direction == Direction::Receive {
-            self.receive(lane, &mut stream.reborrow(), bytes, results);
-        }
-        bytes.len()
+        self.receive(lane, &mut stream.reborrow(), bytes, results)
     }
 
     fn on_finished(
@@ -158,22 +303,29 @@ impl Driver for Streams {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        let Flow { progress, phase, target, .. } = *stream.data();
-        if (phase, self.direction) != (Phase::Streaming, Direction::Send) {
+        if (stream.data().phase, self.direction) != (Phase::Streaming, Direction::Send) {
             return;
         }
-        lane.requests.watchdog.on_sign_of_life(target, stream.now());
-        let queued = PATTERN.pump(stream, progress, self.length);
-        stream.data().progress += queued;
-        results.counters[Counter::BytesQueued] += queued;
-        lane.requests.meter.sample_rtt(stream, results);
-        if progress + queued == self.length {
-            stream.data().phase = Phase::Draining;
-            stream.close();
+        match &mut self.throttle {
+            Some(throttle) => throttle.wait(stream.id()),
+            None => drop(self.send(lane, stream, ENDLESS, results)),
         }
     }
 
-    fn on_timer(&mut self, _: &mut Common, _: &mut impl Stream<Flow>, _: &mut Results) {}
+    /// Only a transfer that is to end in a reset has a timer.
+    fn on_timer(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        results: &mut Results,
+    ) {
+        if stream.queued() > 0 {
+            return stream.set_timer(stream.now() + ACK_CHECK);
+        }
+        let request = stream.data().request();
+        lane.requests.count_completed(stream, request, results);
+        self.close(lane, stream);
+    }
 
     fn on_lost(
         &mut self,
@@ -190,16 +342,37 @@ impl Driver for Streams {
             (_, CloseReason::Aborted) => self.count_cut_off(lane, stream, results),
             _ => self.count_failed(lane, stream, Counter::RequestReset, results),
         }
+        self.release(stream.data());
     }
 
     fn poll(
         &mut self,
-        _: &mut Common,
-        _: &mut Host<Flow>,
-        _: &mut impl Transport<Flow>,
-        _: &mut Results,
+        lane: &mut Common,
+        host: &mut Host<Flow>,
+        transport: &mut impl Transport<Flow>,
+        results: &mut Results,
     ) -> Instant {
-        Instant::NEVER
+        let mut moved = 0;
+        for turn in 0.. {
+            let Some(throttle) = &mut self.throttle else { return Instant::NEVER };
+            throttle.charge(moved);
+            if turn == TURN_BURST {
+                break;
+            }
+            let id = match throttle.take_turn(host.now()) {
+                Ok(id) => id,
+                Err(next) => {
+                    throttle.sweep(host, lane.connections.held());
+                    return next;
+                }
+            };
+            let turn = host.with(id, |conn| match conn.data().phase {
+                Phase::Streaming => self.take_turn(lane, &mut transport.stream(conn), results),
+                _ => 0,
+            });
+            moved = turn.unwrap_or(0);
+        }
+        host.now()
     }
 
     fn wind_down(
@@ -210,7 +383,7 @@ impl Driver for Streams {
     ) {
         if stream.data().phase == Phase::Streaming {
             self.count_cut_off(lane, stream, results);
-            lane.close(stream);
+            self.close(lane, stream);
         }
     }
 }
