@@ -6,13 +6,6 @@ use super::neighbours::{Claim, Due};
 use crate::table::index::Key;
 use crate::{App, BURST, CloseReason, ConnId, Device, Discard, Host, Ip, Mac, Worker};
 
-/// The link address that the answer to a peer goes to.
-pub(crate) enum WayBack {
-    Known(Mac),
-    /// That of a next hop that has not yet answered.
-    Awaiting,
-}
-
 impl<T> Host<T> {
     /// The Ethernet address of `neighbour`, a host on the link. If that is not known, the worker asks
     /// for it, once a second and three times; call again to keep it asking.
@@ -25,45 +18,58 @@ impl<T> Host<T> {
         known
     }
 
-    /// Routes the answer to a packet for `key` that came from the link address `sender`. Returns the next
-    /// hop too, which is unspecified where there is no route.
+    /// Routes the answer to a packet for `key` that came from the link address `sender`. Returns the
+    /// next hop, which is unspecified where there is no route, and the link address to send to, which
+    /// is `None` until the next hop answers. `look_up` gives a next hop's address, if that is known.
     #[inline(always)]
-    pub(crate) fn way_back(&mut self, key: &Key, sender: Mac) -> (Ip, WayBack) {
+    fn route_answer(
+        &mut self,
+        key: &Key,
+        sender: Mac,
+        look_up: impl FnOnce(&mut Self, Ip) -> Option<Mac>,
+    ) -> (Ip, Option<Mac>) {
         let Some(next_hop) = self.interface.next_hop(key.remote) else {
-            return (Ip::UNSPECIFIED, WayBack::Known(sender));
+            return (Ip::UNSPECIFIED, Some(sender));
         };
-        match self.neighbours.resolve(next_hop, self.now) {
-            Some(mac) => (next_hop, WayBack::Known(mac)),
-            None => (next_hop, self.way_back_to_stranger(key, sender, next_hop)),
-        }
+        let known = look_up(self, next_hop);
+        (next_hop, known.or_else(|| self.is_from_next_hop(key, next_hop).then_some(sender)))
     }
 
     /// Whether the sender of a frame for `key` can stand in for a `next_hop` that is not yet known. A
     /// neighbour that writes to an address on the link is that sender. Any other packet may have come
     /// through a load balancer that the answer must bypass.
+    #[inline(never)]
     fn is_from_next_hop(&self, key: &Key, next_hop: Ip) -> bool {
         let local = self.interface.family(key.remote).addresses.numbered(key.local);
         next_hop == key.remote && !local.is_routed
     }
 
-    #[inline(never)]
-    fn way_back_to_stranger(&mut self, key: &Key, sender: Mac, next_hop: Ip) -> WayBack {
-        self.neighbours.probe_limited(next_hop, self.now);
-        if self.is_from_next_hop(key, next_hop) {
-            WayBack::Known(sender)
-        } else {
-            WayBack::Awaiting
-        }
+    /// [`Self::route_answer`] for a new connection. An unknown next hop is asked for even while `sender`
+    /// stands in for it, since the connection will go on using the address.
+    #[inline(always)]
+    pub(crate) fn way_back(&mut self, key: &Key, sender: Mac) -> (Ip, Option<Mac>) {
+        self.route_answer(key, sender, |host, next_hop| {
+            let known = host.neighbours.resolve(next_hop, host.now);
+            if known.is_none() {
+                host.probe_next_hop(next_hop);
+            }
+            known
+        })
     }
 
     /// The link address for an answer that no connection will remember, and that so cannot wait.
     pub(crate) fn answer_to(&mut self, key: &Key, sender: Mac) -> Result<Mac, Discard> {
-        let Some(next_hop) = self.interface.next_hop(key.remote) else { return Ok(sender) };
-        let known = self.neighbours.known(next_hop).copied();
-        known.or_else(|| self.is_from_next_hop(key, next_hop).then_some(sender)).ok_or_else(|| {
-            self.neighbours.probe_limited(next_hop, self.now);
+        let (next_hop, mac) =
+            self.route_answer(key, sender, |host, ip| host.neighbours.known(ip).copied());
+        mac.ok_or_else(|| {
+            self.probe_next_hop(next_hop);
             Discard::NoNeighbour
         })
+    }
+
+    #[inline(never)]
+    fn probe_next_hop(&mut self, next_hop: Ip) {
+        self.neighbours.probe_limited(next_hop, self.now);
     }
 
     /// Looks a connection's next hop up again, if it may have changed.

@@ -3,7 +3,6 @@
 use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User, Want};
 use tidemark_wire::tcp::Segment;
 
-use crate::link::resolver::WayBack;
 use crate::rx::arrival::Arrival;
 use crate::table::FreeTuple;
 use crate::table::slots::{Meta, Status};
@@ -84,17 +83,17 @@ impl<D: Device, A: App> Worker<D, A> {
         create: impl FnOnce(&Context, Opening) -> Connection,
     ) -> Result<u32, Discard> {
         let host = &mut self.host;
-        let (next_hop, way) = host.way_back(&arrival.key, Mac(*arrival.sender));
-        let cached = match way {
-            WayBack::Known(mac) => host.neighbours.cache(next_hop, mac),
-            WayBack::Awaiting if host.neighbours.has_room_to_wait(next_hop, host.now) => {
+        let (next_hop, mac) = host.way_back(&arrival.key, Mac(*arrival.sender));
+        let cached = match mac {
+            Some(mac) => host.neighbours.cache(next_hop, mac),
+            None if host.neighbours.has_room_to_wait(next_hop, host.now) => {
                 host.neighbours.unresolved(next_hop)
             }
-            WayBack::Awaiting => return Err(Discard::NoNeighbour),
+            None => return Err(Discard::NoNeighbour),
         };
         let meta = Meta::new(tuple.key, cached, profile, status);
         let index = host.insert(tuple, meta, A::Data::default(), create);
-        if matches!(way, WayBack::Awaiting) {
+        if mac.is_none() {
             let id = host.connections.slot(index).meta().id(index);
             host.neighbours.wait_for(next_hop, host.now, id);
         }
