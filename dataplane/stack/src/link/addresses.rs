@@ -8,6 +8,9 @@ use super::routes::Prefix;
 use crate::api::settings::require;
 use crate::{Ip, SettingsError};
 
+/// The most addresses of one family that are announced.
+pub(super) const MOST_ANNOUNCED: u32 = 1 << 16;
+
 const MOST_RANGES: usize = 256;
 
 /// Consecutive local addresses and the length of their link's prefix, written `198.18.0.2/24` or
@@ -243,8 +246,11 @@ impl Addresses {
         self.blocks.iter().filter(|block| !block.is_routed).map(|block| block.range)
     }
 
-    /// One address of those ranges, counted through them all.
+    /// One address of those ranges, counted through them all, up to [`MOST_ANNOUNCED`].
     pub fn claimed_at(&self, mut index: u32) -> Option<Ip> {
+        if index >= MOST_ANNOUNCED {
+            return None;
+        }
         self.claimed().find_map(|range| match index.checked_sub(range.count) {
             Some(rest) => {
                 index = rest;

@@ -6,6 +6,7 @@
 
 use std::net::IpAddr;
 
+use super::addresses::MOST_ANNOUNCED;
 use super::mld::Listener;
 use crate::{App, Device, Discard, Instant, Ip, Mac, Span, Worker};
 
@@ -14,8 +15,6 @@ use crate::{App, Device, Discard, Instant, Ip, Mac, Span, Worker};
 pub(super) const PAUSES: [Span; 2] = [Span::from_secs(2), Span::from_secs(30)];
 /// The time between frames, so that a wide range does not swamp a router's control plane.
 pub(super) const SPACING: Span = Span::from_micros(250);
-/// The most addresses of one family that are announced.
-pub(super) const MOST_ANNOUNCED: u32 = 1 << 16;
 /// DEFEND_INTERVAL.
 const DEFENCE_GAP: Span = Span::from_secs(10);
 
@@ -144,9 +143,7 @@ impl<D: Device, A: App> Worker<D, A> {
             return Ok(());
         }
         let addresses = &self.host.interface.family(nobody).addresses;
-        let next =
-            addresses.claimed_at(rounds.position).filter(|_| rounds.position < MOST_ANNOUNCED);
-        let Some(ip) = next else {
+        let Some(ip) = addresses.claimed_at(rounds.position) else {
             rounds.end_round(if is_probing { &[] } else { &PAUSES }, now);
             return Ok(());
         };

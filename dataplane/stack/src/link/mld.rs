@@ -6,7 +6,7 @@ use tidemark_wire::ethernet;
 use tidemark_wire::mld::{MOST_GROUPS, Query, Report};
 
 use super::addresses::Addresses;
-use super::announce::{MOST_ANNOUNCED, PAUSES, Rounds};
+use super::announce::{PAUSES, Rounds};
 use crate::{App, Device, Discard, Instant, Ip, Mac, Span, Worker};
 
 /// The Older Version Querier Present Timeout, with the default intervals (§9.12).
@@ -17,7 +17,7 @@ const GROUP_BITS: u32 = 0xff_ffff;
 
 /// The solicited-node group of the claimed address at this index.
 pub(crate) fn group_at(addresses: &Addresses, index: u32) -> Option<Ip> {
-    addresses.claimed_at(index).filter(|_| index < MOST_ANNOUNCED).map(Ip::solicited_node)
+    addresses.claimed_at(index).map(Ip::solicited_node)
 }
 
 fn listens_to(addresses: &Addresses, group: Ip) -> bool {
