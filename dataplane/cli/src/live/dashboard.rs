@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use tidemark_apps::{Counter, Counters};
 
+use super::layout::{Ink, Layout, PICTURE_WIDTH, Picture, Row, peak};
 use crate::config::{Config, Mode};
 use crate::output::{panel, printable};
 use crate::reader::Setting;
@@ -11,26 +12,8 @@ use crate::results::units::{bits, count, exact, percent, time};
 use crate::results::{Point, Quantiles, seconds};
 use crate::run::Interval;
 
-const WIDTH: usize = 30;
-/// The highest leaves a gap below the row above.
-const LEVELS: [char; 8] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇'];
 /// More workers than this get one character each.
 const MOST_BARS: usize = 4;
-
-/// A colour or a weight, as its SGR parameter.
-#[derive(Clone, Copy)]
-enum Ink {
-    Bold = 1,
-    Faint = 2,
-    Trouble = 31,
-    Work = 32,
-    Delay = 33,
-    Marks = 35,
-    Traffic = 36,
-}
-
-/// A label, a picture that is [`WIDTH`] wide, and the figures.
-type Row = [String; 3];
 
 /// The panel, and the recent intervals that it draws.
 pub struct Dashboard {
@@ -39,11 +22,13 @@ pub struct Dashboard {
     has_colour: bool,
     /// The length of the run, with its warm-up.
     length: Option<f64>,
-    /// The columns for each interval: a short run fills the width.
-    stretch: usize,
+    /// The intervals in that length.
+    intervals: f64,
     history: VecDeque<Point>,
-    /// The last drawing, without the row of totals.
-    drawn: Option<String>,
+    /// The rows of the last drawing, without the totals.
+    rows: Vec<Row>,
+    /// The longest figures of any row so far. It never falls, so the pictures do not jitter.
+    figures_width: usize,
 }
 
 impl Dashboard {
@@ -58,50 +43,41 @@ impl Dashboard {
                 && config.load.mix.iter().any(|entry| entry.workload.makes_requests()),
             has_colour: std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             length,
-            stretch: ((WIDTH as f64 / intervals.ceil()) as usize).max(1),
+            intervals,
             history: VecDeque::new(),
-            drawn: None,
+            rows: Vec::new(),
+            figures_width: 0,
         }
     }
 
     /// Draws `interval` over the one before.
     pub fn draw(&mut self, interval: &Interval) {
-        if self.history.len() == WIDTH / self.stretch {
+        if self.history.len() == PICTURE_WIDTH {
             self.history.pop_front();
         }
         self.history.push_back(interval.point.clone());
         let point = &interval.point;
         let rows = [self.clock(point)].into_iter().chain(self.traffic(point));
-        let rows = rows.chain(self.trouble(interval)).chain(self.workers(&interval.busy));
-        let rows = rows.map(|[label, picture, text]| format!("{label:<12}{picture}  {text}\n"));
-        let text = self.paint(Ink::Bold, &self.title) + "\n" + &String::from_iter(rows);
-        panel::draw(&(text.clone() + &self.totals(&interval.so_far)));
-        self.drawn = Some(text);
+        self.rows = rows.chain(self.trouble(interval)).chain(workers(&interval.busy)).collect();
+        let widths = self.rows.iter().map(|row| row.figures.len());
+        self.figures_width = widths.fold(self.figures_width, usize::max);
+        panel::draw(&self.text(&interval.so_far));
     }
 
     /// Leaves the last drawing on the screen, with the totals of the whole run.
     pub fn finish(self, total: &Counters) {
-        if let Some(text) = self.drawn.as_ref().filter(|_| panel::owns_terminal()) {
-            panel::leave(&(text.clone() + &self.totals(total)));
+        if !self.rows.is_empty() && panel::owns_terminal() {
+            panel::leave(&self.text(total));
         }
     }
 
-    /// A line with each way in which requests have ended so far.
-    fn totals(&self, total: &Counters) -> String {
-        let ends = [
-            (Counter::Completed, "completed", Ink::Work),
-            (Counter::Failed, "failed", Ink::Trouble),
-            (Counter::CutOff, "cut off", Ink::Trouble),
-            (Counter::Unsent, "unsent", Ink::Trouble),
-        ];
-        let seen = ends.into_iter().filter(|(counter, ..)| total[*counter] > 0);
-        let phrases = seen.map(|(counter, words, ink)| {
-            self.paint(ink, &format!("{} {words}", exact(total[counter])))
-        });
-        match Vec::from_iter(phrases).join(", ") {
-            text if text.is_empty() => text,
-            text => format!("{:<12}{text}\n", "in all"),
-        }
+    /// The panel, at the width that the terminal has now.
+    fn text(&self, total: &Counters) -> String {
+        let Dashboard { has_colour, figures_width, intervals, .. } = *self;
+        let columns = panel::columns().unwrap_or(usize::MAX);
+        let layout = Layout { columns, has_colour, figures_width, intervals };
+        let rows: String = self.rows.iter().map(|row| layout.row(row)).collect();
+        layout.title(&self.title) + &rows + &layout.list("in all", totals(total))
     }
 
     fn clock(&self, point: &Point) -> Row {
@@ -110,7 +86,7 @@ impl Dashboard {
             Some(length) => (point.time_s / length, format!("{:.0} s left", length - point.time_s)),
             None => (0.0, format!("{:.0} s so far", point.time_s)),
         };
-        ["time".to_owned(), self.bar(Ink::Bold, share), text + phase]
+        row("time", Ink::Bold, Picture::Bar(share), text + phase)
     }
 
     fn traffic(&self, point: &Point) -> Vec<Row> {
@@ -168,39 +144,37 @@ impl Dashboard {
         ]
     }
 
-    fn workers(&self, busy: &[f64]) -> Vec<Row> {
-        if busy.len() > MOST_BARS {
-            let most = percent(busy.iter().copied().fold(0.0, f64::max));
-            let picture = self.picture(Ink::Work, busy.iter().copied().map(level).collect());
-            return vec![["workers".to_owned(), picture, format!("up to {most} busy")]];
-        }
-        let row = |(index, &busy): (usize, &f64)| {
-            [format!("worker {index}"), self.bar(Ink::Work, busy), percent(busy) + " busy"]
-        };
-        busy.iter().enumerate().map(row).collect()
+    /// A row with the history of `value`.
+    fn trend(&self, label: &str, ink: Ink, value: fn(&Point) -> f64, figures: String) -> Row {
+        row(label, ink, Picture::Trend(self.history.iter().map(value).collect()), figures)
     }
+}
 
-    /// A row with the history of `value`, scaled to its own peak.
-    fn trend(&self, label: &str, ink: Ink, value: fn(&Point) -> f64, text: String) -> Row {
-        let peak = self.history.iter().map(value).fold(f64::MIN_POSITIVE, f64::max);
-        let levels = self.history.iter().map(|point| level(value(point) / peak));
-        let levels = levels.flat_map(|level| std::iter::repeat_n(level, self.stretch));
-        [label.to_owned(), self.picture(ink, levels.collect()), text]
-    }
+fn row(label: &str, ink: Ink, picture: Picture, figures: String) -> Row {
+    Row { label: label.to_owned(), ink, picture, figures }
+}
 
-    fn bar(&self, ink: Ink, share: f64) -> String {
-        self.picture(ink, "━".repeat((share.min(1.0) * WIDTH as f64).round() as usize))
+fn workers(busy: &[f64]) -> Vec<Row> {
+    if busy.len() > MOST_BARS {
+        let figures = format!("up to {} busy", percent(peak(busy)));
+        return vec![row("workers", Ink::Work, Picture::Levels(busy.to_vec()), figures)];
     }
+    let bar = |(index, &busy): (usize, &f64)| {
+        row(&format!("worker {index}"), Ink::Work, Picture::Bar(busy), percent(busy) + " busy")
+    };
+    busy.iter().enumerate().map(bar).collect()
+}
 
-    /// `marks`, and dots up to the full width.
-    fn picture(&self, ink: Ink, marks: String) -> String {
-        let rest = "·".repeat(WIDTH.saturating_sub(marks.chars().count()));
-        self.paint(ink, &marks) + &self.paint(Ink::Faint, &rest)
-    }
-
-    fn paint(&self, ink: Ink, text: &str) -> String {
-        if self.has_colour { format!("\x1b[{}m{text}\x1b[m", ink as u8) } else { text.to_owned() }
-    }
+/// A phrase for each way in which requests have ended so far.
+fn totals(total: &Counters) -> impl Iterator<Item = (Ink, String)> {
+    let ends = [
+        (Counter::Completed, "completed", Ink::Work),
+        (Counter::Failed, "failed", Ink::Trouble),
+        (Counter::CutOff, "cut off", Ink::Trouble),
+        (Counter::Unsent, "unsent", Ink::Trouble),
+    ];
+    let seen = ends.into_iter().filter(|(counter, ..)| total[*counter] > 0);
+    seen.map(|(counter, words, ink)| (ink, format!("{} {words}", exact(total[counter]))))
 }
 
 /// `number` and its `words` after a comma, unless it is zero.
@@ -222,11 +196,6 @@ fn title(config: &Config) -> String {
         Mode::Load => format!("tidemark load: {shape} from {}", config.port.spec.text()),
         Mode::Serve => format!("tidemark serve on {}", config.port.spec.text()),
     }
-}
-
-/// Nothing is a blank, so that the least of something stands out.
-fn level(share: f64) -> char {
-    LEVELS[((share * 7.0).ceil() as usize).min(7)]
 }
 
 fn commonest_drop(interval: &Interval) -> String {

@@ -1,6 +1,7 @@
 //! What is shown while a run lasts.
 
 mod dashboard;
+mod layout;
 mod line;
 mod metrics;
 mod scrapes;

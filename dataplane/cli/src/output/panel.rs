@@ -59,6 +59,12 @@ pub fn owns_terminal() -> bool {
     io::stderr().is_terminal() && is_capable && in_foreground() == Some(true)
 }
 
+/// The width of the terminal on standard error, if it tells.
+pub fn columns() -> Option<usize> {
+    let size = rustix::termios::tcgetwinsize(io::stderr()).ok()?;
+    (size.ws_col > 0).then_some(size.ws_col.into())
+}
+
 /// Starts the writer. From now on no message makes its sender wait.
 pub fn start_writer() -> io::Result<()> {
     thread::Builder::new().spawn(write_messages)?;

@@ -34,15 +34,49 @@ fn metrics_are_served_only_when_asked_for() {
 
 /// All that a terminal of `columns` holds once a demo with `flags` has ended.
 fn terminal(columns: u16, flags: &str) -> String {
+    terminal_with(columns, flags, |_| {})
+}
+
+/// As [`terminal`]. While the demo runs, `meanwhile` gets the command that reaches the terminal's tmux.
+fn terminal_with(columns: u16, flags: &str, meanwhile: impl FnOnce(&str)) -> String {
     let folder = tempfile::tempdir().unwrap();
     let tmux = format!("tmux -u -f /dev/null -S {}/socket", folder.path().display());
     let _server = Background::start(&format!("{tmux} -D"));
     wait_for("tmux", || folder.path().join("socket").exists());
     let demo = format!("'{BINARY}' demo --interval 50ms {flags}; sleep 60");
     shell(&format!("{tmux} new-session -d -x {columns} -y 40 \"{demo}\""));
+    meanwhile(&tmux);
     let screen = || shell(&format!("{tmux} capture-pane -p -S -"));
     wait_for("the summary", || screen().contains("workers busy"));
     screen()
+}
+
+/// The width of the pictures in the last dashboard on `screen`, once no row is found cut.
+fn picture_width(screen: &str) -> usize {
+    let row = |word| screen.lines().rfind(|line| line.contains(word)).expect(screen);
+    for (word, end) in [("b/s tx, ", "b/s rx"), ("resent/s", "TLP/s"), ("CE marks  ", "reported/s")]
+    {
+        assert!(row(word).ends_with(end), "{screen}");
+    }
+    row("s left").matches(['━', '·']).count()
+}
+
+#[test]
+fn the_pictures_shrink_so_that_no_figure_is_cut_at_60_columns() {
+    isolated(&["tmux"], || {
+        assert!((6..30).contains(&picture_width(&terminal(60, "--duration 1s"))));
+    });
+}
+
+#[test]
+fn the_dashboard_follows_a_terminal_that_is_resized() {
+    isolated(&["tmux"], || {
+        let screen = terminal_with(60, "--duration 3s --rate 1k", |tmux| {
+            wait_for("a drawing", || shell(&format!("{tmux} capture-pane -p")).contains("RTO/s"));
+            shell(&format!("{tmux} resize-window -x 100"));
+        });
+        assert_eq!(picture_width(&screen), 30);
+    });
 }
 
 #[test]
