@@ -225,6 +225,7 @@ pub fn command() -> Command {
             ),
             crate::report::command(),
             crate::script::command(),
+            crate::import::command(),
             configured(
                 "doctor",
                 "Tell what this host lacks for a NIC; with --port, open that port and report on it",

@@ -9,6 +9,7 @@ mod config;
 mod doctor;
 mod error;
 mod flags;
+mod import;
 mod live;
 mod manuals;
 mod output;
@@ -52,6 +53,7 @@ fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
     match command {
         "doctor" => doctor::run(matches.args_present().then(settings).transpose()?),
         "report" => report::run(matches),
+        "import" => import::run(matches),
         "man" => manuals::man(matches),
         "completions" => manuals::completions(matches),
         "script" => script::run(matches),
@@ -92,4 +94,11 @@ pub fn resolve(toml: &str) -> Result<serde_json::Value, String> {
         false => Ok(Config::read(settings, None)?.resolved),
     };
     Node::from_toml(toml, "configuration").and_then(read).map_err(|error| error.to_string())
+}
+
+/// Converts `capture` as `import --think` does, for the fuzzer. Returns the TOML, or the refusal.
+#[doc(hidden)]
+pub fn import_capture(capture: &[u8]) -> Result<String, String> {
+    let options = import::Options { think: true, ..Default::default() };
+    import::import(capture, options).map(|imported| imported.toml)
 }

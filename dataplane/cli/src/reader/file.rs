@@ -24,7 +24,7 @@ pub enum FileKind {
 
 impl FileKind {
     /// The most bytes in a file.
-    fn limit(self) -> usize {
+    pub fn limit(self) -> usize {
         match self {
             FileKind::Settings => 8 * MIB,
             FileKind::Script => 4 * MIB,

@@ -18,6 +18,7 @@ mod extensions;
 mod failures;
 mod flood;
 mod http;
+mod import;
 mod limits;
 mod links;
 mod linux7;
