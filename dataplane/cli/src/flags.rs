@@ -49,19 +49,23 @@ const LIVE: Group = ("While it runs", &[
 
 #[rustfmt::skip]
 const SERVE: Group = ("Services", &[
-    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source or http on a TCP port"),
+    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source, http or steps on a TCP port"),
     ("connections", "N", "serve.connections", "Size the tables for this many connections"),
-    ("verify", "", "serve.verify", "Have discard check that it receives the pattern"),
+    ("verify", "", "serve.verify", "Have discard check that it receives the payload"),
+    ("payload", "KIND", "serve.payload", "pattern or random [default: pattern]"),
+    ("header", "NAME: VALUE...", "serve.header", "A header for each HTTP response, such as Server"),
+    ("date", "", "serve.date", "Give each HTTP response a Date"),
 ]);
 
 #[rustfmt::skip]
 const TARGET: Group = ("Load", &[
-    ("target", "IP:PORT...", "load.target", "The server; IP and PORT may each be FIRST-LAST. With several, connections go to each in turn"),
+    ("target", "URL|HOST:PORT...", "load.target", "The server; an IP and a PORT may each be FIRST-LAST. With several, connections go to each in turn"),
+    ("resolve", "NAME=IP...", "load.resolve", "The address of a name, in place of asking this host"),
 ]);
 
 #[rustfmt::skip]
 const LOAD: Group = ("Load", &[
-    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http or idle [default: rr]"),
+    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http, idle or steps [default: rr; http for a URL]"),
     ("connections", "N", "load.connections", "Connections to keep open [default: 256]"),
     ("size", "BYTES", "load.size", "The size of a request and of its response [default: 64]"),
     ("bytes", "BYTES", "load.bytes", "Have send and recv close after this many"),
@@ -69,6 +73,13 @@ const LOAD: Group = ("Load", &[
     ("rate", "PER_SECOND", "load.rate", "Send requests on a schedule, whatever the server does [default: flat out]"),
     ("arrivals", "KIND", "load.arrivals", "even or poisson [default: even]"),
     ("stage", "STAGE...", "load.stages", "Change the rate: ramp:RATE:TIME, step:RATE:TIME or hold:TIME"),
+    ("connect-rate", "PER_SECOND", "load.connect_rate", "Open connections no faster than this [default: all at once]"),
+    ("connect-stage", "STAGE...", "load.connect_stages", "Change that rate, as --stage does for requests"),
+    ("bitrate", "BITS", "load.bitrate", "Have send and recv move this much in all, such as 1Gbps [default: flat out]"),
+    ("requests", "N", "load.requests", "End after exactly this many requests"),
+    ("pipeline", "N", "load.pipeline", "Keep this many requests in flight on each connection [default: 1]"),
+    ("payload", "KIND", "load.payload", "pattern or random [default: pattern]"),
+    ("close", "KIND", "load.close", "fin or reset [default: fin]"),
     ("think", "TIME", "load.think", "Pause between a response and the next request"),
     ("requests-per-connection", "N", "load.requests_per_connection", "Reconnect after this many requests"),
     ("timeout", "TIME", "load.timeout", "Give up on a handshake or a response after this long [default: 10s]"),
@@ -77,10 +88,14 @@ const LOAD: Group = ("Load", &[
 #[rustfmt::skip]
 const HTTP: Group = ("HTTP", &[
     ("path", "[WEIGHT:]PATH...", "load.path", "What to request [default: /]"),
+    ("path-file", "FILE", "load.path_file", "What to request: a path or a URL on each line"),
     ("method", "METHOD", "load.method", "The request's method [default: GET]"),
     ("header", "NAME: VALUE...", "load.header", "A header to send"),
     ("body", "TEXT", "load.body", "The request's body"),
     ("body-file", "FILE", "load.body_file", "The request's body, from a file"),
+    ("template", "", "load.template", "Fill in {connection}, {request} and {random} in paths, headers and bodies"),
+    ("expect-status", "CODE...", "load.expect_status", "Fail a response with any other status; 2xx is a class"),
+    ("expect-body", "TEXT", "load.expect_body", "Fail a response whose body lacks this text"),
 ]);
 
 #[rustfmt::skip]
@@ -102,14 +117,20 @@ const TCP: Group = ("TCP (--set tcp.KEY=VALUE has the rest)", &[
     ("dscp", "DSCP", "tcp.dscp", "The Differentiated Services codepoint: 0 to 63, or a name such as ef or af41"),
 ]);
 
-/// The letters that wrk and curl have taught.
-const LETTERS: &[(&str, char)] =
-    &[("connections", 'c'), ("duration", 'd'), ("rate", 'R'), ("header", 'H'), ("method", 'X')];
+/// The letters that wrk, ab and curl have taught.
+const LETTERS: &[(&str, char)] = &[
+    ("connections", 'c'),
+    ("duration", 'd'),
+    ("rate", 'R'),
+    ("header", 'H'),
+    ("method", 'X'),
+    ("requests", 'n'),
+];
 
 const EXAMPLES: &str = "Examples:
   tidemark demo --workload http --rate 100k
   tidemark serve --port memif:@link --addr 198.18.0.1/24 --listen 80=http
-  tidemark load --port memif:@link --addr 198.18.0.2/24 --target 198.18.0.1:80 --path /
+  tidemark load --port memif:@link --addr 198.18.0.2/24 http://198.18.0.1/
 
 Exit status: 0 done, 1 the run failed, 2 bad usage or configuration.";
 
@@ -212,7 +233,13 @@ pub fn command() -> Command {
                 config(),
             ),
             configured("serve", "Serve on a port", config()),
-            configured("load", "Load a server from a port", config()),
+            configured("load", "Load a server from a port", config()).arg(
+                Arg::new("url")
+                    .value_name("URL")
+                    .num_args(1..)
+                    .action(ArgAction::Append)
+                    .help("The same as --target"),
+            ),
             configured(
                 "sim",
                 "Run the stack over an emulated path, in virtual time",
@@ -245,6 +272,8 @@ pub fn settings(command: &str, matches: &ArgMatches) -> Result<Node> {
     for (name, value, key, _) in groups(command).iter().flat_map(|(_, flags)| *flags) {
         let node = |value| Node { value, origin: format!("--{name}") };
         let texts = matches.get_many::<String>(name).unwrap_or_default();
+        let operands = matches.try_get_many("url").ok().flatten().filter(|_| *name == "target");
+        let texts = texts.chain(operands.into_iter().flatten());
         let mut given: Vec<_> = texts.map(|text| node(Given::Text(text.clone()))).collect();
         if given.len() > 1 && value.ends_with("...") {
             root.set(key, node(Given::List(given)))?;
@@ -271,7 +300,7 @@ pub fn sentence(error: &clap::Error) -> String {
 fn advice(error: &clap::Error) -> &'static str {
     match error.get(ContextKind::InvalidArg) {
         Some(ContextValue::String(word)) if word.contains("://") => {
-            "give a URL in parts, as in --target 198.18.0.1:80 --path /index.html"
+            "only tidemark load takes a URL"
         }
         Some(ContextValue::String(word)) => match word.as_str() {
             "--html" => "write --json RUN.json, then run: tidemark report RUN.json --html FILE",

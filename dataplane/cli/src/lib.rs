@@ -26,6 +26,7 @@ use std::process::ExitCode;
 
 use clap::ArgMatches;
 use clap::error::ErrorKind;
+use config::load::Lookup;
 use config::{Config, Mode};
 use error::{Error, Result};
 use reader::{Node, Setting};
@@ -91,9 +92,15 @@ fn check(settings: Node) -> Result<()> {
 pub fn resolve(toml: &str) -> Result<serde_json::Value, String> {
     let read = |settings: Node| match Scenario::is_in(&settings) {
         true => Ok(Scenario::read(settings)?.resolved),
-        false => Ok(Config::read(settings, None)?.resolved),
+        false => Ok(Config::read_with(settings, None, Lookup::Refuse)?.resolved),
     };
     Node::from_toml(toml, "configuration").and_then(read).map_err(|error| error.to_string())
+}
+
+/// Reads the text of a `--path-file`, for the fuzzer. Returns each path, or the refusal.
+#[doc(hidden)]
+pub fn read_paths(text: &str) -> Result<Vec<String>, String> {
+    Ok(config::load::parse_list(text)?.into_iter().map(|wanted| wanted.path).collect())
 }
 
 /// Converts `capture` as `import --think` does, for the fuzzer. Returns the TOML, or the refusal.

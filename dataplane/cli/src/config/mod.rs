@@ -1,9 +1,9 @@
 //! Every configuration key: its name, its default and its bounds.
 
-pub mod body;
 mod demo;
 pub mod load;
 pub mod port;
+mod serve;
 mod targets;
 pub mod tcp;
 mod thresholds;
@@ -14,10 +14,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use demo::Demo;
+use load::{Lookup, Names};
 use port::PortConfig;
-use serde_json::{Value, json};
+use serde_json::Value;
+pub use serve::{Serve, aim_at};
 pub use thresholds::Thresholds;
-use tidemark_apps::{LoadSpec, ServiceSpec};
+use tidemark_apps::LoadSpec;
 use tidemark_stack::{Limits, Settings};
 pub use timing::Timing;
 
@@ -81,9 +83,7 @@ pub struct Config {
     pub impair: Impair,
     pub progress: Progress,
     pub metrics: Option<SocketAddr>,
-    pub services: Vec<ServiceSpec>,
-    /// Whether HTTP responses have a `Date`.
-    pub sends_date: bool,
+    pub serve: Serve,
     pub load: LoadSpec,
     pub find_max: bool,
     pub thresholds: Thresholds,
@@ -103,7 +103,12 @@ impl Config {
 
     /// Reads and validates `root`. With no `mode`, its tables tell which it is for.
     pub fn read(root: Node, mode: Option<Mode>) -> Result<Config> {
-        let (mut config, resolved) = resolve(root, |keys| read(keys, mode))?;
+        Config::read_with(root, mode, Lookup::AskHost)
+    }
+
+    /// The same, with a choice of how a load finds the names of its targets.
+    pub fn read_with(root: Node, mode: Option<Mode>, lookup: Lookup) -> Result<Config> {
+        let (mut config, resolved) = resolve(root, |keys| read(keys, mode, lookup))?;
         config.resolved = resolved;
         for port in config.ports() {
             config.settings(port)?;
@@ -179,7 +184,7 @@ fn workers(mode: Mode, port: &PortConfig, more: &[PortConfig], demo: &Demo) -> u
         + more.iter().map(PortConfig::workers).sum::<usize>()
 }
 
-fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
+fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
     let has_port = ["port", "addr", "ports"].iter().any(|key| keys.has(key));
     let mode = mode.unwrap_or(match (has_port, keys.has("load")) {
         (false, _) => Mode::Demo,
@@ -197,15 +202,21 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
     let eal = keys.get("eal", String::new());
     let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
     let demo = Demo::read(keys, port.cores.len());
-    let (services, served, sends_date) = keys.table("serve", |keys| read_serve(keys, mode));
-    let (load, find_max) =
-        keys.table("load", |keys| read_load(keys, mode, &demo, stand_in, &mut profiles));
+    let (load, find_max) = keys.table("load", |keys| {
+        let ours = port.addresses.iter().map(|range| range.first()).collect();
+        let names = Names::read(keys, if mode == Mode::Load { lookup } else { Lookup::Skip }, ours);
+        let mut spec = load::read(keys, names, stand_in, &mut profiles);
+        load::fit_receive_windows(keys, &spec, port.mtu, &mut profiles);
+        let find_max = finish_load(keys, mode, &demo, &mut spec);
+        (spec, find_max)
+    });
+    let serve = keys.table("serve", |keys| Serve::read(keys, mode == Mode::Serve, &load));
     if mode == Mode::Demo {
         demo.adapt(keys, &mut port, load.connections);
     } else {
         port.require_place(keys);
     }
-    let connections = if mode == Mode::Serve { served } else { Some(load.connections) };
+    let connections = if mode == Mode::Serve { serve.connections } else { Some(load.connections) };
     let table =
         connections.map(|count| port::table_size(count, workers(mode, &port, &more_ports, &demo)));
     Config {
@@ -221,14 +232,13 @@ fn read(keys: &mut Reader, mode: Option<Mode>) -> Config {
             loss: keys.get("loss", Fraction(0.0)).0,
             mark: keys.get("mark", Fraction(0.0)).0,
         }),
-        services: if mode == Mode::Demo { services_for(&load) } else { services },
+        serve: if mode == Mode::Demo { serve.answering(&load) } else { serve },
         resolved: Value::Null,
         mode,
         port,
         more_ports,
         eal,
         load,
-        sends_date,
         find_max,
         demo,
         profiles,
@@ -241,76 +251,25 @@ fn require(keys: &mut Reader, is_there: bool, key: &str, advice: &str) {
     }
 }
 
-/// The services that answer any workload, checking what `load` would have checked.
-pub fn services_for(load: &LoadSpec) -> Vec<ServiceSpec> {
-    let services = load::SERVICES.map(|(port, service)| ServiceSpec::new(port, service));
-    verifying(services.into(), load.verify)
-}
-
-fn verifying(mut services: Vec<ServiceSpec>, verify: bool) -> Vec<ServiceSpec> {
-    services.iter_mut().for_each(|service| service.verify = verify);
-    services
-}
-
-fn read_serve(keys: &mut Reader, mode: Mode) -> (Vec<ServiceSpec>, Option<u32>, bool) {
-    let services = verifying(keys.list("listen"), keys.get("verify", false));
-    if mode == Mode::Serve
-        && let Err(error) = ServiceSpec::validate(&services)
-    {
-        keys.refuse("listen", error.problem);
-    }
-    (services, keys.get("connections", None), keys.get("date", false))
-}
-
-fn read_load(
-    keys: &mut Reader,
-    mode: Mode,
-    demo: &Demo,
-    stand_in: &[SocketAddr],
-    profiles: &mut Vec<tidemark_tcp::Config>,
-) -> (LoadSpec, bool) {
-    let mut spec = load::read(keys, profiles);
-    if spec.targets.is_empty() {
-        spec.targets = stand_in.to_vec();
-    }
+/// Aims `spec` and validates it, as far as `mode` uses it. Returns whether to search for the highest rate.
+fn finish_load(keys: &mut Reader, mode: Mode, demo: &Demo, spec: &mut LoadSpec) -> bool {
     let find_max = keys.get("find_max", false) && mode != Mode::Serve;
     if find_max {
         keys.forbid("stages", "the search for the highest rate sets the rate itself");
+        keys.forbid("requests", "the search for the highest rate ends by itself");
         spec.rate.get_or_insert(1000.0);
         if !spec.mix.iter().any(|entry| entry.workload.makes_requests()) {
-            keys.refuse("find_max", "it counts requests, which only rr, crr and http make");
+            keys.refuse("find_max", "it counts requests, which only rr, crr, http and steps make");
         }
     }
     if mode == Mode::Demo {
-        aim_at(&mut spec, demo.server().first());
+        aim_at(keys, spec, demo.server().first());
         keys.settle("target", &spec.mix.iter().map(|entry| entry.targets[0]).collect::<Vec<_>>());
     }
     if mode != Mode::Serve {
         let is_aimed = spec.mix.iter().all(|entry| !spec.targets_of(entry).is_empty());
-        require(keys, is_aimed, "target", "give one, such as --target 198.18.0.1:80");
-        load::validate(keys, &spec);
+        require(keys, is_aimed, "target", "give one, such as --target 198.18.0.1:80 or a URL");
+        load::validate(keys, spec);
     }
-    (spec, find_max)
-}
-
-/// Points each workload at its own service among [`services_for`], on `server`.
-pub fn aim_at(load: &mut LoadSpec, server: std::net::IpAddr) {
-    for entry in &mut load.mix {
-        entry.targets = vec![SocketAddr::new(server, load::service_port(&entry.workload))];
-    }
-}
-
-/// `PORT=SERVICE`.
-impl Setting for ServiceSpec {
-    fn parse(text: &str) -> Result<ServiceSpec, String> {
-        let form = "expected a TCP port and a service, such as 7=echo or 80=http";
-        let (port, service) = text.split_once('=').ok_or(form)?;
-        let service =
-            service.trim().parse().map_err(|error: tidemark_apps::SpecError| error.problem)?;
-        Ok(ServiceSpec::new(port.trim().parse().map_err(|_| form)?, service))
-    }
-
-    fn show(&self) -> Value {
-        json!(format!("{}={}", self.port, self.service))
-    }
+    find_max
 }

@@ -109,7 +109,10 @@ impl PortConfig {
     /// port, the first of the list takes its place. The demo takes none of them.
     pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> Vec<PortConfig> {
         let mut more = keys.tables("ports", MOST_PORTS, |keys| {
-            let port = PortConfig { targets: super::targets::read(keys), ..PortConfig::read(keys) };
+            let port = PortConfig {
+                targets: super::targets::read_addresses(keys),
+                ..PortConfig::read(keys)
+            };
             port.require_place(keys);
             port
         });

@@ -1,4 +1,4 @@
-//! Targets as they are written: one, or a range of addresses, of ports or of both.
+//! Targets as they are written: a URL, an address, or a range of addresses, of ports or of both.
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use serde_json::{Value, json};
 use tidemark_stack::Ip;
 
+use super::load::Url;
 use crate::reader::{Reader, Setting};
 
 /// As many as one workload takes.
@@ -13,7 +14,7 @@ const MOST_TARGETS: u128 = 65_535;
 
 /// `IP:PORT`, where either part may be `FIRST-LAST`. IPv6 goes in brackets: each end, or the whole range.
 #[derive(Clone, Debug, PartialEq)]
-enum Targets {
+pub enum Targets {
     One(SocketAddr),
     Range(RangeInclusive<Ip>, RangeInclusive<u16>),
 }
@@ -26,7 +27,7 @@ impl Targets {
     }
 
     /// The addresses move fastest, so that a few connections already reach every host.
-    fn each(&self) -> Vec<SocketAddr> {
+    pub fn each(&self) -> Vec<SocketAddr> {
         let (ips, ports) = match self {
             Targets::One(target) => return vec![*target],
             Targets::Range(ips, ports) => (ips.start().bits()..=ips.end().bits(), ports.clone()),
@@ -79,14 +80,53 @@ impl Setting for Targets {
     }
 }
 
-/// Reads the key `target`, with each range written out.
-pub fn read(keys: &mut Reader) -> Vec<SocketAddr> {
-    let given: Vec<Targets> = keys.list("target");
-    let added: u128 = given.iter().map(|targets| targets.count() - 1).sum();
-    if !keys.count_items("target", added as usize) {
-        return Vec::new();
+pub enum Target {
+    Addresses(Targets),
+    Url(Url),
+}
+
+fn is_url(text: &str) -> bool {
+    text.contains(['/', '?'])
+}
+
+impl Setting for Target {
+    fn parse(text: &str) -> Result<Target, String> {
+        let host = text.rsplit_once(':').map_or(text, |(host, _)| host);
+        let is_name = host.contains(char::is_alphabetic) && !host.contains([':', '[']);
+        match is_url(text) || is_name {
+            true => Url::parse(text).map(Target::Url),
+            false => Targets::parse(text).map(Target::Addresses),
+        }
     }
-    given.iter().flat_map(Targets::each).collect()
+
+    fn show(&self) -> Value {
+        match self {
+            Target::Addresses(targets) => targets.show(),
+            Target::Url(url) => json!(url.text()),
+        }
+    }
+}
+
+/// Reads the key `target`.
+pub fn read_any(keys: &mut Reader) -> Vec<Target> {
+    let given = keys.list_unless("target", is_url);
+    let added = given.iter().map(|target| match target {
+        Target::Addresses(targets) => targets.count() as usize - 1,
+        Target::Url(_) => 0,
+    });
+    if keys.count_items("target", added.sum()) { given } else { Vec::new() }
+}
+
+/// Reads a port's key `target`, with each range written out.
+pub fn read_addresses(keys: &mut Reader) -> Vec<SocketAddr> {
+    let mut all = Vec::new();
+    for target in read_any(keys) {
+        match target {
+            Target::Addresses(targets) => all.extend(targets.each()),
+            Target::Url(_) => keys.refuse("target", "a port takes IP:PORT; give the URL in [load]"),
+        }
+    }
+    all
 }
 
 #[cfg(test)]

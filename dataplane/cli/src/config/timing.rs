@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde_json::{Value, json};
-use tidemark_apps::LoadSpec;
+use tidemark_apps::{LoadSpec, Stage};
 use tidemark_tcp::Span;
 
 use crate::reader::{Reader, Seconds, Setting};
@@ -24,16 +24,21 @@ pub struct Timing {
 }
 
 impl Timing {
-    /// Reads the keys. A `load` ends by default: with its stages, or after ten seconds.
+    /// Reads the keys. A `load` ends by default: with its number of requests, its stages, or after ten seconds.
     pub fn read(keys: &mut Reader, load: Option<&LoadSpec>) -> Timing {
         let seconds = |count| Seconds(Span::from_secs(count));
         let Seconds(warmup) = keys.get("warmup", seconds(0));
-        let natural = load.map(|load| match &load.stages[..] {
-            [] => seconds(10),
-            stages => Seconds(
-                stages.iter().fold(Span::ZERO, |sum, stage| sum + stage.duration()) - warmup,
-            ),
+        let natural = load.filter(|load| load.requests.is_none()).map(|load| {
+            let length =
+                |stages: &[Stage]| stages.iter().fold(Span::ZERO, |sum, it| sum + it.duration());
+            match length(&load.stages).max(length(&load.connect_stages)) {
+                Span::ZERO => seconds(10),
+                length => Seconds(length - warmup),
+            }
         });
+        if warmup > Span::ZERO && load.is_some_and(|load| load.requests.is_some()) {
+            keys.refuse("warmup", "it would leave some of the exact number of requests uncounted; give one of the two");
+        }
         let duration = keys.get("duration", natural).map(|Seconds(span)| span);
         if duration == Some(Span::ZERO) && !keys.has("duration") {
             keys.refuse("warmup", "it outlasts the stages; shorten it, or give a duration");

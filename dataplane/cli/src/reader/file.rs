@@ -20,6 +20,8 @@ pub enum FileKind {
     Script,
     /// What `--json` wrote.
     Results,
+    /// A list of paths or URLs.
+    Paths,
 }
 
 impl FileKind {
@@ -29,6 +31,7 @@ impl FileKind {
             FileKind::Settings => 8 * MIB,
             FileKind::Script => 4 * MIB,
             FileKind::Results => 512 * MIB,
+            FileKind::Paths => 32 * MIB,
         }
     }
 
@@ -37,6 +40,7 @@ impl FileKind {
             FileKind::Settings => "a configuration or a scenario",
             FileKind::Script => "a script",
             FileKind::Results => "a file of results",
+            FileKind::Paths => "a list of paths",
         }
     }
 }

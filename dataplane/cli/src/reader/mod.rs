@@ -167,6 +167,19 @@ impl Reader {
         }
     }
 
+    /// Tells the user `what` about `key`, which they may have left out.
+    pub fn advise(&mut self, key: &str, what: impl Display) {
+        self.findings.remarks.push(format!("{}: {what}", self.subject(key, None)));
+    }
+
+    /// Makes `key` known without reading it. It is in the resolved settings only if it is given.
+    pub fn allow(&mut self, key: &str) {
+        self.findings.known.push(format!("{}{key}", self.prefix));
+        if self.has(key) {
+            self.resolved.insert(key.to_owned(), Value::Null);
+        }
+    }
+
     /// Shows `values` for `key` in the resolved settings, whatever was given.
     pub fn settle<T: Setting>(&mut self, key: &str, values: &[T]) {
         self.resolved.insert(key.to_owned(), values.iter().map(T::show).collect());
@@ -258,9 +271,14 @@ impl Reader {
 
     /// The values of `key`: a list, or one text with commas between them.
     pub fn list<T: Setting>(&mut self, key: &str) -> Vec<T> {
+        self.list_unless(key, |_| false)
+    }
+
+    /// As [`Reader::list`], but a text for which `is_whole` holds is one value, commas and all.
+    pub fn list_unless<T: Setting>(&mut self, key: &str, is_whole: fn(&str) -> bool) -> Vec<T> {
         let given = self.items(key);
-        let count = given.iter().map(|node| node.split().count()).sum();
-        self.parse_all(key, count, given.iter().flat_map(Node::split))
+        let parts = || given.iter().flat_map(|node| node.split(is_whole));
+        self.parse_all(key, parts().count(), parts())
     }
 
     /// As [`Reader::list`], with no more than `most` values.

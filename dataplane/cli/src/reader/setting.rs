@@ -94,7 +94,7 @@ impl Setting for SocketAddr {
     fn parse(text: &str) -> Result<SocketAddr, String> {
         let address = text.trim().parse().ok().filter(|address: &SocketAddr| address.port() != 0);
         let is_name = text.contains(|c: char| c.is_alphabetic() && !c.is_ascii_hexdigit());
-        let advice = if is_name { "; names and URLs are not looked up" } else { "" };
+        let advice = if is_name { "; names are not looked up here" } else { "" };
         address.ok_or_else(|| {
             let examples = "198.18.0.1:80 or [2001:db8::1]:80";
             format!("expected an IP address and a port, such as {examples}{advice}")

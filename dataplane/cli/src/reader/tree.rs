@@ -62,13 +62,16 @@ impl Node {
         matches!(&self.value, Given::Table(keys) if keys.contains_key(key))
     }
 
-    /// Each part of a text between its commas. A list or a table is one part, with nothing in it.
-    pub(super) fn split(&self) -> impl Iterator<Item = Node> {
+    /// Each part of a text between its commas, unless it `is_whole`. A list or a table is one part, with nothing in it.
+    pub(super) fn split(&self, is_whole: fn(&str) -> bool) -> impl Iterator<Item = Node> {
         let (text, other) = match &self.value {
             Given::Text(text) => (text.as_str(), None),
             _ => ("", Some(Given::List(Vec::new()))),
         };
-        let parts = text.split(',').map(str::trim).filter(|part| !part.is_empty());
+        let parts = text
+            .splitn(if is_whole(text) { 1 } else { usize::MAX }, ',')
+            .map(str::trim)
+            .filter(|part| !part.is_empty());
         let values = parts.map(|part| Given::Text(part.to_owned())).chain(other);
         values.map(|value| Node { value, origin: self.origin.clone() })
     }

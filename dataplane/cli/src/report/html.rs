@@ -64,6 +64,7 @@ pub fn page(runs: &[Run], comparison: Option<&Comparison>) -> Markup {
             (tables::warnings(runs))
             @if let Some(comparison) = comparison { (tables::changes(comparison)) }
             main { (charts(runs)) }
+            (tables::breakdowns(runs))
             (tables::summaries(runs))
             (tables::configurations(runs))
         }

@@ -97,15 +97,13 @@ impl Run {
 
     /// Refuses a histogram that is damaged or, if they `are_needed`, missing.
     pub fn check_histograms(&self, are_needed: bool) -> Result<()> {
-        for (prefix, work) in self.document().into_iter().flat_map(Document::parts) {
-            if let Some(field) = work.latencies.unusable(are_needed) {
-                return Err(Error::usage(format!(
-                    "{}: {prefix}histograms.{field} is missing or damaged; fetch the file again",
-                    self.name
-                )));
-            }
+        match self.document().and_then(|document| document.unusable_histogram(are_needed)) {
+            Some(field) => Err(Error::usage(format!(
+                "{}: {field} is missing or damaged; fetch the file again",
+                self.name
+            ))),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// Its results, if it measured anything.

@@ -7,9 +7,12 @@ use super::chart::{Format, colour_class};
 use super::compare::Comparison;
 use super::figures::Figures;
 use super::run::Run;
-use crate::results::Document;
 use crate::results::caveats::caveats;
+use crate::results::latency::Percentiles;
+use crate::results::parts::Outcomes;
 use crate::results::units::{bits, count, exact, time};
+use crate::results::work::Requests;
+use crate::results::{Document, Measurements};
 
 /// A heading, the figure under it, and how that is written.
 type Column = (&'static str, fn(&Figures, &Document) -> Option<f64>, Format);
@@ -102,6 +105,64 @@ pub fn changes(comparison: &Comparison) -> Markup {
         @if let Some(regressions) = comparison.regressions() { p.failure { (regressions) } }
         @if !comparison.changes.is_empty() { h2 { "Changes" } }
         @for table in tables { (table) }
+    }
+}
+
+/// A table for the stages, the targets and the steps of each run that has them.
+pub fn breakdowns(runs: &[Run]) -> Markup {
+    let row = |name: String, requests: &Requests, latency: Percentiles| {
+        let counts = [requests.completed, requests.failed, requests.cut_off].map(exact);
+        let times = [latency.p50, latency.p99, latency.p999, latency.max];
+        let times = times.map(|it| if latency.count > 0 { time(it) } else { "–".to_owned() });
+        let cells = [count(requests.per_second)].into_iter().chain(counts).chain(times);
+        (name.render(), Vec::from_iter(cells.map(|cell| cell.render())))
+    };
+    let of_part = |name, part: &Outcomes| row(name, &part.requests, part.times.latency_us);
+    let with = |(name, mut cells): Row, more: &[String]| {
+        cells.extend(more.iter().map(Render::render));
+        (name, cells)
+    };
+    let tables =
+        runs.iter().filter_map(|run| Some((run, run.document()?))).flat_map(|(run, it)| {
+            let stages = it.stages.iter().map(|stage| {
+                let Measurements { work, connections, .. } = &stage.measurements;
+                let more = [
+                    bits(work.goodput_bps.both_ways()),
+                    count(connections.per_second),
+                    exact(connections.peak.unwrap_or(0)),
+                ];
+                with(
+                    row(
+                        format!("{} {}", stage.stage, stage.name),
+                        &work.requests,
+                        work.latencies.latency_us,
+                    ),
+                    &more,
+                )
+            });
+            let targets = it.targets.iter().filter(|_| it.targets.len() > 1).map(|target| {
+                with(
+                    of_part(target.target.clone(), &target.outcomes),
+                    &[exact(target.connect_errors.total())],
+                )
+            });
+            let steps = it
+                .steps
+                .iter()
+                .map(|step| of_part(format!("{} {}", step.step, step.name), &step.outcomes));
+            let all: [(_, &[&str], Vec<Row>); 3] = [
+                ("Stages", &["goodput", "new connections/s", "peak open"], stages.collect()),
+                ("Targets", &["failed connects"], targets.collect()),
+                ("Steps", &[], steps.collect()),
+            ];
+            all.into_iter().filter(|(.., rows)| !rows.is_empty()).map(move |table| (run, table))
+        });
+    let common = ["requests/s", "completed", "failed", "cut off", "p50", "p99", "p99.9", "max"];
+    html! {
+        @for (run, (title, more, rows)) in tables {
+            h2 { (title) " of " (run.name) }
+            (table("changes", common.iter().chain(more), &rows))
+        }
     }
 }
 

@@ -5,7 +5,8 @@ use tidemark_apps::Counter;
 use super::document::Document;
 use super::measurements::LimitedBy;
 use super::outages::Outage;
-use super::units::{exact, percent};
+use super::units::{bits, exact, percent};
+use crate::reader::{BitRate, Setting};
 
 /// A worker that is busy for this share of the time has nothing to spare.
 const SATURATED: f64 = 0.95;
@@ -34,6 +35,7 @@ pub fn caveats(results: &Document) -> Vec<String> {
     caveats.extend(shortages(results));
     caveats.extend(limit(results, !caveats.is_empty()));
     caveats.extend([unverified(results), staggered(results)].into_iter().flatten());
+    caveats.extend(unmet_shapes(results));
     caveats.extend(capture(results));
     caveats
 }
@@ -80,7 +82,8 @@ fn limit(results: &Document, is_explained: bool) -> Option<String> {
     let busiest = workers().map(|worker| worker.busy).reduce(f64::max);
     let paused = workers().filter_map(|worker| worker.paused_s).fold(0.0, f64::max);
     let load = &results.config["load"];
-    let is_paced = load["rate"].is_number() || load["stages"].get(0).is_some();
+    let is_paced = ["rate", "connect_rate", "bitrate"].iter().any(|key| load[key].is_number())
+        || ["stages", "connect_stages"].iter().any(|key| load[key].get(0).is_some());
     let is_flat_out = results.heading.command == "load" && !is_paced;
     let behind = "tidemark itself fell behind the rate, so latency includes its delay";
     Some(match (results.measurements.limited_by, busiest) {
@@ -104,6 +107,45 @@ fn limit(results: &Document, is_explained: bool) -> Option<String> {
         ),
         _ => return None,
     })
+}
+
+/// A connect rate, a bit rate or a number of requests that the load fell short of.
+fn unmet_shapes(results: &Document) -> Vec<String> {
+    let (load, work) = (&results.config["load"], results.work());
+    if results.heading.command == "serve" {
+        return Vec::new();
+    }
+    let skipped = work.connects.skipped.filter(|skipped| *skipped > work.connects.completed / 100);
+    let connects = skipped.map(|skipped| {
+        format!(
+            "the connect rate was missed by {} connections: the target or tidemark was too slow, or \
+             --connections or load.handshakes too few",
+            exact(skipped)
+        )
+    });
+    let streams =
+        results.workloads.iter().filter(|it| ["send", "recv"].contains(&&*it.label.workload));
+    let moved = streams
+        .map(|it| it.work.goodput_bps.both_ways())
+        .sum::<f64>()
+        .min(work.goodput_bps.both_ways());
+    let asked = BitRate::parse(load["bitrate"].to_string().trim_matches('"')).ok();
+    let bitrate = asked
+        .filter(|BitRate(asked)| moved < *asked as f64 * 0.98 && results.runs.is_empty())
+        .map(|BitRate(asked)| {
+            format!(
+                "the streams moved {}, short of the {} asked for",
+                bits(moved),
+                bits(asked as f64)
+            )
+        });
+    let made = work.requests.completed.saturating_add(work.requests.failed);
+    let asked =
+        load["requests"].as_u64().filter(|asked| made < *asked && results.failure.is_none());
+    let requests = asked.map(|asked| {
+        format!("the run ended after {} of the {} requests", exact(made), exact(asked))
+    });
+    [connects, bitrate, requests].into_iter().flatten().collect()
 }
 
 /// What `--verify` was asked to check, and could not.

@@ -7,6 +7,7 @@ use tidemark_sim::jain_index;
 use super::measurements::Measurements;
 use super::merge::{Merge, merge_present, section};
 use super::outages::Outage;
+use super::parts::{Stage, Step, Target, merge_by_key};
 use super::search::FindMax;
 use super::series::Series;
 use super::simulated::{Flow, Path};
@@ -125,6 +126,12 @@ pub struct Document {
     pub workers: Vec<Worker>,
     #[serde(default)]
     pub workloads: Vec<Workload>,
+    #[serde(default)]
+    pub stages: Vec<Stage>,
+    #[serde(default)]
+    pub targets: Vec<Target>,
+    #[serde(default)]
+    pub steps: Vec<Step>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub server: Option<Server>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -169,6 +176,9 @@ impl Document {
             downtime: None,
             workers: Vec::new(),
             workloads: Vec::new(),
+            stages: Vec::new(),
+            targets: Vec::new(),
+            steps: Vec::new(),
             server: None,
             port: None,
             ports: Vec::new(),
@@ -191,13 +201,30 @@ impl Document {
         &self.measurements.work
     }
 
-    /// Every part that has histograms, with the dotted name that leads to it.
-    pub fn parts(&self) -> impl Iterator<Item = (String, &Work)> {
+    /// The dotted name of a histogram that is damaged or, if they `are_needed`, missing.
+    pub fn unusable_histogram(&self, are_needed: bool) -> Option<String> {
+        let targets =
+            (self.targets.iter().enumerate()).map(|(index, it)| ("targets", index, &it.outcomes));
+        let steps = self.steps.iter().enumerate().map(|(index, it)| ("steps", index, &it.outcomes));
+        let of_whole = self.parts().find_map(|(prefix, work)| {
+            Some(format!("{prefix}histograms.{}", work.latencies.unusable(are_needed)?))
+        });
+        of_whole.or_else(|| {
+            let (list, index, _) =
+                targets.chain(steps).find(|(.., it)| it.times.is_unusable(are_needed))?;
+            Some(format!("{list}.{index}.histograms.response"))
+        })
+    }
+
+    /// Every part that has all the histograms, with the dotted name that leads to it.
+    fn parts(&self) -> impl Iterator<Item = (String, &Work)> {
         let workloads = self.workloads.iter().map(|workload| &workload.work).enumerate();
         let flows = self.flows.iter().map(|flow| &flow.measurements.work).enumerate();
+        let stages = self.stages.iter().map(|stage| &stage.measurements.work).enumerate();
         std::iter::once((String::new(), self.work()))
             .chain(self.server.iter().map(|it| ("server.".to_owned(), &it.measurements.work)))
             .chain(workloads.map(|(index, work)| (format!("workloads.{index}."), work)))
+            .chain(stages.map(|(index, work)| (format!("stages.{index}."), work)))
             .chain(flows.map(|(index, work)| (format!("flows.{index}."), work)))
     }
 
@@ -237,6 +264,9 @@ impl Merge for Document {
             downtime,
             workers,
             workloads,
+            stages,
+            targets,
+            steps,
             server,
             ports,
             mbufs,
@@ -262,6 +292,9 @@ impl Merge for Document {
             self.workloads.clear();
         }
         self.workloads.iter_mut().zip(workloads).for_each(|(mine, theirs)| mine.merge(theirs));
+        merge_by_key(&mut self.stages, stages);
+        merge_by_key(&mut self.targets, targets);
+        merge_by_key(&mut self.steps, steps);
         merge_present(&mut self.server, server);
         self.ports.extend_from_slice(ports);
         self.port = self.ports.first().cloned();

@@ -132,3 +132,40 @@ impl Merge for Latencies {
         *unfinished_us = add(unfinished, &theirs.unfinished);
     }
 }
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct ResponseHistogram {
+    response: Option<Encoded>,
+}
+
+/// The latency of a part that keeps no other times.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ResponseTimes {
+    pub latency_us: Percentiles,
+    #[serde(default)]
+    histograms: ResponseHistogram,
+}
+
+impl ResponseTimes {
+    pub fn new(results: &Results) -> ResponseTimes {
+        ResponseTimes::of(&results[Latency::Response])
+    }
+
+    fn of(times: &Histogram<u64>) -> ResponseTimes {
+        let histograms = ResponseHistogram { response: Encoded::new(times) };
+        ResponseTimes { latency_us: Percentiles::new(times), histograms }
+    }
+
+    /// Whether its histogram is damaged or, if it `is_needed`, missing.
+    pub fn is_unusable(&self, is_needed: bool) -> bool {
+        self.histograms.response.as_ref().map_or(is_needed, |encoded| encoded.decode().is_none())
+    }
+}
+
+impl Merge for ResponseTimes {
+    fn merge(&mut self, other: &ResponseTimes) {
+        if let Some(sum) = histogram::sum([&self.histograms.response, &other.histograms.response]) {
+            *self = ResponseTimes::of(&sum);
+        }
+    }
+}

@@ -23,6 +23,7 @@ section! {
         opened: u64,
         closed: u64,
         failed: u64,
+        peak: Option<u64>,
         #[serde(flatten)]
         breaks: Breaks,
         per_second: f64,
@@ -62,6 +63,7 @@ impl Measurements {
                 opened: stats[Count::Opened],
                 closed: stats[Count::Closed],
                 failed: stats[Count::Failed],
+                peak: Some(total.peak),
                 breaks: Breaks::new(&apps.counters),
                 per_second: rate(Count::Opened),
             },
@@ -82,12 +84,9 @@ impl Measurements {
         let Work { requests, connects, http, .. } = &self.work;
         let Breaks { interrupted, broken_idle, stalled } = self.connections.breaks;
         let known = |counts: &[Option<u64>]| total(counts.iter().flatten().copied());
-        let of_requests = known(&[
-            Some(requests.failed),
-            Some(http.status.client_errors),
-            Some(http.status.server_errors),
-            requests.unanswered,
-        ]);
+        let bad_statuses = total([http.status.client_errors, http.status.server_errors]);
+        let unjudged = bad_statuses.saturating_sub(http.judged.unwrap_or(0));
+        let of_requests = known(&[Some(requests.failed), Some(unjudged), requests.unanswered]);
         // A connect that was made for one request has failed as that request.
         let for_requests = requests.errors.of(Counter::RequestUnconnected.name()).unwrap_or(0);
         let failed_connects = connects.errors.total().saturating_sub(for_requests);

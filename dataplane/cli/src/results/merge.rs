@@ -97,9 +97,9 @@ impl Causes {
     }
 }
 
-impl<'a> FromIterator<(&'a str, u64)> for Causes {
-    fn from_iter<I: IntoIterator<Item = (&'a str, u64)>>(counts: I) -> Causes {
-        Causes(counts.into_iter().map(|(cause, count)| (cause.to_owned(), count)).collect())
+impl<N: ToString> FromIterator<(N, u64)> for Causes {
+    fn from_iter<I: IntoIterator<Item = (N, u64)>>(counts: I) -> Causes {
+        Causes(counts.into_iter().map(|(cause, count)| (cause.to_string(), count)).collect())
     }
 }
 

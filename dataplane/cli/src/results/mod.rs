@@ -7,6 +7,7 @@ pub mod latency;
 mod measurements;
 mod merge;
 pub mod outages;
+pub mod parts;
 pub mod search;
 mod series;
 pub mod simulated;

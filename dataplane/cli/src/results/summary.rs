@@ -7,8 +7,9 @@ use super::document::{Document, Origin, Port};
 use super::latency::Percentiles;
 use super::measurements::Measurements;
 use super::merge::{Causes, total};
+use super::parts::Outcomes;
 use super::units::{bits, count, exact, percent, time};
-use super::work::{Breaks, Label, Work};
+use super::work::{Breaks, Label, Requests, Work};
 use crate::output::printable;
 
 const FAULTS: &[(Count, &str)] = &[
@@ -20,6 +21,9 @@ const FAULTS: &[(Count, &str)] = &[
     (Count::OptionDropped, "dropped packets with the AccECN option"),
     (Count::OptionInconsistent, "left the AccECN option at odds with ACE"),
 ];
+
+/// The summary shows this many stages, targets or steps. The JSON and the report have them all.
+const MOST_PARTS: usize = 12;
 
 /// A label and its text.
 pub type Row = (String, String);
@@ -42,6 +46,7 @@ pub fn rows(results: &Document) -> Vec<Row> {
     rows.traffic(measured);
     rows.latencies(&measured.work);
     rows.parts(results);
+    rows.breakdown(results);
     rows.recovery(measured);
     rows.ports(results);
     rows.ecn(measured);
@@ -97,6 +102,28 @@ fn percentiles(Percentiles { p50, p99, p999, max, .. }: Percentiles) -> String {
     quantiles([p50, p99, p999, max])
 }
 
+/// How the requests of one part fared, if it had any.
+fn outcome(requests: &Requests, latency: Percentiles) -> String {
+    if requests.due() == 0 {
+        return String::new();
+    }
+    let text = format!(
+        "{} requests/s, {} completed",
+        count(requests.per_second),
+        exact(requests.completed)
+    );
+    let times = latency.measured().map(|it| format!("p50 {}, p99 {}", time(it.p50), time(it.p99)));
+    joined(joined(text, shortfalls(requests)), times.unwrap_or_default())
+}
+
+fn shortfalls(requests: &Requests) -> String {
+    nonzero([
+        (requests.failed, "failed"),
+        (requests.cut_off, "cut off"),
+        (requests.unsent, "unsent"),
+    ])
+}
+
 impl Rows {
     fn row(&mut self, label: &str, text: String) {
         if !text.is_empty() {
@@ -144,6 +171,9 @@ impl Rows {
                 (status.server_errors, "5xx"),
             ]),
         );
+        let codes = Vec::from_iter(http.codes.iter().flat_map(Causes::seen));
+        let codes = codes.iter().map(|(code, count)| format!("{} of {code}", exact(*count)));
+        self.row("  by code", Vec::from_iter(codes).join(", "));
     }
 
     fn traffic(
@@ -164,7 +194,8 @@ impl Rows {
             (stalled, "stalled"),
         ]);
         let text = format!("{opened} opened ({rate}/s), {closed} closed, {failed} failed");
-        self.row("connections", joined(text, breaks));
+        let peak = nonzero([(connections.peak, "open at the peak")]);
+        self.row("connections", joined(joined(text, breaks), peak));
         self.causes("  failures", &work.connects.errors);
         self.row(
             "  handshakes",
@@ -218,12 +249,57 @@ impl Rows {
             let (rate, p99) = (count(requests.per_second), time(work.latencies.latency_us.p99));
             text += &format!(", {rate} requests/s, p99 {p99}");
         }
-        let rest = nonzero([
-            (requests.failed, "failed"),
-            (requests.cut_off, "cut off"),
-            (requests.unsent, "unsent"),
-        ]);
-        self.row(name, joined(text, rest));
+        self.row(name, joined(text, shortfalls(requests)));
+    }
+
+    /// The stages, the targets if there are several, and the steps.
+    fn breakdown(&mut self, results: &Document) {
+        let stages = results.stages.iter().map(|stage| {
+            let Measurements { work, connections, .. } = &stage.measurements;
+            let outcome = outcome(&work.requests, work.latencies.latency_us);
+            let opened = match connections.opened {
+                0 => String::new(),
+                _ => format!("{} new connections/s", count(connections.per_second)),
+            };
+            let goodput = bits(work.goodput_bps.both_ways());
+            (
+                format!("stage {}", stage.stage),
+                format!("{}: {}", stage.name, joined(joined(goodput, outcome), opened)),
+            )
+        });
+        self.some_of("stages", stages.collect());
+        let of_part = |Outcomes { requests, times }: &Outcomes| outcome(requests, times.latency_us);
+        let mut targets =
+            Vec::from_iter(results.targets.iter().filter(|_| results.targets.len() > 1));
+        // Those in trouble are the ones to show.
+        targets
+            .sort_by_key(|it| it.outcomes.requests.failed == 0 && it.connect_errors.total() == 0);
+        let targets = targets.iter().filter_map(|it| {
+            let parts =
+                [of_part(&it.outcomes), nonzero([(it.connect_errors.total(), "connects failed")])];
+            let text = Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(", ");
+            (!text.is_empty()).then(|| format!("{}: {text}", it.target))
+        });
+        let labels = ["targets"].into_iter().chain(std::iter::repeat("")).map(str::to_owned);
+        self.some_of("targets", labels.zip(targets).collect());
+        let steps = results.steps.iter().map(|it| {
+            let label = match results.workloads.len() {
+                ..=1 => format!("step {}", it.step),
+                _ => format!("step {}.{}", it.workload, it.step),
+            };
+            let text = Some(of_part(&it.outcomes)).filter(|text| !text.is_empty());
+            (label, format!("{}: {}", it.name, text.as_deref().unwrap_or("never played")))
+        });
+        self.some_of("steps", steps.collect());
+    }
+
+    fn some_of(&mut self, noun: &str, rows: Vec<Row>) {
+        let untold = rows.len().saturating_sub(MOST_PARTS);
+        rows.into_iter().take(MOST_PARTS).for_each(|(label, text)| self.row(&label, text));
+        self.row(
+            "",
+            nonzero([(untold as u64, &*format!("more {noun} are in the JSON and the report"))]),
+        );
     }
 
     fn recovery(&mut self, Measurements { tcp, drops, .. }: &Measurements) {

@@ -8,13 +8,23 @@ use tidemark_tcp::{Count, Span, Stats};
 pub struct Tally {
     pub stats: Stats,
     pub apps: LoadResults,
+    /// The most connections that were open at once.
+    pub peak: u64,
 }
 
 impl Tally {
-    /// Adds `other` to it.
+    /// Adds what was counted at another time.
     pub fn add(&mut self, other: &Tally) {
         self.stats += &other.stats;
         self.apps += &other.apps;
+        self.peak = self.peak.max(other.peak);
+    }
+
+    /// Adds what another worker counted at the same time.
+    pub fn add_beside(&mut self, other: &Tally) {
+        let peak = self.peak + other.peak;
+        self.add(other);
+        self.peak = peak;
     }
 
     /// Forgets the requests of a warm-up. What its checks of the data found stays.
@@ -30,7 +40,7 @@ impl Tally {
 
     /// Forgets everything, and keeps the memory.
     pub fn clear(&mut self) {
-        self.stats = Stats::default();
+        (self.stats, self.peak) = (Stats::default(), 0);
         self.apps.clear();
     }
 }

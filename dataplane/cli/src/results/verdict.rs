@@ -88,6 +88,27 @@ const CONNECT_CAUSES: &[(Counter, &str)] = &[
     (Counter::ConnectTableFull, "the connection table is full; raise limits.connections"),
 ];
 
+const MISSED_CHECKS: &[(Counter, &str)] = &[
+    (Counter::RequestUnexpectedStatus, "the status was not the one expected"),
+    (Counter::RequestUnexpectedBody, "the body lacked the expected text"),
+    (Counter::RequestUnexpectedBytes, "the answer was not the bytes expected; --pcap shows it"),
+];
+
+/// Why a load that nothing but its number of requests was to end did not make them all.
+pub fn shortfall(results: &Document, asked: u64) -> Option<String> {
+    let requests = &results.work().requests;
+    let made = requests.completed + requests.failed;
+    let why =
+        if requests.unsent > 0 { "the target stopped answering" } else { "no connection was left" };
+    (made < asked && !results.interrupted).then(|| {
+        format!(
+            "only {} of the {} requests were made: {why}",
+            units::exact(made),
+            units::exact(asked)
+        )
+    })
+}
+
 fn nothing_connected(connects: &Connects) -> String {
     let counted =
         |(counter, cause): &(Counter, _)| Some((connects.errors.of(counter.name())?, *cause));
@@ -101,14 +122,24 @@ fn nothing_connected(connects: &Connects) -> String {
 fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<String> {
     let Work { requests, connects, payload, .. } = work;
     let tried_to_connect = connects.errors.total() > 0 || connects.cut_off > Some(0);
+    let missed = MISSED_CHECKS.iter().find(|(cause, _)| requests.errors.of(cause.name()).is_some());
     let why = match workload {
         Workload::Idle => return None,
+        _ if requests.completed == 0 && work.http.unexpected > Some(0) => {
+            let name = workload.name();
+            return Some(format!(
+                "the target speaks HTTP, and {name} does not; give it a URL or --workload http"
+            ));
+        }
         _ if requests.completed > 0 || results.measurements.duration_s == 0.0 => return None,
         _ if connects.completed + payload.queued + payload.received == 0 && tried_to_connect => {
             return Some(nothing_connected(connects));
         }
         Workload::Recv { .. } if payload.received == 0 => "nothing was received",
         Workload::Send { .. } if results.measurements.bytes.tx == 0 => "nothing was acknowledged",
+        _ if missed.is_some() => {
+            return missed.map(|(_, why)| format!("no request passed its check: {why}"));
+        }
         _ if workload.makes_requests() && requests.due() > 0 => "no request was answered",
         _ => return None,
     };

@@ -13,7 +13,7 @@ use super::tally::Window;
 use super::transport::Rates;
 use crate::reader::Setting;
 
-fn causes(prefix: &str, counters: &Counters) -> Causes {
+pub(super) fn causes(prefix: &str, counters: &Counters) -> Causes {
     Causes::under(prefix, counters.iter().map(|(what, count)| (what.name(), count)))
 }
 
@@ -45,6 +45,7 @@ section! {
         completed: u64 = counters[Counter::Connected],
         cut_off: Option<u64> = Some(counters[Counter::ConnectCutOff]),
         unanswered: Option<u64> = Some(counters[Counter::ConnectUnanswered]),
+        skipped: Option<u64> = Some(counters[Counter::ConnectSkipped]),
         errors: Causes = causes("connects.errors.", counters),
     }
 }
@@ -74,9 +75,12 @@ section! {
 }
 
 section! {
-    Http(counters: &Counters) {
-        status: Statuses = Statuses::new(counters),
-        unverified: u64 = counters[Counter::HttpUnverified],
+    Http(results: &Results) {
+        status: Statuses = Statuses::new(&results.counters),
+        codes: Option<Causes> = Some(results.statuses().into_iter().collect()),
+        unverified: u64 = results[Counter::HttpUnverified],
+        judged: Option<u64> = Some(results[Counter::HttpJudged]),
+        unexpected: Option<u64> = Some(results[Counter::HttpUnexpected]),
     }
 }
 
@@ -93,7 +97,7 @@ section! {
     Work(results: &Results, requests_per_second: f64, goodput_bps: Rates) {
         requests: Requests = Requests::new(&results.counters, requests_per_second),
         connects: Connects = Connects::new(&results.counters),
-        http: Http = Http::new(&results.counters),
+        http: Http = Http::new(results),
         payload: Payload = Payload::new(&results.counters),
         integrity_errors: u64 = results[Counter::IntegrityErrors],
         goodput_bps: Rates = goodput_bps,

@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use std::thread::{self, Scope};
 use std::time::{Duration, SystemTime};
 
-use tidemark_apps::{Load, LoadSpec, Server};
+use tidemark_apps::{Load, LoadSpec};
 use tidemark_dpdk::{Clock, Mbuf, Port, Queue};
 use tidemark_stack::{Device, Settings, Span, Steering, WorkerLink};
 
@@ -13,9 +13,9 @@ use super::ledger::Ledger;
 use super::links::{self, Follower, Link};
 use super::mailbox::{Mailbox, Orders};
 use super::next_hops::{self, NextHops};
-use super::ports;
 use super::threads::{Plan, Start, Threads};
 use super::watch::Watch;
+use super::{ports, stages};
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};
 use crate::output::note;
@@ -32,10 +32,15 @@ struct Side {
 }
 
 impl Side {
-    fn new(config: &Config, settings: Vec<Settings>, timing: Timing) -> Side {
+    fn new(
+        config: &Config,
+        settings: Vec<Settings>,
+        links: Vec<Link>,
+        timing: Timing,
+        stage_ends: Vec<Span>,
+    ) -> Side {
         let paired = config.mode == Mode::Demo && config.demo.paired;
-        let links = settings.iter().map(|_| Link::default()).collect();
-        Side { settings, links, orders: Orders::new(config.workers()), timing, paired }
+        Side { settings, links, orders: Orders::new(config.workers(), stage_ends), timing, paired }
     }
 
     fn seats(&self, port: &Port, workers: usize) -> Result<Vec<WorkerLink<Mbuf>>> {
@@ -86,27 +91,30 @@ pub struct Launch<'a> {
 impl<'a> Launch<'a> {
     /// The workers that `config` asks for.
     pub fn new(config: &'a Config) -> Result<Launch<'a>> {
-        let settings = config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
-        let mut near = Side::new(config, settings, config.timing);
+        let settings: Vec<_> =
+            config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
         let far = (config.mode == Mode::Demo).then(|| {
-            let mut settings = near.settings[0].clone();
+            let mut settings = settings[0].clone();
             settings.addresses = vec![config.demo.server()];
             settings.secret = !settings.secret;
             let endless = Span::from_nanos(u64::MAX);
             let timing =
                 Timing { warmup: Span::ZERO, duration: None, interval: endless, ..config.timing };
-            Side::new(config, vec![settings], timing)
+            Side::new(config, vec![settings], vec![Link::default()], timing, Vec::new())
         });
         let loads: Vec<_> = config.ports().map(|port| config.load_on(port)).collect();
-        for (index, (port, is_steady)) in
-            config.ports().zip(ports::steady_links(config)).enumerate()
-        {
+        let links = config.ports().zip(ports::steady_links(config)).enumerate();
+        let links = links.map(|(index, (port, is_steady))| {
             let next_hops = match config.mode {
-                Mode::Load => NextHops::of(port, &near.settings[index], &loads[index]),
+                Mode::Load => NextHops::of(port, &settings[index], &loads[index]),
                 _ => NextHops::default(),
             };
-            near.links[index] = Link::new(is_steady, next_hops);
-        }
+            Link::new(is_steady, next_hops)
+        });
+        let links = links.collect();
+        let stage_ends =
+            if config.mode == Mode::Serve { Vec::new() } else { stages::ends(&config.load) };
+        let near = Side::new(config, settings, links, config.timing, stage_ends);
         Ok(Launch { config, near, loads, far })
     }
 
@@ -170,11 +178,7 @@ impl<'a> Launch<'a> {
     ) -> Result<()> {
         let config = self.config;
         let epoch = SystemTime::now() - Duration::from_nanos(threads.clock.now().nanos());
-        let server = move |_, _| {
-            let mut server = Server::new(&config.services).map_err(Error::usage)?;
-            server.set_epoch(config.sends_date.then_some(epoch));
-            Ok(server)
-        };
+        let server = move |_, _| config.serve.server(epoch).map_err(Error::usage);
         let load = |port: usize, worker| {
             Load::new(&self.loads[port], worker, config.workers()).map_err(Error::usage)
         };
@@ -203,7 +207,7 @@ impl<'a> Launch<'a> {
 
 fn ready_line(config: &Config) -> String {
     use crate::reader::Setting;
-    let services: Vec<_> = config.services.iter().map(Setting::text).collect();
+    let services: Vec<_> = config.serve.services.iter().map(Setting::text).collect();
     let places = config.ports().map(|port| {
         let addresses: Vec<_> = port.addresses.iter().map(Setting::text).collect();
         format!("at {} on {}", addresses.join(" "), port.spec.text())

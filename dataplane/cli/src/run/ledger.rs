@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::mpsc::TryRecvError;
 
-use tidemark_apps::{Availability, Counter, Counters};
+use tidemark_apps::{Availability, Breakdown, Counter, Counters};
 use tidemark_tcp::{Count, Instant, Span};
 
 use super::mailbox::{Inbox, Phase, Snapshot};
+use super::stages::Stages;
 use crate::results::document::Worker;
 use crate::results::transport::Totals;
 use crate::results::{Gauges, Measurements, Point, Series, Tally, Window, seconds};
@@ -60,11 +61,18 @@ pub struct Ledger {
     pub window: Window,
     pub series: Series,
     pub availability: Availability,
+    pub breakdown: Breakdown,
+    pub stages: Stages,
     /// The drops below the stack, up to the last interval.
     below: Drops,
 }
 
 impl Ledger {
+    /// For a side whose intervals are also booked to `stages`.
+    pub fn new(stages: Stages) -> Ledger {
+        Ledger { stages, ..Ledger::default() }
+    }
+
     /// Adds the worker on `core`.
     pub fn enrol(&mut self, core: usize, inbox: Inbox) {
         self.sources.push(Source {
@@ -100,7 +108,8 @@ impl Ledger {
                 end = end.max(snapshot.end);
                 gauges.add(snapshot.gauges);
                 self.availability += &snapshot.availability;
-                self.current.add(&snapshot.tally);
+                self.breakdown += &snapshot.breakdown;
+                self.current.add_beside(&snapshot.tally);
                 source.settle(snapshot);
             }
         }
@@ -134,8 +143,11 @@ impl Ledger {
         self.total.add(&self.current);
         match phase {
             Phase::WarmUp => self.total.forget_requests(),
-            Phase::Window => self.window.extend(length, &self.current),
-            Phase::Drain => {}
+            Phase::Window => {
+                self.window.extend(length, &self.current);
+                self.stages.book(self.elapsed - length, length, &self.current);
+            }
+            Phase::Drain => self.stages.book_drain(&self.current),
         }
     }
 
@@ -169,7 +181,7 @@ impl Ledger {
 
 impl Source {
     fn settle(&mut self, snapshot: Snapshot) {
-        let Tally { stats, mut apps } = snapshot.tally;
+        let Tally { stats, mut apps, .. } = snapshot.tally;
         if snapshot.phase == Phase::Window {
             self.busy = self.busy + snapshot.busy;
             self.paused = self.paused + snapshot.paused;

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use tidemark_apps::{Availability, LoadResults};
+use tidemark_apps::{Availability, Breakdown, LoadResults};
 use tidemark_stack::Span;
 
 use crate::results::{Gauges, Tally};
@@ -33,6 +33,8 @@ pub struct Snapshot {
     pub tally: Tally,
     /// Empty in all but the last snapshot.
     pub availability: Availability,
+    /// So is this, which covers the window and the drain.
+    pub breakdown: Breakdown,
 }
 
 /// What the workers of one side share with the control thread.
@@ -42,6 +44,8 @@ pub struct Orders {
     pub stop: AtomicBool,
     /// The bits of the rate that the load should keep, or zero for its own.
     pub rate: AtomicU64,
+    /// When each stage ends, from the start of the run.
+    stage_ends: Vec<Span>,
     /// Workers whose application still has work.
     working: AtomicUsize,
     /// Workers that still hold connections. The others stay to pass them their frames.
@@ -50,8 +54,8 @@ pub struct Orders {
 
 impl Orders {
     /// Orders for this many workers.
-    pub fn new(workers: usize) -> Orders {
-        Orders { working: workers.into(), holding: workers.into(), ..Orders::default() }
+    pub fn new(workers: usize, stage_ends: Vec<Span>) -> Orders {
+        Orders { working: workers.into(), holding: workers.into(), stage_ends, ..Orders::default() }
     }
 }
 
@@ -104,6 +108,12 @@ impl<'a> Mailbox<'a> {
     /// The rate that the control thread has ordered, as in [`Orders::rate`].
     pub fn rate(&self) -> u64 {
         self.orders.rate.load(Relaxed)
+    }
+
+    /// The first end of a stage after `time`. Both are from the start of the run.
+    pub fn stage_end_after(&self, time: Span) -> Option<Span> {
+        let ends = &self.orders.stage_ends;
+        ends.get(ends.partition_point(|end| *end <= time)).copied()
     }
 
     /// Says that this worker's application has no more work.

@@ -11,6 +11,7 @@ mod next_hops;
 mod ports;
 mod role;
 mod search;
+mod stages;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -28,6 +29,7 @@ use ledger::Ledger;
 pub use ledger::{Drops, Interval};
 use search::Search;
 use serde_json::Value;
+use stages::Stages;
 use watch::Watch;
 
 use crate::config::{Config, Mode};
@@ -38,7 +40,7 @@ use crate::pcap::Pcap;
 use crate::reader::Setting;
 use crate::results::document::{Mbufs, Server};
 use crate::results::work::{Label, Workload};
-use crate::results::{self, Document, outages, verdict};
+use crate::results::{self, Document, outages, parts, verdict};
 use crate::signals::Signals;
 
 /// Runs `config`, and reports the results.
@@ -59,7 +61,7 @@ pub fn run(config: &Config) -> Result<()> {
     let signals = Signals::catch()?;
     let search = config.load.rate.filter(|_| config.find_max);
     let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
-    let (harm, ledger) = (Harm::new(config.impair), Ledger::default());
+    let (harm, ledger) = (Harm::new(config.impair), Ledger::new(Stages::new(&config.load)));
     let mut watch =
         Watch { config, signals: &signals, harm: &harm, live, ledger, search, failure: None };
     let wrap = |queue| Capture::new(Impaired::new(queue, &harm), tape.as_ref());
@@ -114,6 +116,13 @@ fn judge(config: &Config, document: &mut Document, search: Option<&Search>) {
     let mix = config.load.mix.iter().zip(&document.workloads);
     let load: Vec<_> = mix.map(|(entry, part)| (&entry.workload, &part.work)).collect();
     document.failure = verdict::failure(document, &load)
+        .or_else(|| {
+            let asked = config
+                .load
+                .requests
+                .filter(|_| config.mode != Mode::Serve && config.timing.duration.is_none());
+            verdict::shortfall(document, asked?)
+        })
         .or_else(|| search?.failure())
         .or_else(|| verdict::missed_thresholds(&document.thresholds));
 }
@@ -126,12 +135,25 @@ fn measured(config: &Config, mut near: Ledger, far: &Ledger) -> Document {
     if config.mode == Mode::Serve {
         return document;
     }
-    let parts = config.load.mix.iter().zip(&near.total.apps.workloads).enumerate();
-    let parts = parts.map(|(index, (entry, total))| {
+    let workloads = config.load.mix.iter().zip(&near.total.apps.workloads).enumerate();
+    let workloads = workloads.map(|(index, (entry, total))| {
         let label = Label::new(&entry.workload, config.profile(entry.profile));
         Workload::new(label, total, &near.window, index)
     });
-    document.workloads = parts.collect();
+    document.workloads = workloads.collect();
+    document.stages = near.stages.finish();
+    let (whole, breakdown) =
+        (&document.measurements.work.requests, std::mem::take(&mut near.breakdown));
+    let targets = breakdown.targets.into_iter();
+    document.targets =
+        targets.map(|(target, it)| parts::Target::new(target.to_string(), &it, whole)).collect();
+    let steps = breakdown.steps.into_iter().map(|((workload, step), results)| parts::Step {
+        workload,
+        step,
+        name: parts::step_name(&config.load.mix[workload].workload, step),
+        outcomes: parts::Outcomes::new(&results, whole),
+    });
+    document.steps = steps.collect();
     let warm = near.start + config.timing.warmup;
     let window = warm..warm + near.window.length;
     document.outages = outages::list(&near.availability, near.start);

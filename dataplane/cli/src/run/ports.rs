@@ -15,7 +15,10 @@ use crate::results::{Document, Merge, document};
 fn sends_bulk(config: &Config, mtu: u16) -> bool {
     let is_bulk = |workload: &Workload| match workload {
         Workload::Rr { size } | Workload::Crr { size } => *size > mtu.into(),
-        Workload::Http(request) => request.body.len() > mtu.into(),
+        Workload::Http(_) | Workload::HttpSteps(_) => {
+            config.load.pipeline > 1
+                || workload.http_requests().any(|it| it.body.len() > mtu.into())
+        }
         Workload::Recv { .. } | Workload::Idle => false,
         _ => true,
     };

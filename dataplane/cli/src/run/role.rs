@@ -1,6 +1,6 @@
 //! What a run asks of a load and of a server.
 
-use tidemark_apps::{Availability, Counters, Load, LoadResults, Server};
+use tidemark_apps::{Availability, Breakdown, Counters, Load, LoadResults, Server};
 use tidemark_stack::{App, Host, Instant};
 
 use super::timesheet::Stretch;
@@ -15,6 +15,14 @@ pub trait Role: App {
 
     /// Moves what it counted since the last call into `empty`. `seen` is its own to keep notes in.
     fn collect(&mut self, empty: &mut LoadResults, seen: &mut Counters);
+
+    /// The most connections that were open at once since the last call.
+    fn peak(&mut self) -> u32;
+
+    /// What each target and step has counted since the last call.
+    fn breakdown(&mut self) -> Breakdown {
+        Breakdown::default()
+    }
 
     /// Holds back, or lets go, what it would start by itself.
     fn hold(&mut self, _is_held: bool) {}
@@ -47,6 +55,14 @@ impl Role for Load {
 
     fn collect(&mut self, empty: &mut LoadResults, _: &mut Counters) {
         self.swap_results(empty);
+    }
+
+    fn peak(&mut self) -> u32 {
+        self.take_peak()
+    }
+
+    fn breakdown(&mut self) -> Breakdown {
+        self.take_breakdown()
     }
 
     fn hold(&mut self, is_held: bool) {
@@ -86,5 +102,9 @@ impl Role for Server {
     fn collect(&mut self, empty: &mut LoadResults, seen: &mut Counters) {
         empty.workloads[0].counters = self.counters().since(seen);
         seen.clone_from(self.counters());
+    }
+
+    fn peak(&mut self) -> u32 {
+        self.take_peak()
     }
 }

@@ -1,7 +1,7 @@
 //! One worker through the phases of a run. It keeps the schedule itself, so that a busy control
 //! thread cannot stretch the window.
 
-use tidemark_apps::{Availability, Counters, LoadResults};
+use tidemark_apps::{Availability, Breakdown, Counters, LoadResults};
 use tidemark_stack::{Activity, Device, Instant, Span, Worker};
 use tidemark_tcp::{Count, Stats};
 
@@ -102,8 +102,9 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
             }
             State::Lingering { until } if now >= until => {
                 let availability = self.worker.with_host(A::close_books);
+                let breakdown = self.worker.app_mut().breakdown();
                 let last = self.snapshot(Phase::Drain, now, Some(self.mailbox.spare()));
-                self.mailbox.send(Snapshot { availability, ..last });
+                self.mailbox.send(Snapshot { availability, breakdown, ..last });
                 State::Over
             }
             State::Lingering { until } if !self.mailbox.is_anyone_holding() => {
@@ -127,7 +128,9 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
         let mut is_catching_up = false;
         loop {
             let phase_end = if phase == Phase::WarmUp { warm } else { end };
-            let due = phase_end.min(self.last_cut + self.timing.interval);
+            let stage_end = self.mailbox.stage_end_after(self.last_cut - self.start);
+            let stage_end = stage_end.map_or(Instant::NEVER, |end| self.start + end);
+            let due = phase_end.min(stage_end).min(self.last_cut + self.timing.interval);
             if now < due {
                 self.tend_at = self.tend_at.min(due);
                 break;
@@ -140,6 +143,7 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
                 return self.wind_down(end, now);
             }
             if due == warm {
+                self.worker.app_mut().breakdown();
                 phase = Phase::Window;
             }
         }
@@ -193,12 +197,24 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
         if let Some(spare) = &mut spare {
             self.worker.app_mut().collect(spare, &mut self.seen.1);
         }
+        let peak = self.worker.app_mut().peak().into();
         let (total, connections) = (self.worker.stats(), self.worker.occupancy().connections);
-        let tally = Tally { stats: total.since(&self.seen.0), apps: spare.unwrap_or_default() };
+        let tally =
+            Tally { stats: total.since(&self.seen.0), apps: spare.unwrap_or_default(), peak };
         self.seen.0.clone_from(total);
         self.last_cut = at;
         let gauges = Gauges::new(total, connections, self.worker.app().backlog(at));
-        let ((busy, paused), availability) = (self.timesheet.take(), Availability::default());
-        Snapshot { phase, end: at - self.start, busy, paused, gauges, tally, availability }
+        let (busy, paused) = self.timesheet.take();
+        let (availability, breakdown) = (Availability::default(), Breakdown::default());
+        Snapshot {
+            phase,
+            end: at - self.start,
+            busy,
+            paused,
+            gauges,
+            tally,
+            availability,
+            breakdown,
+        }
     }
 }

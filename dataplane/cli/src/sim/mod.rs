@@ -11,7 +11,7 @@ use tidemark_apps::{Counter, Load, LoadResults, Server};
 use tidemark_sim::{Simulation, jain_index};
 use tidemark_tcp::{Count, Instant, Span, Stats};
 
-use crate::config::services_for;
+use crate::config::Serve;
 use crate::error::{Error, Result};
 use crate::output::Output;
 use crate::pcap::Pcap;
@@ -82,7 +82,10 @@ impl<'a> Trial<'a> {
         for (index, (flow, load)) in scenario.flows.iter().enumerate() {
             let mut client = Load::new(load, 0, 1).map_err(Error::usage)?;
             client.swap_results(&mut LoadResults::sparse(1));
-            let server = Server::new(&services_for(load)).map_err(Error::usage)?;
+            let server = Serve::default()
+                .answering(load)
+                .server(std::time::UNIX_EPOCH)
+                .map_err(Error::usage)?;
             let added = simulation.add_flow(flow, client, server);
             added.map_err(|why| Error::usage(format!("flow {index}: {why}")))?;
         }
@@ -136,11 +139,12 @@ impl<'a> Trial<'a> {
         let (mut sum, mut gauges) = (Tally::default(), Gauges::default());
         for (index, (account, _)) in self.flows.iter_mut().enumerate() {
             let stats = stats(&self.simulation, index).since(&account.total.stats);
-            let mut interval = Tally { stats, apps: LoadResults::sparse(1) };
+            let mut interval = Tally { stats, apps: LoadResults::sparse(1), peak: 0 };
             let client = self.simulation.client_mut(index);
             let held = Gauges::new(client.stats(), client.occupancy().connections, 0);
             let load = client.app_mut();
             load.swap_results(&mut interval.apps);
+            interval.peak = load.take_peak().into();
             let (open, overdue) = (load.established().into(), load.overdue(now));
             gauges.add(Gauges { open, overdue, ..held });
             let served = self.simulation.server(index).app().counters();
@@ -154,7 +158,7 @@ impl<'a> Trial<'a> {
             }
             let started = now - (Instant::ZERO + self.scenario.flows[index].0.start);
             account.book(&interval, length.min(started), is_warmup);
-            sum.add(&interval);
+            sum.add_beside(&interval);
         }
         self.all.book(&sum, length, is_warmup);
         let point = Point::new(now - Instant::ZERO, length, gauges, &sum);

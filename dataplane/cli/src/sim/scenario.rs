@@ -9,8 +9,7 @@ use tidemark_apps::LoadSpec;
 use tidemark_sim::{Flow, Hardware, Path};
 use tidemark_tcp::{Config as Tcp, Span};
 
-use crate::config::body::Bodies;
-use crate::config::load::{self, Kind};
+use crate::config::load::{self, Sources};
 use crate::config::{Thresholds, aim_at, port, tcp};
 use crate::error::{Error, Result};
 use crate::pcap;
@@ -73,9 +72,9 @@ fn read(keys: &mut Reader) -> Scenario {
     }
     let tcp = tcp::read(keys, "tcp", &Tcp::default());
     let path = super::path::read(keys);
-    let (mut index, mut bodies) = (0.., Bodies::default());
+    let (mut index, mut sources) = (0.., Sources::default());
     let flows = keys.tables("flow", MOST_FLOWS, |keys| {
-        read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut bodies)
+        read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut sources)
     });
     if let Err(error) = LoadSpec::validate_together(flows.iter().map(|(_, load)| load)) {
         keys.refuse("flow", error.problem);
@@ -119,9 +118,9 @@ fn read_flow(
     shared: &Tcp,
     index: usize,
     seed: u64,
-    bodies: &mut Bodies,
+    sources: &mut Sources,
 ) -> (Flow, LoadSpec) {
-    let mut spec = load::read_shape(keys, Kind::Send, 1, bodies);
+    let mut spec = load::read_flow(keys, sources);
     spec.seed ^= seed.wrapping_add(index as u64);
     let mut flow = Flow::default();
     keys.update("start", &mut flow.start);
@@ -139,7 +138,8 @@ fn read_flow(
     if spec.connections > 64_512 {
         keys.refuse("connections", "a flow has 64512 source ports; add more flows");
     }
-    aim_at(&mut spec, flow.server_ip(index));
+    load::fit_receive_windows(keys, &spec, flow.mtu, std::slice::from_mut(&mut flow.client));
+    aim_at(keys, &mut spec, flow.server_ip(index));
     load::validate(keys, &spec);
     (flow, spec)
 }

@@ -112,7 +112,7 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     let drained = START + DURATION + config.timing.drain;
     let witness = Witness::new(shape, drained, config.load.timeout.unwrap());
     let cable = RefCell::new(Cable { towards: Default::default(), delays: [DELAY; 2], witness });
-    let (orders, mut ledger) = (Orders::new(1), Ledger::default());
+    let (orders, mut ledger) = (Orders::new(1, Vec::new()), Ledger::default());
     let (mailbox, inbox) = Mailbox::new(&orders, 1);
     ledger.enrol(0, inbox);
     ledger.start = START;

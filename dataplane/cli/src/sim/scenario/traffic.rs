@@ -53,7 +53,7 @@ fn packets(path: &Path, flow: &Flow, load: &LoadSpec, time: Span) -> f64 {
         }
         Workload::Rr { size } => (size, requests),
         Workload::Crr { size } => (size, Some(1.0)),
-        Workload::Http(_) => (1, requests),
+        Workload::Http(_) | Workload::HttpSteps(_) | Workload::ByteSteps(_) => (1, requests),
         _ => return 0.0,
     };
     let segments = |bytes: u64| bytes.div_ceil(flow.mtu.max(1).into()) as f64;
@@ -70,5 +70,9 @@ fn packets(path: &Path, flow: &Flow, load: &LoadSpec, time: Span) -> f64 {
     let cycle = (round_trip + think).max(if loses { LEAST_REPAIR } else { Span::ZERO });
     let flat_out = connections / cycle.secs();
     let paced = load.stages.iter().filter_map(|stage| stage.rate()).chain(load.rate);
-    in_all.min(paced.fold(flat_out, f64::min) * each_cycle * time.secs())
+    let churn = load.connect_rate.zip(exchanges).map(|(rate, exchanges)| rate * exchanges);
+    let throttled = load.bitrate.map(|bits| segments(bits / 8) * time.secs());
+    let counted = load.requests.map(|requests| requests as f64 * segments(bytes));
+    let unbounded = paced.chain(churn).fold(flat_out, f64::min) * each_cycle * time.secs();
+    throttled.into_iter().chain(counted).fold(in_all.min(unbounded), f64::min)
 }

@@ -1,0 +1,86 @@
+//! The keys that say what each connection does.
+
+use tidemark_apps::{HttpRequest, Workload};
+
+use super::aim::Aim;
+use super::{Sources, http, steps};
+use crate::reader::{Bytes, Reader, Setting, named};
+
+/// A workload's name, before its other keys are known.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Rr,
+    Crr,
+    Send,
+    Recv,
+    Http,
+    Idle,
+    Steps,
+}
+
+named!(Kind {
+    "rr" => Rr, "crr" => Crr, "send" => Send, "recv" => Recv, "http" => Http, "idle" => Idle,
+    "steps" => Steps,
+});
+
+/// Every key of a workload but `workload` itself.
+pub fn keys() -> impl Iterator<Item = &'static str> {
+    let http = http::OWN_KEYS.iter().chain(http::SHARED_KEYS).copied();
+    ["bytes", "size", "template", "step"].into_iter().chain(http)
+}
+
+pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sources) -> Workload {
+    let implied = match (keys.has("step"), http::is_given(keys) || aim.is_http()) {
+        (true, _) => Kind::Steps,
+        (false, true) => Kind::Http,
+        (false, false) => default,
+    };
+    let kind = keys.get("workload", implied);
+    let Bytes(size) = keys.at_least("size", Bytes(1), Bytes(64));
+    let bytes = keys.get("bytes", None).map(|Bytes(bytes)| bytes);
+    // With no path, the request is for `size` bytes from tidemark's own server.
+    let sized = keys.has("size").then(|| format!("/bytes/{size}"));
+    let (mut request, wanted) =
+        http::read(keys, &HttpRequest::get(sized.as_deref().unwrap_or("/")), sources);
+    let mut base = HttpRequest::default();
+    (base.headers, base.expect_status) = (request.headers.clone(), request.expect_status.clone());
+    base.template = request.template;
+    let workload = match (kind, steps::read(keys, &base, aim, sources)) {
+        (Kind::Rr, _) => Workload::Rr { size },
+        (Kind::Crr, _) => Workload::Crr { size },
+        (Kind::Send, _) => Workload::Send { bytes },
+        (Kind::Recv, _) => Workload::Recv { bytes },
+        (Kind::Idle, _) => Workload::Idle,
+        (Kind::Steps, Some(steps)) => steps,
+        (Kind::Steps, None) => {
+            keys.refuse("workload", "there is no step; add [[load.step]] tables");
+            Workload::Idle
+        }
+        (Kind::Http, _) => {
+            if !wanted.is_empty() && aim.has_path() {
+                keys.remark("target", "its path is not used, since other paths are given");
+            }
+            http::aim(keys, &mut request, &wanted, aim, sources);
+            Workload::Http(request)
+        }
+    };
+    let is_used = |key: &str| match workload {
+        Workload::Rr { .. } | Workload::Crr { .. } => key == "size",
+        Workload::Send { .. } | Workload::Recv { .. } => key == "bytes",
+        Workload::Http(_) if key == "size" => wanted.is_empty() && !aim.has_path(),
+        Workload::Http(_) => !["bytes", "step"].contains(&key),
+        Workload::HttpSteps(_) if http::SHARED_KEYS.contains(&key) => true,
+        Workload::HttpSteps(_) | Workload::ByteSteps(_) => ["template", "step"].contains(&key),
+        _ => false,
+    };
+    for key in self::keys().filter(|key| !is_used(key)) {
+        keys.remark(key, format!("it has no effect on this {} workload", kind.text()));
+    }
+    if std::mem::take(&mut sources.has_unused_placeholders) && !keys.has("template") {
+        keys.advise(
+            "template",
+            "placeholders such as {request} are sent as written; to fill them in, give --template",
+        );
+    }
+    workload
+}
