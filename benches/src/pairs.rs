@@ -34,6 +34,7 @@ pub enum Pair {
     Ipv6,
     Edo,
     Paced,
+    Steps,
 }
 
 impl Pair {
@@ -67,6 +68,7 @@ impl Pair {
             Pair::Ipv6 => share(Change::Ipv6),
             Pair::Edo => share(Change::Edo),
             Pair::Paced => share(Change::Pacing),
+            Pair::Steps => share(Change::Steps),
         }
     }
 

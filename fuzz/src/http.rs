@@ -4,7 +4,7 @@
 
 use std::net::SocketAddr;
 
-use tidemark_apps::{HttpRequest, Load, LoadSpec, Server, Service, ServiceSpec, Workload};
+use tidemark_apps::{HttpRequest, Load, LoadSpec, Server, Service, ServiceSpec, Step, Workload};
 use tidemark_stack::{App, Conn, ConnId, Host, Profile};
 
 use crate::bench::{self, Bench};
@@ -86,11 +86,22 @@ pub fn run(stream: &[u8]) {
     // The length chooses the cut, so that a file of plain HTTP is a valid input.
     let step = [1, 2, 3, 7, 20, 100][stream.len() % 6].max(stream.len() / 64);
     if stream.starts_with(b"HTTP") {
-        let mut spec = LoadSpec::new(server_at(1), Workload::Http(HttpRequest::get("/bytes/5")), 1);
-        (spec.reconnect, spec.verify) = (false, true);
-        let request =
-            converse(host(1, Puppet::default()), Load::new(&spec, 0, 1).unwrap(), stream, step);
-        assert!(request.starts_with(b"GET /bytes/5 HTTP/1.1\r\n"));
+        let mut request = HttpRequest::get("/bytes/5");
+        request.expect_body = b"tide".into();
+        let steps = Workload::HttpSteps(vec![Step::new(request.clone()); 2]);
+        let plain = Workload::Http(request);
+        for (workload, pipeline) in [(plain.clone(), 1), (plain, 3), (steps, 1)] {
+            let mut spec = LoadSpec::new(server_at(1), workload, 1);
+            (spec.reconnect, spec.verify, spec.pipeline) = (false, true, pipeline);
+            let sent =
+                converse(host(1, Puppet::default()), Load::new(&spec, 0, 1).unwrap(), stream, step);
+            assert!(sent.starts_with(b"GET /bytes/5 HTTP/1.1\r\n"));
+            // No cookie may add a line to a request.
+            let starts: [&[u8]; 4] = [b"GET ", b"Host: ", b"Cookie: ", b"\r\n"];
+            let mut lines =
+                sent.split_inclusive(|byte| *byte == b'\n').filter(|it| it.ends_with(b"\n"));
+            assert!(lines.all(|line| starts.iter().any(|start| line.starts_with(start))));
+        }
     } else {
         // A head that came in pieces is judged only at an empty line, so there must be one.
         let stream = &[stream, b"\r\n\r\n"].concat();

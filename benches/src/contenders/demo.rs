@@ -20,12 +20,19 @@ pub enum Change {
     Ipv6,
     Edo,
     Pacing,
+    /// Three steps of 64 fixed bytes each way, in place of `rr`.
+    Steps,
 }
 
 impl Change {
     /// The flags with or without it.
     fn flags(self, is_made: bool) -> String {
+        let step = |text: &str| format!("{{send='{0}',expect='{0}'}}", text.repeat(64));
         let common = match self {
+            Change::Steps if is_made => {
+                return format!("-c 256 --set load.step=[{}]", ["a", "b", "c"].map(step).join(","));
+            }
+            Change::Steps => return "--workload rr -c 256".into(),
             Change::Pacing => "--workload send -c 8",
             Change::Loss => "--workload http -c 2000 --set tcp.rto_min=5ms",
             _ => "--workload http -c 256",
@@ -45,7 +52,7 @@ impl Change {
 
     fn setting(self) -> Option<&'static str> {
         match self {
-            Change::Paths(_) => None,
+            Change::Paths(_) | Change::Steps => None,
             Change::NoTimestamps => Some("tcp.timestamps=false"),
             Change::Loss => Some("impair.loss=0.001"),
             Change::Ipv6 => Some("demo.ipv6=true"),
@@ -57,6 +64,7 @@ impl Change {
     pub fn label(self) -> String {
         match self {
             Change::Paths(count) => format!("{count} paths"),
+            Change::Steps => "three steps".into(),
             _ => self.setting().unwrap_or_default().into(),
         }
     }

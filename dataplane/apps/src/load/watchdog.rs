@@ -188,11 +188,12 @@ impl Watchdog {
         self.targets.iter().map(|target| target.answered).max().unwrap_or(Instant::ZERO)
     }
 
-    /// Whether no target has answered for `patience`, while one went on losing what was asked of it.
+    /// Whether every target is losing what is asked of it, and none has answered for `patience`.
     pub(super) fn is_hopeless(&self, patience: Span) -> bool {
         let since = self.last_answer().max(self.resumed);
-        let mut losses = self.targets.iter().filter_map(|target| target.losses(target.answered));
-        losses.any(|lost| lost.noticed - lost.first_asked.max(since) >= patience)
+        let losses = || self.targets.iter().map(|target| target.losses(target.answered));
+        losses().all(|lost| lost.is_some())
+            && losses().flatten().any(|lost| lost.noticed - lost.first_asked.max(since) >= patience)
     }
 
     /// Adds what it has seen, for a load that asked until `end`.

@@ -67,6 +67,24 @@ fn a_number_of_requests_is_given_up_once_the_target_has_long_been_silent() {
 }
 
 #[test]
+fn a_number_of_requests_outlasts_one_silent_target_and_ends_a_silent_transfer() {
+    let mut spec = LoadSpec::new(address(ECHO), Workload::Crr { size: 1 }, 1);
+    spec.targets.insert(0, "198.18.0.9:7".parse().unwrap());
+    (spec.requests, spec.timeout) = (Some(4), Some(ms(11_000)));
+    let load = tidemark_apps::Load::new(&spec, 0, 1).unwrap();
+    let silent = (spec.targets[0].ip(), tidemark_stack::Mac([2, 0, 0, 0, 0, 9]));
+    let mut pair = Pair::with(server(), load, |settings| settings.neighbours = vec![silent]);
+    pair.run(ms(30_000));
+    assert_eq!([Completed, Failed, Unsent].map(|what| pair.counters()[what]), [2, 2, 0]);
+
+    let mut spec = LoadSpec::new(address(DISCARD), Workload::Recv { bytes: Some(1) }, 2);
+    spec.requests = Some(2);
+    let mut pair = Pair::load(server(), &spec);
+    pair.run(ms(10_100));
+    assert!(pair.client.app().is_done() && pair.counters()[RequestTimedOut] == 2);
+}
+
+#[test]
 fn a_pipeline_is_as_deep_as_asked_and_no_deeper() {
     let mut spec = http(|_| {});
     (spec.pipeline, spec.connections, spec.timeout) = (9, 1, Some(ms(100)));

@@ -105,6 +105,22 @@ fn each_step_has_its_own_pause() {
 }
 
 #[test]
+fn users_whose_connections_close_go_on_in_the_order_in_which_they_paused() {
+    let users = RefCell::new(Vec::new());
+    let server = scripted(|conn, bytes| {
+        users.borrow_mut().push(bytes[5]);
+        conn.send_static(b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+    });
+    let mut request = HttpRequest::get("/{connection}");
+    request.template = true;
+    let mut spec =
+        LoadSpec::new(address(HTTP), Workload::HttpSteps(vec![Step::new(request); 3]), 4);
+    (spec.think, spec.requests) = (ms(50), Some(12));
+    Pair::load(server, &spec).run(ms(120));
+    assert_eq!(*users.borrow(), b"123412341234");
+}
+
+#[test]
 fn a_user_keeps_their_cookie_and_their_place_however_the_server_closes() {
     for ending in ["keeps", "says so", "closes", "resets"] {
         let seen = RefCell::new(Vec::new());

@@ -28,7 +28,7 @@ impl Timing {
     pub fn read(keys: &mut Reader, load: Option<&LoadSpec>) -> Timing {
         let seconds = |count| Seconds(Span::from_secs(count));
         let Seconds(warmup) = keys.get("warmup", seconds(0));
-        let natural = load.filter(|load| load.requests.is_none()).map(|load| {
+        let natural = load.filter(|load| load.requests.is_none() || runs_dry(load)).map(|load| {
             let length =
                 |stages: &[Stage]| stages.iter().fold(Span::ZERO, |sum, it| sum + it.duration());
             match length(&load.stages).max(length(&load.connect_stages)) {
@@ -54,6 +54,12 @@ impl Timing {
             link_timeout: keys.get("link_timeout", seconds(10)).0,
         }
     }
+}
+
+/// Whether a rate of `load` ends at 0, so that it may never reach its number of requests.
+fn runs_dry(load: &LoadSpec) -> bool {
+    let last_rate = |stages: &Vec<Stage>| stages.iter().rev().find_map(|stage| stage.rate());
+    [&load.stages, &load.connect_stages].into_iter().any(|stages| last_rate(stages) == Some(0.0))
 }
 
 /// A time in UTC as RFC 3339 has it, or seconds since the Unix epoch.

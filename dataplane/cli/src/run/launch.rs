@@ -103,7 +103,10 @@ impl<'a> Launch<'a> {
             Side::new(config, vec![settings], vec![Link::default()], timing, Vec::new())
         });
         let loads: Vec<_> = config.ports().map(|port| config.load_on(port)).collect();
-        let links = config.ports().zip(ports::steady_links(config)).enumerate();
+        let links = config
+            .ports()
+            .zip(ports::steady_links(config).into_iter().chain(std::iter::repeat(false)))
+            .enumerate();
         let links = links.map(|(index, (port, is_steady))| {
             let next_hops = match config.mode {
                 Mode::Load => NextHops::of(port, &settings[index], &loads[index]),

@@ -1,8 +1,8 @@
 //! HTTP against the software that people run.
 
 use crate::bed::{V4, isolated, load_on_tap, make_tap, serve_on_tap};
-use crate::linux::{MB, Nginx, noise};
-use crate::process::{Background, file, shell, wait_for};
+use crate::linux::{Haproxy, MB, Nginx, noise};
+use crate::process::{file, shell, wait_for};
 
 const BRIEFLY: &str = "--connections 8 --duration 200ms --set drain=30s";
 const PATHS: [&str; 4] = ["/file", "/chunked", "/closing", "/unframed"];
@@ -38,13 +38,7 @@ fn requests_through_haproxy_are_counted_as_nginx_logs_them() {
     isolated(&["nginx", "haproxy"], || {
         make_tap();
         let nginx = Nginx::start();
-        let configuration = file(
-            b"global\n maxconn 100\n nbthread 1\n\
-              defaults\n mode http\n timeout connect 60s\n timeout client 60s\n timeout server 60s\n\
-              listen front\n bind :8080\n server nginx 127.0.0.1:80\n",
-        );
-        let _haproxy = Background::start(&format!("haproxy -db -f {}", configuration.display()));
-        wait_for("HAProxy", || !shell("ss -Hltn sport = :8080").is_empty());
+        let _haproxy = Haproxy::start("");
         let flags = format!("--path {} {BRIEFLY} --duration 500ms", PATHS.join(" --path "));
         let results = load_on_tap(V4, 8080, &flags).succeed();
         assert_eq!(results.count("http.status.2xx"), results.answered());

@@ -7,7 +7,8 @@ use std::path::Path;
 use toml::de::DeTable;
 
 use crate::bed::{Family, V4, V6, address_linux, isolated};
-use crate::process::{Background, binary, capped, file, run, shell, wait_for};
+use crate::linux;
+use crate::process::{binary, capped, file, run, shell};
 
 /// The response that takes several segments.
 const LONG: usize = 100_000;
@@ -28,21 +29,10 @@ fn converse(family: Family, port: u16) {
 
 /// Captures a conversation on port 7004 over IPv4, and then one on port 7006 over IPv6.
 fn capture(path: &Path, flags: &str) {
-    let mut dumpcap =
-        Background::start(&format!("dumpcap -q -B 32 {flags} -w - > {}", path.display()));
-    let socket = std::net::UdpSocket::bind(V4.linux_at(0)).unwrap();
-    let mark = |word: &str| {
-        wait_for("dumpcap", || {
-            socket.send_to(word.as_bytes(), socket.local_addr().unwrap()).unwrap();
-            String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).contains(word)
-        })
-    };
-    mark("first mark");
-    converse(V4, 7004);
-    converse(V6, 7006);
-    mark("last mark");
-    dumpcap.signal("TERM");
-    dumpcap.0.wait().unwrap();
+    linux::capture(flags, V4.linux_at(9), path.to_str().unwrap(), || {
+        converse(V4, 7004);
+        converse(V6, 7006);
+    });
 }
 
 /// The lines of valid TOML that are not comments, joined by spaces.

@@ -1,7 +1,8 @@
-//! Linux's side of a test: its sockets, as client and as server, and nginx.
+//! Linux's side of a test: its sockets, as client and as server, and real servers.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
@@ -87,23 +88,30 @@ pub struct Nginx {
 
 impl Nginx {
     pub fn start() -> Nginx {
+        Nginx::with(
+            "keepalive_requests 1000000;
+            location = /chunked { ssi on; ssi_types *; try_files /file =404; }
+            location = /closing { keepalive_timeout 0; try_files /file =404; }
+            location = /unframed {
+                ssi on; ssi_types *; chunked_transfer_encoding off; try_files /file =404;
+            }
+            location = /limited { limit_req zone=all burst=8 nodelay; try_files /file =404; }",
+        )
+    }
+
+    /// With these directives in its server.
+    pub fn with(directives: &str) -> Nginx {
         let folder = TempDir::new().unwrap();
-        let configuration = "
-            daemon off; master_process off; pid nginx.pid; error_log stderr;
-            events { worker_connections 1000; }
-            http {
-                access_log access.log; keepalive_requests 1000000;
+        let configuration = format!(
+            "daemon off; master_process off; pid nginx.pid; error_log stderr;
+            events {{ worker_connections 1000; }}
+            http {{
+                log_format brief '$request $http_host $http_authorization';
+                access_log access.log brief;
                 limit_req_zone $server_port zone=all:1m rate=200r/s; limit_req_log_level info;
-                server {
-                    listen 80; listen [::]:80; root .;
-                    location = /chunked { ssi on; ssi_types *; try_files /file =404; }
-                    location = /closing { keepalive_timeout 0; try_files /file =404; }
-                    location = /unframed {
-                        ssi on; ssi_types *; chunked_transfer_encoding off; try_files /file =404;
-                    }
-                    location = /limited { limit_req zone=all burst=8 nodelay; try_files /file =404; }
-                }
-            }";
+                server {{ listen 80; listen [::]:80; root .; {directives} }}
+            }}"
+        );
         std::fs::write(folder.path().join("nginx.conf"), configuration).unwrap();
         std::fs::write(folder.path().join("file"), "tide".repeat(1000)).unwrap();
         let process =
@@ -112,9 +120,94 @@ impl Nginx {
         Nginx { process, folder }
     }
 
+    fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("access.log")).unwrap()
+    }
+
     /// The requests that it has logged.
     pub fn requests(&self) -> u64 {
-        let log = std::fs::read_to_string(self.folder.path().join("access.log")).unwrap();
-        log.lines().count() as u64
+        self.log().lines().count() as u64
     }
+
+    /// Empties its log, which must come to exactly `lines`. Each has the request line, Host and Authorization.
+    #[track_caller]
+    pub fn take_log(&self, lines: usize) -> Vec<String> {
+        wait_for("nginx's log", || self.requests() >= lines as u64);
+        let log = Vec::from_iter(self.log().lines().map(str::to_owned));
+        std::fs::write(self.folder.path().join("access.log"), "").unwrap();
+        assert_eq!(log.len(), lines);
+        log
+    }
+}
+
+/// HAProxy, in one thread.
+pub struct Haproxy {
+    _process: Background,
+    folder: TempDir,
+}
+
+impl Haproxy {
+    /// On port 8080 and in front of [`Nginx`], with these `directives` besides.
+    pub fn start(directives: &str) -> Haproxy {
+        Haproxy::with(&format!(
+            "defaults\n mode http\n timeout connect 60s\n timeout client 60s\n timeout server 60s\n\
+             listen front\n bind :8080\n server nginx 127.0.0.1:80\n {directives}\n"
+        ))
+    }
+
+    pub fn with(sections: &str) -> Haproxy {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().display();
+        let global = format!("global\n maxconn 1000\n nbthread 1\n stats socket {path}/stats\n");
+        std::fs::write(folder.path().join("haproxy.cfg"), global + sections).unwrap();
+        let process = Background::start(&format!("haproxy -db -f {path}/haproxy.cfg"));
+        wait_for("HAProxy", || shell("ss -Hltnp").contains("haproxy"));
+        Haproxy { _process: process, folder }
+    }
+
+    /// The HTTP requests that its first front end has counted.
+    pub fn requests(&self) -> u64 {
+        let (mut socket, mut table) =
+            (UnixStream::connect(self.folder.path().join("stats")).unwrap(), String::new());
+        socket.write_all(b"show stat\n").unwrap();
+        socket.read_to_string(&mut table).unwrap();
+        let [names, values] = [0, 1].map(|row| table.lines().nth(row).unwrap().split(','));
+        names.zip(values).find(|(name, _)| *name == "req_tot").unwrap().1.parse().unwrap()
+    }
+}
+
+/// Redis on port 6379, with nothing on disk.
+pub struct Redis {
+    _process: Background,
+}
+
+impl Redis {
+    pub fn start() -> Redis {
+        let process =
+            Background::start("redis-server --save '' --protected-mode no --loglevel warning");
+        wait_for("Redis", || !shell("ss -Hltn sport = :6379").is_empty());
+        Redis { _process: process }
+    }
+
+    /// What redis-cli prints for `arguments`.
+    pub fn ask(&self, arguments: &str) -> String {
+        shell(&format!("redis-cli {arguments}"))
+    }
+}
+
+/// Captures with dumpcap's `flags` while `act` runs. Datagrams sent `to` an address mark its start and end.
+pub fn capture(flags: &str, to: SocketAddr, path: &str, act: impl FnOnce()) {
+    let mut dumpcap = Background::start(&format!("dumpcap -q -B 32 {flags} -w - > {path}"));
+    let mark = |word: &str| {
+        let socket = std::net::UdpSocket::bind("0.0.0.0:0").unwrap();
+        wait_for("dumpcap", || {
+            socket.send_to(word.as_bytes(), to).unwrap();
+            String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).contains(word)
+        })
+    };
+    mark("first mark");
+    act();
+    mark("last mark");
+    dumpcap.signal("TERM");
+    dumpcap.0.wait().unwrap();
 }

@@ -202,6 +202,10 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
                     lane.requests.count_first_byte(request, stream.now(), results)
                 }
                 Event::Answered { request, miss, is_last } => {
+                    if bytes.is_empty() {
+                        // A step that only sends is complete once the peer has made room.
+                        lane.requests.watchdog.on_sign_of_life(stream.data().target, stream.now());
+                    }
                     think = Self::count_answer(lane, stream, request, miss, results);
                     if is_last {
                         self.settle(lane, stream, Fate::Unprocessed, results);
@@ -312,6 +316,7 @@ impl<P: MultiplexedProtocol> Driver for Multiplexed<P> {
     ) {
         if self.protocol.oldest(stream.data()).is_none() {
             lane.count_lost_idle(stream, reason, results);
+            return self.release(lane, stream.data(), Ending::Failure);
         }
         let fate = match reason {
             CloseReason::Aborted => Fate::CutOff,

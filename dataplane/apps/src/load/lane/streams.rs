@@ -1,6 +1,6 @@
 //! Drives connections that send a stream, receive one, or idle. A stream that has a length counts as a request.
 
-use tidemark_stack::{CloseReason, Host, Instant};
+use tidemark_stack::{CloseReason, Host, Instant, Span};
 
 use super::Driver;
 use super::common::{ACK_CHECK, Common, TURN_BURST};
@@ -38,6 +38,8 @@ pub(super) struct Streams {
     length: u64,
     filler: Filler,
     verify: bool,
+    /// How long a transfer may make no headway. Only a load that ends by its number of requests needs that.
+    patience: Option<Span>,
     throttle: Option<Throttle>,
     extras: Pool<Extra>,
     seed: u64,
@@ -56,6 +58,7 @@ impl Streams {
             length: length.unwrap_or(ENDLESS),
             filler: Filler::new(spec.payload),
             verify: spec.verify,
+            patience: spec.timeout.filter(|_| spec.requests.is_some()),
             throttle: bitrate.map(|whole| Throttle::new(whole as f64 * share.bitrate)),
             extras: Pool::default(),
             seed: share.seed,
@@ -220,6 +223,16 @@ impl Streams {
         lane.requests.note_loss(stream, request, cause);
     }
 
+    /// Whether it is the peer that the stream waits for, and not its turn.
+    fn is_owed(&mut self, stream: &mut impl Stream<Flow>) -> bool {
+        match self.direction {
+            Direction::Neither => false,
+            _ if self.throttle.is_none() || stream.data().phase == Phase::Draining => true,
+            Direction::Send => stream.queued() > 0,
+            Direction::Receive => self.extra(stream.data()).is_some_and(|extra| extra.credit > 0),
+        }
+    }
+
     /// Counts a stream that the end of the run interrupts.
     fn count_cut_off(
         &mut self,
@@ -228,13 +241,7 @@ impl Streams {
         results: &mut Results,
     ) {
         let (requests, request) = (&mut lane.requests, self.request(stream.data()));
-        let is_owed = match self.direction {
-            Direction::Neither => false,
-            _ if self.throttle.is_none() => true,
-            Direction::Send => stream.queued() > 0,
-            Direction::Receive => self.extra(stream.data()).is_some_and(|extra| extra.credit > 0),
-        };
-        let has_stalled = is_owed && requests.check_stall(stream, request);
+        let has_stalled = self.is_owed(stream) && requests.check_stall(stream, request);
         let target = stream.data().target;
         if self.direction == Direction::Send && !has_stalled {
             let since = requests.watchdog.waiting_since(stream, request);
@@ -262,7 +269,7 @@ impl Driver for Streams {
         if self.direction != Direction::Receive {
             lane.requests.watchdog.on_sign_of_life(stream.data().target, stream.now());
         }
-        stream.set_timer(Instant::NEVER);
+        stream.set_timer(self.patience.map_or(Instant::NEVER, |patience| stream.now() + patience));
         if self.throttle.is_some() || self.filler.is_random() {
             let (slot, start) = (self.extras.take(), Flow::salt(stream, self.seed) as u16);
             *self.extras.get(slot) = Extra { start, ..Extra::default() };
@@ -312,19 +319,30 @@ impl Driver for Streams {
         }
     }
 
-    /// Only a transfer that is to end in a reset has a timer.
     fn on_timer(
         &mut self,
         lane: &mut Common,
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        if stream.queued() > 0 {
-            return stream.set_timer(stream.now() + ACK_CHECK);
+        let (now, request) = (stream.now(), self.request(stream.data()));
+        let awaits_ack = (stream.data().phase, lane.rules.close) == (Phase::Draining, Close::Reset);
+        if awaits_ack && stream.queued() == 0 {
+            lane.requests.count_completed(stream, request, results);
+            return self.close(lane, stream);
         }
-        let request = stream.data().request();
-        lane.requests.count_completed(stream, request, results);
-        self.close(lane, stream);
+        let since = if self.is_owed(stream) {
+            lane.requests.watchdog.waiting_since(stream, request)
+        } else {
+            now
+        };
+        match self.patience.map_or(Instant::NEVER, |patience| since + patience) {
+            deadline if deadline <= now => {
+                self.fail(lane, stream, Counter::RequestTimedOut, results)
+            }
+            _ if awaits_ack => stream.set_timer(now + ACK_CHECK),
+            deadline => stream.set_timer(deadline),
+        }
     }
 
     fn on_lost(

@@ -63,7 +63,7 @@ pub(super) enum Event {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Ending {
     Orderly,
-    /// A request failed with it.
+    /// It broke, or a request failed with it.
     Failure,
 }
 

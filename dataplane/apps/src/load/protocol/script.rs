@@ -149,7 +149,7 @@ pub(in crate::load) struct Script<C: Codec> {
     codec: C,
     sessions: Pool<Session<C::State>>,
     /// For each target, the sessions whose connection closed in the middle of the list.
-    interrupted: Vec<Vec<Slot>>,
+    interrupted: Vec<VecDeque<Slot>>,
     numbers: Numbering,
     depth: u32,
     seed: u64,
@@ -162,7 +162,7 @@ impl<C: Codec> Script<C> {
         Script {
             codec,
             sessions: Pool::default(),
-            interrupted: vec![Vec::new(); targets],
+            interrupted: vec![VecDeque::new(); targets],
             numbers: share.numbering(),
             depth,
             seed: share.seed,
@@ -190,11 +190,12 @@ fn cue(stream: &mut impl Stream<Flow>, connection: u64, request: &Request, seed:
 
 impl<C: Codec> MultiplexedProtocol for Script<C> {
     fn on_open(&mut self, stream: &mut impl Stream<Flow>) {
-        let slot = self.interrupted[usize::from(stream.data().target)].pop().unwrap_or_else(|| {
-            let slot = self.sessions.take();
-            self.sessions.get(slot).number = self.numbers.next();
-            slot
-        });
+        let slot =
+            self.interrupted[usize::from(stream.data().target)].pop_front().unwrap_or_else(|| {
+                let slot = self.sessions.take();
+                self.sessions.get(slot).number = self.numbers.next();
+                slot
+            });
         self.sessions.get(slot).capacity = self.depth;
         stream.data().set_slot(Some(slot));
     }
@@ -317,7 +318,7 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
         let session = self.sessions.get(slot);
         session.outbox.clear();
         if C::OUTLIVES_CONNECTION && ending == Ending::Orderly && session.next_step != 0 {
-            self.interrupted[usize::from(flow.target)].push(slot);
+            self.interrupted[usize::from(flow.target)].push_back(slot);
         } else {
             session.next_step = 0;
             C::forget(&mut session.state);

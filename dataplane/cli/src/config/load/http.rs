@@ -80,6 +80,14 @@ pub fn aim(
     if let Err(why) = aim.bind(request, wanted, &mut sources.names) {
         return keys.refuse(if keys.has("path_file") { "path_file" } else { "path" }, why);
     }
+    if wanted.iter().any(|it| it.weight != 1)
+        && request.resources.iter().any(|it| it.target != request.resources[0].target)
+    {
+        keys.remark(
+            "path_file",
+            "weights choose among the paths of one server; the servers get equal shares",
+        );
+    }
     if let Err(error) = request.validate() {
         keys.refuse(error.field, error.problem);
     }

@@ -63,6 +63,28 @@ fn high_rates_over_memif_are_met_within_one_percent() {
 
 #[test]
 #[ignore = "make accept"]
+fn connection_rates_and_bit_rates_are_met_within_one_percent() {
+    let _turn = crate::bed::turn();
+    let connects =
+        [1e2, 1e4, 1e5, 5e5].map(|rate| ("crr --connect-rate", rate, "connections.per_second"));
+    let opens = [("idle -c 3M --connect-rate", 5e5, "connections.per_second")];
+    let bits = [1e6, 1e8, 1e9, 1e10].into_iter().flat_map(|rate| {
+        [
+            ("send -c 8 --bitrate", rate, "goodput_bps.tx"),
+            ("recv -c 8 --bitrate", rate, "goodput_bps.rx"),
+        ]
+    });
+    let misses = connects.into_iter().chain(opens).chain(bits).filter(|(flags, asked, field)| {
+        let results =
+            Tidemark::start(&format!("demo --workload {flags} {asked} {FIVE_SECONDS}")).succeed();
+        eprintln!("asked for {flags} {asked}, achieved {}", results.number(field));
+        (results.number(field) / asked - 1.0).abs() > 0.01
+    });
+    assert_eq!(Vec::from_iter(misses), []);
+}
+
+#[test]
+#[ignore = "make accept"]
 fn find_max_finds_the_limit_of_a_rate_limited_nginx_within_ten_percent() {
     isolated(&["nginx"], || {
         make_tap();
