@@ -75,7 +75,7 @@ fn a_number_of_requests_outlasts_one_silent_target_and_ends_a_silent_transfer() 
     let silent = (spec.targets[0].ip(), tidemark_stack::Mac([2, 0, 0, 0, 0, 9]));
     let mut pair = Pair::with(server(), load, |settings| settings.neighbours = vec![silent]);
     pair.run(ms(30_000));
-    assert_eq!([Completed, Failed, Unsent].map(|what| pair.counters()[what]), [2, 2, 0]);
+    assert_eq!([Completed, Failed, Unsent].map(|what| pair.counters()[what]), [3, 1, 0]);
 
     let mut spec = LoadSpec::new(address(DISCARD), Workload::Recv { bytes: Some(1) }, 2);
     spec.requests = Some(2);

@@ -59,6 +59,7 @@ impl Origin {
 struct State {
     origins: [Origin; 2],
     has_closed: [bool; 2],
+    was_reset: bool,
     /// The end that opened the connection, if the handshake was captured.
     client: Option<u8>,
     /// Given with the first data.
@@ -70,11 +71,15 @@ impl State {
     fn update(&mut self, from: usize, segment: &Segment) {
         let (to, start) = (1 - from, segment.data_seq());
         if segment.has(RST) {
-            self.has_closed = [true; 2];
+            (self.has_closed, self.was_reset) = ([true; 2], true);
             return;
         }
         if segment.has(SYN) {
-            if self.has_closed == [true; 2] || !self.origins[from].admits(start) {
+            // A capture of two interfaces may have its second copy of a SYN after the first FINs.
+            // Only after a reset may a new connection begin at the same number.
+            let is_copy =
+                !self.was_reset && matches!(self.origins[from], Origin::Syn(it) if it == start);
+            if !is_copy && (self.has_closed == [true; 2] || !self.origins[from].admits(start)) {
                 *self = State::default();
             }
             self.origins[from] = Origin::Syn(start);

@@ -94,6 +94,8 @@ trait Driver {
     );
 }
 
+// A box would cost each plain HTTP response one more load, and there is one lane for each workload.
+#[allow(clippy::large_enum_variant)]
 #[repr(u8)]
 enum AnyDriver {
     Http(Serial<Http>),

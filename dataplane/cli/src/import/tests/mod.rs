@@ -166,6 +166,14 @@ fn a_new_syn_begins_a_new_conversation() {
 }
 
 #[test]
+fn a_second_copy_of_a_whole_conversation_is_no_new_one() {
+    let once =
+        opened(&[client(0, 0, "one"), client(3, 0, "").flags(FIN), server(0, 4, "").flags(FIN)]);
+    let imported = import(&capture(&[&once[..], &once].concat())[..], Options::default()).unwrap();
+    assert_eq!((steps_of(&imported), imported.notes), (vec!["send=one".to_owned()], vec![]));
+}
+
+#[test]
 fn with_no_handshake_the_ports_tell_the_client() {
     let file = capture(&[server(0, 0, "b"), client(0, 1, "a")]);
     let imported = import(&file[..], Options::default()).unwrap();
