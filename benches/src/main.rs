@@ -1,6 +1,6 @@
 //! The side-by-side benchmark: every contender on the same two cores, in short interleaved sessions.
 //!
-//! It drives the contenders' own binaries, as a user would, and links none of them.
+//! It drives the contenders' own binaries, as a user would. Only rustls, as a yardstick, is linked.
 
 #![forbid(unsafe_code)]
 

@@ -2,10 +2,12 @@
 
 use clap::ValueEnum;
 
-use crate::contenders::Contender::{self, Dperf, Linux, Offloaded, Testpmd, Tidemark};
+use crate::contenders::Contender::{
+    self, Dperf, H2load, Linux, Offloaded, Rustls, Testpmd, Tidemark,
+};
 use crate::contenders::link::{Link, Offloads};
 use crate::contenders::tidemark::{Variant, Work};
-use crate::contenders::{dperf, linux, testpmd};
+use crate::contenders::{dperf, linux, secure, testpmd};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Row {
@@ -20,6 +22,10 @@ pub enum Row {
     HttpClose,
     HttpVirtio,
     Latency,
+    Https,
+    Http2,
+    Handshakes,
+    HttpsBulk,
 }
 
 impl Row {
@@ -39,13 +45,18 @@ impl Row {
             Row::HttpClose => "a new connection for each small request",
             Row::HttpVirtio => "small requests from virtio-user to vhost",
             Row::Latency => "64 bytes each way on one connection",
+            Row::Https => "small requests over TLS on 256 connections",
+            Row::Http2 => "small requests over TLS on 8 connections of 32 streams",
+            Row::Handshakes => "a full TLS handshake for each small request",
+            Row::HttpsBulk => "responses of 1 MB over TLS on 8 connections",
         }
     }
 
     /// The unit that is printed, and its size in the windows' own.
     pub fn unit(self) -> (&'static str, f64) {
         match self {
-            Row::Send | Row::SendVirtio | Row::SendTap => ("Gb/s", 1e9),
+            Row::Send | Row::SendVirtio | Row::SendTap | Row::HttpsBulk => ("Gb/s", 1e9),
+            Row::Handshakes => ("k/s", 1e3),
             Row::Latency => ("us", 1.0),
             _ => ("M/s", 1e6),
         }
@@ -57,7 +68,12 @@ impl Row {
             (|work| Tidemark(work, Variant::Default), |work| Tidemark(work, Variant::NoEcn));
         let dperf_http =
             |connections, slots, burst| Dperf(dperf::Work::Http { connections, slots, burst });
+        let secured = |work| vec![ours(Work::Secure(work)), H2load(work)];
         match self {
+            Row::Https => secured(secure::Work::Requests),
+            Row::Http2 => secured(secure::Work::Streams),
+            Row::Handshakes => [secured(secure::Work::Handshakes), vec![Rustls]].concat(),
+            Row::HttpsBulk => secured(secure::Work::Bulk),
             Row::Rr => vec![
                 ours(Work::Exchanges),
                 without_ecn(Work::Exchanges),

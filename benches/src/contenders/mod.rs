@@ -4,6 +4,7 @@ pub mod demo;
 pub mod dperf;
 pub mod link;
 pub mod linux;
+pub mod secure;
 pub mod testpmd;
 pub mod tidemark;
 
@@ -35,6 +36,8 @@ pub enum Program {
     Testpmd,
     Dperf,
     Linux,
+    H2load,
+    Rustls,
 }
 
 /// A program, with the work that it does in one row.
@@ -50,6 +53,8 @@ pub enum Contender {
     Testpmd(testpmd::Work),
     Dperf(dperf::Work),
     Linux(linux::Work),
+    H2load(secure::Work),
+    Rustls,
 }
 
 impl Contender {
@@ -61,6 +66,8 @@ impl Contender {
             Contender::Testpmd(_) => Program::Testpmd,
             Contender::Dperf(_) => Program::Dperf,
             Contender::Linux(_) => Program::Linux,
+            Contender::H2load(_) => Program::H2load,
+            Contender::Rustls => Program::Rustls,
         }
     }
 
@@ -81,6 +88,8 @@ impl Contender {
             Contender::Testpmd(_) => "testpmd (the bare link)".into(),
             Contender::Dperf(work) => work.label(),
             Contender::Linux(_) => "wrk and nginx over veth".into(),
+            Contender::H2load(_) => "h2load and nginx over veth".into(),
+            Contender::Rustls => "rustls alone, in memory".into(),
         }
     }
 
@@ -111,8 +120,11 @@ impl Bench {
             Program::Linux if fails("command -v wrk && command -v nginx") => {
                 "wrk or nginx is not installed"
             }
-            Program::Linux if fails("unshare --net true") => {
-                "wrk and nginx need root, for network namespaces"
+            Program::H2load if fails("command -v h2load && command -v nginx") => {
+                "h2load or nginx is not installed"
+            }
+            Program::Linux | Program::H2load if fails("unshare --net true") => {
+                "nginx and its clients need root, for network namespaces"
             }
             _ => return None,
         };
@@ -154,6 +166,8 @@ impl Session<'_> {
             Contender::Testpmd(work) => testpmd::session(self, directory, work),
             Contender::Dperf(work) => dperf::session(self, directory, work),
             Contender::Linux(work) => linux::session(self.bench, directory, work),
+            Contender::H2load(work) => secure::h2load(self.bench, directory, work),
+            Contender::Rustls => secure::rustls_in_memory(self.bench, directory),
         }?;
         ensure!(windows.iter().any(|window| window.value > 0.0), "it completed nothing");
         Ok(windows)

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::link::Link;
-use super::{CLIENT, SERVER, Session, Window, confirm};
+use super::{CLIENT, SERVER, Session, Window, confirm, secure};
 use crate::process::Process;
 
 /// With these the request has 85 bytes and the response 99, as dperf's have.
@@ -36,6 +36,7 @@ pub enum Work {
     Http { connections: u32 },
     HttpClose,
     RoundTrip,
+    Secure(secure::Work),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -80,6 +81,10 @@ pub(super) fn session(
         Work::Http { connections } => ("http", "http", connections, "/requests/per_second"),
         Work::HttpClose => ("http", "http", 256, "/requests/per_second"),
         Work::RoundTrip => ("rr", "echo", 1, "/latency_us/p50"),
+        Work::Secure(work @ secure::Work::Bulk) => {
+            ("http", "https", work.connections(), "/goodput_bps/rx")
+        }
+        Work::Secure(work) => ("http", "https", work.connections(), "/requests/per_second"),
     };
     let bench = session.bench;
     let laid = link.lay(directory)?;
@@ -97,6 +102,9 @@ pub(super) fn session(
 
     let mut serve = end("serve", bench.cores[0], SERVER.into());
     serve.args(["--listen", &format!("80={service}")]);
+    if let Work::Secure(_) = work {
+        serve.args(["--cert", &secure::make_identity(directory)?]);
+    }
     let mut server = Process::start("tidemark serve", serve)?;
     server.until("ready")?;
 
@@ -122,6 +130,7 @@ pub(super) fn session(
     match work {
         Work::Http { .. } => load.args(HTTP),
         Work::HttpClose => load.args(HTTP_CLOSE),
+        Work::Secure(work) => load.args(work.flags()),
         Work::Stream => &mut load,
         _ => load.args(["--size", "64"]),
     };
@@ -143,7 +152,7 @@ pub(super) fn session(
         Work::Stream => {
             (number(&loaded, "/bytes/tx")?, number(&served, "/bytes/rx")?, f64::from(4 << 20))
         }
-        Work::Http { .. } | Work::HttpClose => {
+        Work::Http { .. } | Work::HttpClose | Work::Secure(_) => {
             (number(&loaded, "/requests/completed")?, number(&served, "/requests/completed")?, 1.0)
         }
         _ => (number(&loaded, "/requests/completed")?, number(&served, "/bytes/rx")? / 64.0, 1.0),

@@ -4,10 +4,11 @@
 //! [`LoadSpec`]. The crate owns what is said on a connection and how it is measured. It knows
 //! nothing of ports, threads, clocks or report formats.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod finder;
 mod http;
+mod http2;
 mod load;
 mod outbox;
 mod payload;
@@ -20,6 +21,7 @@ mod stream;
 mod sweep;
 mod template;
 mod times;
+mod tls;
 
 pub use hdrhistogram::Histogram;
 pub use load::{Availability, Breakdown, Flow, Load, Outage};
@@ -29,3 +31,4 @@ pub use spec::{
     Arrivals, Close, Exchange, HttpRequest, LoadSpec, MAX_STEPS, Message, MixEntry, Payload,
     Resource, Service, ServiceSpec, SpecError, Stage, Step, Workload,
 };
+pub use tls::{ClientTls, Identity, KeyKind, ServerTls, TlsSettings, TlsVersion};

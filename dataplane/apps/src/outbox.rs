@@ -1,9 +1,16 @@
 //! Sends all that it is given, in order, and keeps what the stream has no room for yet.
 
 use std::collections::VecDeque;
+use std::marker::PhantomData;
+
+use tidemark_stack::Instant;
 
 use crate::payload::Cycle;
 use crate::stream::Stream;
+use crate::template::{Template, Values};
+
+/// A shorter piece is cheaper to copy than to send by reference, between others that are copied.
+const LONGEST_COPIED: usize = 1024;
 
 enum Piece {
     /// With how much of it has been sent.
@@ -74,6 +81,104 @@ impl Outbox {
     pub(crate) fn flush<T>(&mut self, stream: &mut impl Stream<T>) {
         while self.0.front_mut().is_some_and(|piece| piece.send(stream)) {
             self.0.pop_front();
+        }
+    }
+}
+
+/// Writes through an [`Outbox`]. Short pieces are gathered, and go to the stream together.
+pub(crate) struct Writer<'a, T, S> {
+    stream: &'a mut S,
+    outbox: &'a mut Outbox,
+    gathered: &'a mut Vec<u8>,
+    len: u64,
+    data: PhantomData<T>,
+}
+
+impl<'a, T, S: Stream<T>> Writer<'a, T, S> {
+    /// `gathered` must be empty, and is so again after [`Writer::finish`].
+    #[inline(always)]
+    pub(crate) fn new(
+        stream: &'a mut S,
+        outbox: &'a mut Outbox,
+        gathered: &'a mut Vec<u8>,
+    ) -> Self {
+        Writer { stream, outbox, gathered, len: 0, data: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(crate) fn stream(&mut self) -> &mut S {
+        self.stream
+    }
+
+    #[inline(always)]
+    pub(crate) fn now(&self) -> Instant {
+        self.stream.now()
+    }
+
+    /// Whether more is worth writing now.
+    #[inline(always)]
+    pub(crate) fn has_room(&self) -> bool {
+        self.outbox.is_empty() && self.stream.room() > self.gathered.len() as u64
+    }
+
+    #[inline(always)]
+    pub(crate) fn copy(&mut self, pieces: &[&[u8]]) {
+        pieces.iter().for_each(|piece| self.gathered.extend_from_slice(piece));
+    }
+
+    #[inline(always)]
+    fn flush(&mut self) {
+        if !self.gathered.is_empty() {
+            self.len += self.gathered.len() as u64;
+            self.outbox.send(self.stream, self.gathered);
+            self.gathered.clear();
+        }
+    }
+
+    /// Sends what is gathered, and returns how many bytes were written in all.
+    #[inline(always)]
+    pub(crate) fn finish(mut self) -> u64 {
+        self.flush();
+        self.len
+    }
+
+    #[inline(always)]
+    pub(crate) fn send_static(&mut self, bytes: &'static [u8]) {
+        self.flush();
+        self.len += bytes.len() as u64;
+        self.outbox.send_static(self.stream, bytes);
+    }
+
+    #[inline(always)]
+    pub(crate) fn send_cycle(&mut self, cycle: Cycle, offset: u64, len: u64) {
+        self.flush();
+        self.len += len;
+        self.outbox.send_cycle(self.stream, cycle, offset, len);
+    }
+
+    /// Writes `bytes` by copy or by reference, whichever is cheaper.
+    #[inline]
+    pub(crate) fn literal(&mut self, bytes: &'static [u8]) {
+        if bytes.len() <= LONGEST_COPIED { self.copy(&[bytes]) } else { self.send_static(bytes) }
+    }
+
+    /// The same, for a stretch of a payload.
+    #[inline]
+    pub(crate) fn cycle(&mut self, cycle: Cycle, offset: u64, len: usize) {
+        match cycle.contiguous(offset, len) {
+            Some(bytes) => self.literal(bytes),
+            None => self.send_cycle(cycle, offset, len as u64),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn fill(&mut self, template: &Template, values: Values) {
+        match template.literal() {
+            Some(whole) if self.gathered.is_empty() => self.send_static(whole),
+            _ => template.fill(values, |literal, value| {
+                self.literal(literal);
+                self.copy(&[value]);
+            }),
         }
     }
 }

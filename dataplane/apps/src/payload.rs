@@ -106,6 +106,12 @@ impl Cycle {
         &self.0[..len]
     }
 
+    /// The `len` bytes from `offset` on, if they lie within one period.
+    #[inline]
+    pub(crate) fn contiguous(self, offset: u64, len: usize) -> Option<&'static [u8]> {
+        self.0[(offset % self.0.len() as u64) as usize..].get(..len)
+    }
+
     /// Queues `len` bytes from `offset` on: all or nothing.
     #[inline(always)]
     pub(crate) fn send<T>(self, stream: &mut impl Stream<T>, offset: u64, len: u64) -> bool {

@@ -5,6 +5,7 @@ use std::ops::{AddAssign, Index, IndexMut};
 use hdrhistogram::Histogram;
 
 use crate::times::Times;
+use crate::tls::{Agreed, During};
 
 macro_rules! named {
     ($(#[$meta:meta])* $kind:ident { $($(#[$doc:meta])+ $variant:ident = $name:literal,)+ }) => {
@@ -122,6 +123,56 @@ named! {
         HttpUnexpected = "http.unexpected",
         /// Connections that the connect rate asked for, and that could not be begun in time.
         ConnectSkipped = "connects.skipped",
+        /// Requests that an HTTP/2 server turned away unprocessed, again and again.
+        RequestRefused = "requests.errors.refused",
+        /// Connects whose TLS handshake failed.
+        ConnectTls = "connects.errors.tls",
+        /// TLS handshakes completed: the full ones and the resumed ones.
+        TlsHandshakes = "tls.handshakes",
+        /// Full handshakes.
+        TlsFull = "tls.full",
+        /// Handshakes that resumed a session.
+        TlsResumed = "tls.resumed",
+        /// Handshakes that failed.
+        TlsFailed = "tls.failed",
+        /// Sessions that failed after their handshake.
+        TlsBroken = "tls.broken",
+        /// Times that the peer spoke TLS, or asked for it, on a connection that has none.
+        TlsUnexpected = "tls.unexpected",
+        /// The peer spoke another protocol.
+        TlsNotTls = "tls.errors.not_tls",
+        /// The certificate is for another name, or the server does not know the name.
+        TlsWrongName = "tls.errors.wrong_name",
+        /// The certificate has expired, or is not valid yet.
+        TlsExpired = "tls.errors.expired",
+        /// No trusted authority signed the certificate.
+        TlsUnknownAuthority = "tls.errors.unknown_authority",
+        /// The certificate is unusable in another way.
+        TlsBadCertificate = "tls.errors.bad_certificate",
+        /// The client showed no certificate.
+        TlsNoCertificate = "tls.errors.no_certificate",
+        /// The peer refused our certificate, or our lack of one.
+        TlsCertificateRefused = "tls.errors.certificate_refused",
+        /// The two ends have no version, suite or group in common.
+        TlsIncompatible = "tls.errors.incompatible",
+        /// The two ends have no protocol in common, by ALPN.
+        TlsNoProtocol = "tls.errors.no_protocol",
+        /// The peer sent another alert.
+        TlsAlert = "tls.errors.alert",
+        /// A record was malformed, out of place, or not authentic.
+        TlsProtocol = "tls.errors.protocol",
+        /// The connection ended in the middle of the handshake.
+        TlsClosed = "tls.errors.closed",
+        /// The handshake took too long.
+        TlsTimedOut = "tls.errors.timed_out",
+        /// The buffer budget had no room for part of a record.
+        TlsNoBuffer = "tls.errors.no_buffer",
+        /// Connections that spoke HTTP/2.
+        Http2Connections = "http2.connections",
+        /// Those that we ended because the peer broke the protocol or passed a limit.
+        Http2Errors = "http2.errors",
+        /// Those on which the server answered in another protocol.
+        Http2NotSpoken = "http2.not_spoken",
     }
 }
 
@@ -138,6 +189,8 @@ named! {
         Rtt = "rtt",
         /// From the intended send time until a request timed out, was cut off or was left unsent.
         Unfinished = "unfinished",
+        /// From the end of TCP's handshake to the end of that of TLS.
+        Tls = "tls",
     }
 }
 
@@ -165,6 +218,17 @@ impl Counters {
     /// Counts a failed request and its cause.
     pub(crate) fn fail(&mut self, cause: Counter) {
         self[Counter::Failed] += 1;
+        self[cause] += 1;
+    }
+
+    pub(crate) fn count_handshake(&mut self, agreed: Agreed) {
+        self[Counter::TlsHandshakes] += 1;
+        self[if agreed.is_resumed { Counter::TlsResumed } else { Counter::TlsFull }] += 1;
+    }
+
+    /// Counts a failure of TLS and its cause.
+    pub(crate) fn fail_tls(&mut self, cause: Counter, during: During) {
+        self[if during == During::Data { Counter::TlsBroken } else { Counter::TlsFailed }] += 1;
         self[cause] += 1;
     }
 

@@ -108,17 +108,25 @@ impl<T> Stream<T> for Conn<'_, T> {
     }
 }
 
-/// Gives the stream of a connection that an app reaches by its id, outside a callback.
-pub(crate) trait Transport<T> {
-    fn stream<'a>(&'a mut self, conn: &'a mut Conn<T>) -> impl Stream<T>;
+/// Gives the stream of a connection that an app reaches by its id or by a timer.
+pub(crate) trait Transport<T: 'static> {
+    type Stream<'a>: Stream<T>;
+
+    fn with<R: Default>(
+        &mut self,
+        conn: &mut Conn<T>,
+        act: impl FnOnce(&mut Self::Stream<'_>) -> R,
+    ) -> R;
 }
 
 /// TCP, with nothing on top.
 pub(crate) struct Plain;
 
-impl<T> Transport<T> for Plain {
+impl<T: 'static> Transport<T> for Plain {
+    type Stream<'a> = Conn<'a, T>;
+
     #[inline(always)]
-    fn stream<'a>(&'a mut self, conn: &'a mut Conn<T>) -> impl Stream<T> {
-        conn.reborrow()
+    fn with<R: Default>(&mut self, conn: &mut Conn<T>, act: impl FnOnce(&mut Conn<T>) -> R) -> R {
+        act(&mut conn.reborrow())
     }
 }

@@ -1,5 +1,6 @@
 //! Text in which `{connection}`, `{request}` and `{random}` are filled in for each request.
 
+use std::borrow::Cow;
 use std::io::Write;
 
 #[derive(Clone, Copy)]
@@ -64,6 +65,22 @@ impl Template {
         let mut len = 0;
         self.fill(values, |literal, value| len += literal.len() + value.len());
         len
+    }
+
+    pub(crate) fn append_to(&self, values: Values, out: &mut Vec<u8>) {
+        self.fill(values, |literal, value| {
+            out.extend_from_slice(literal);
+            out.extend_from_slice(value);
+        });
+    }
+
+    #[inline]
+    pub(crate) fn filled(&self, values: Values) -> Cow<'static, [u8]> {
+        self.literal().map(Cow::Borrowed).unwrap_or_else(|| {
+            let mut text = Vec::new();
+            self.append_to(values, &mut text);
+            Cow::Owned(text)
+        })
     }
 
     /// Calls `each` with every stretch of the text, and the value that follows it.

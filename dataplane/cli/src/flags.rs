@@ -49,11 +49,12 @@ const LIVE: Group = ("While it runs", &[
 
 #[rustfmt::skip]
 const SERVE: Group = ("Services", &[
-    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source, http or steps on a TCP port"),
+    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source, http, https or steps on a TCP port; +tls after any adds TLS"),
     ("connections", "N", "serve.connections", "Size the tables for this many connections"),
     ("verify", "", "serve.verify", "Have discard check that it receives the payload"),
     ("payload", "KIND", "serve.payload", "pattern or random [default: pattern]"),
     ("header", "NAME: VALUE...", "serve.header", "A header for each HTTP response, such as Server"),
+    ("http2", "", "serve.http2", "Offer HTTP/2 by ALPN, as is the default"),
     ("date", "", "serve.date", "Give each HTTP response a Date"),
 ]);
 
@@ -65,7 +66,7 @@ const TARGET: Group = ("Load", &[
 
 #[rustfmt::skip]
 const LOAD: Group = ("Load", &[
-    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http, idle or steps [default: rr; http for a URL]"),
+    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http, https, idle or steps [default: rr; http for a URL]"),
     ("connections", "N", "load.connections", "Connections to keep open [default: 256]"),
     ("size", "BYTES", "load.size", "The size of a request and of its response [default: 64]"),
     ("bytes", "BYTES", "load.bytes", "Have send and recv close after this many"),
@@ -93,9 +94,29 @@ const HTTP: Group = ("HTTP", &[
     ("header", "NAME: VALUE...", "load.header", "A header to send"),
     ("body", "TEXT", "load.body", "The request's body"),
     ("body-file", "FILE", "load.body_file", "The request's body, from a file"),
+    ("http2", "", "load.http2", "Speak HTTP/2: by ALPN with TLS, and by prior knowledge without"),
+    ("streams", "N", "load.streams", "Keep this many HTTP/2 requests in flight on each connection [default: 1]"),
     ("template", "", "load.template", "Fill in {connection}, {request} and {random} in paths, headers and bodies"),
     ("expect-status", "CODE...", "load.expect_status", "Fail a response with any other status; 2xx is a class"),
     ("expect-body", "TEXT", "load.expect_body", "Fail a response whose body lacks this text"),
+]);
+
+const TLS_HEADING: &str = "TLS (--set tls.KEY=VALUE has version, ciphers, groups and resume)";
+
+#[rustfmt::skip]
+const CLIENT_TLS: Group = (TLS_HEADING, &[
+    ("tls", "", "load.tls", "Use TLS, as an https:// URL does"),
+    ("ca", "FILE", "tls.ca", "Trust the certificates in this file [default: the host's]"),
+    ("insecure", "", "tls.insecure", "Take any certificate from the server"),
+    ("cert", "FILE", "tls.cert", "A certificate to show the server; in the demo, the server's"),
+    ("key", "FILE", "tls.key", "Its key [default: in the same file]"),
+]);
+
+#[rustfmt::skip]
+const SERVER_TLS: Group = (TLS_HEADING, &[
+    ("cert", "FILE", "tls.cert", "The certificate, and its chain [default: one that it makes]"),
+    ("key", "FILE", "tls.key", "Its key [default: in the same file]"),
+    ("ca", "FILE", "tls.ca", "Require of each client a certificate that one in this file has signed"),
 ]);
 
 #[rustfmt::skip]
@@ -125,6 +146,7 @@ const LETTERS: &[(&str, char)] = &[
     ("header", 'H'),
     ("method", 'X'),
     ("requests", 'n'),
+    ("insecure", 'k'),
 ];
 
 const EXAMPLES: &str = "Examples:
@@ -148,9 +170,9 @@ const DOCTOR: Group = ("Port", &[
 
 fn groups(command: &str) -> &'static [Group] {
     match command {
-        "demo" => &[LOAD, HTTP, THRESHOLDS, TCP, RUN, DEMO, FILES, LIVE],
-        "serve" => &[PORT, SERVE, TCP, RUN, FILES, LIVE],
-        "load" => &[PORT, TARGET, LOAD, HTTP, THRESHOLDS, TCP, RUN, FILES, LIVE],
+        "demo" => &[LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, RUN, DEMO, FILES, LIVE],
+        "serve" => &[PORT, SERVE, SERVER_TLS, TCP, RUN, FILES, LIVE],
+        "load" => &[PORT, TARGET, LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, RUN, FILES, LIVE],
         "sim" => &[FILES],
         "doctor" => &[PORT, DOCTOR],
         _ => &[],

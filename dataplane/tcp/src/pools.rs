@@ -141,6 +141,18 @@ impl Pools {
         Some(self.allocate(size))
     }
 
+    /// Counts memory that a user holds for a connection, which was `before` bytes and is now `after`.
+    /// Growth is refused where a buffer of that size would be.
+    #[inline]
+    pub fn set_held(&mut self, before: usize, after: usize) -> bool {
+        let in_use = self.in_use.saturating_sub(before as u64) + after as u64;
+        let fits = after <= before || in_use <= self.budget - self.budget / 16 * reserve(after);
+        if fits {
+            self.in_use = in_use;
+        }
+        fits
+    }
+
     #[cold]
     fn allocate(&mut self, size: usize) -> Box<[u8]> {
         for class in self.buffers.iter_mut().rev() {

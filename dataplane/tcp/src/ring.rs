@@ -51,6 +51,13 @@ impl Ring {
         }
     }
 
+    /// The `len` bytes from `position`, unless the buffer wraps among them.
+    #[inline]
+    pub fn contiguous_mut(&mut self, position: u64, len: usize) -> Option<&mut [u8]> {
+        let at = self.index(position);
+        self.bytes.get_mut(at..at + len)
+    }
+
     /// `len` bytes from `position`: those before the buffer's end, and those after it wraps.
     #[inline]
     pub fn read(&self, position: u64, len: usize) -> (&[u8], &[u8]) {

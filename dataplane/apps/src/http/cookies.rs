@@ -156,10 +156,6 @@ impl Jar {
         self.0.is_empty()
     }
 
-    pub(crate) fn clear(&mut self) {
-        self.0.clear();
-    }
-
     /// Whether the head of a response sets a cookie.
     pub(crate) fn is_set_by(head: &[u8]) -> bool {
         fields(head, "set-cookie").next().is_some()

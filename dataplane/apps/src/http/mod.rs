@@ -51,6 +51,14 @@ pub(crate) enum Refusal {
     Overloaded,
 }
 
+/// The name and the value of each field in `lines`, up to an empty line.
+pub(crate) fn field_lines(lines: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    lines.split(|byte| *byte == b'\n').map_while(|line| {
+        let colon = memchr::memchr(b':', line)?;
+        Some((&line[..colon], line[colon + 1..].trim_ascii()))
+    })
+}
+
 /// The N of a path `/bytes/N`, with or without a query.
 pub(crate) fn pattern_length(path: &str) -> Option<u64> {
     pattern_query(path.as_bytes()).flatten()
@@ -58,7 +66,7 @@ pub(crate) fn pattern_length(path: &str) -> Option<u64> {
 
 /// For a request target under `/bytes/`: the length that it names, if it names one.
 #[inline(always)]
-fn pattern_query(target: &[u8]) -> Option<Option<u64>> {
+pub(crate) fn pattern_query(target: &[u8]) -> Option<Option<u64>> {
     let path = if target.starts_with(b"/") { target } else { origin_form(target)? };
     let rest = path.strip_prefix(b"/bytes/")?;
     let mut length = None;
@@ -77,7 +85,7 @@ fn origin_form(target: &[u8]) -> Option<&[u8]> {
 }
 
 #[inline(always)]
-fn decimal(digits: &[u8]) -> Result<u64, Refusal> {
+pub(crate) fn decimal(digits: &[u8]) -> Result<u64, Refusal> {
     if digits.is_empty() {
         return Err(Refusal::Syntax);
     }

@@ -135,6 +135,11 @@ impl Reader {
         self.partial.len()
     }
 
+    /// The start of a head, unless it is in a body.
+    pub(crate) fn partial_head(&self) -> Option<&[u8]> {
+        self.body.is_none().then_some(&self.partial)
+    }
+
     /// Whether the peer's close would complete the message.
     pub(crate) fn ends_at_close(&self) -> bool {
         self.body.as_ref().is_some_and(Body::ends_at_close)

@@ -103,6 +103,8 @@ pub(super) struct Request {
     pub(super) step: Option<u16>,
     /// Whether it has been sent again after a connection failed, which happens only once.
     pub(super) was_lost: bool,
+    /// How often a server has turned it away unprocessed.
+    pub(super) refusals: u8,
     /// Whether part of its response came in an earlier segment.
     pub(super) has_first_byte: bool,
 }
@@ -110,7 +112,15 @@ pub(super) struct Request {
 impl Request {
     #[inline(always)]
     pub(super) fn due_at(due: Instant) -> Request {
-        Request { due, sent: due, number: 0, step: None, was_lost: false, has_first_byte: false }
+        Request {
+            due,
+            sent: due,
+            number: 0,
+            step: None,
+            was_lost: false,
+            refusals: 0,
+            has_first_byte: false,
+        }
     }
 }
 

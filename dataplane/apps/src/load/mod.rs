@@ -12,25 +12,35 @@ mod pacer;
 mod protocol;
 mod rules;
 mod schedule;
+mod secure;
 mod share;
 mod throttle;
 mod watchdog;
 
+use std::panic::AssertUnwindSafe;
+
+use tidemark_stack::wire::hint::unlikely;
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Span};
 
 pub use self::availability::{Availability, Outage};
 pub use self::breakdown::Breakdown;
 pub use self::flow::Flow;
+use self::flow::Phase;
 use self::lane::Lane;
+use self::secure::Secured;
 use crate::spec::require;
-use crate::stream::Plain;
+use crate::stream::{Plain, Stream, Transport};
 use crate::sweep::Sweep;
+use crate::tls::{During, Tls};
 use crate::{Counter, LoadResults, LoadSpec, Results, SpecError};
 
 /// The app that makes one worker's share of a load. Its time starts at the first pass.
 pub struct Load {
     lanes: Vec<Lane>,
     results: LoadResults,
+    /// Whether any lane has TLS.
+    has_tls: bool,
+    tls: AssertUnwindSafe<Tls>,
     open_loop: bool,
     warm_up: Span,
     warm_up_ends: Instant,
@@ -63,6 +73,8 @@ impl Load {
         Ok(Load {
             lanes: shares.iter().map(|share| Lane::new(spec, share)).collect(),
             results: LoadResults::new(spec.mix.len()),
+            has_tls: spec.mix.iter().any(|entry| entry.tls.is_some()),
+            tls: AssertUnwindSafe(Tls::default()),
             open_loop: spec.is_open_loop(),
             warm_up: spec.warm_up,
             warm_up_ends: Instant::NEVER,
@@ -187,6 +199,50 @@ impl Load {
         (&mut self.lanes[index], &mut self.results.workloads[index])
     }
 
+    /// Whether the connection has a TLS session.
+    #[inline(always)]
+    fn is_secured(&self, conn: &Conn<Flow>) -> bool {
+        unlikely(self.has_tls) && self.tls.has_session(conn.id())
+    }
+
+    /// Calls `act` with TLS, and with the connection's lane as the protocol above it.
+    #[inline(never)]
+    fn through_tls<R>(
+        &mut self,
+        mut conn: Conn<Flow>,
+        act: impl FnOnce(&mut Tls, &mut Conn<Flow>, &mut Secured) -> R,
+    ) -> R {
+        let index = usize::from(conn.data().lane);
+        let mut upper =
+            Secured { lane: &mut self.lanes[index], results: &mut self.results.workloads[index] };
+        act(&mut self.tls, &mut conn, &mut upper)
+    }
+
+    #[inline(never)]
+    fn poll_tls(&mut self, host: &mut Host<Flow>) -> Instant {
+        let (mut wake, Load { lanes, results, tls, .. }) = (Instant::NEVER, self);
+        tls.poll(host.now(), |tls, id, chore| {
+            let attend = |conn: &mut Conn<Flow>| {
+                let index = usize::from(conn.data().lane);
+                tls.attend(
+                    conn,
+                    chore,
+                    &mut Secured {
+                        lane: &mut lanes[index],
+                        results: &mut results.workloads[index],
+                    },
+                );
+            };
+            host.with(id, attend).is_some()
+        });
+        for (lane, results) in
+            lanes.iter_mut().zip(&mut results.workloads).filter(|(it, _)| it.is_secure())
+        {
+            wake = wake.min(lane.poll(host, &mut tls.0, results));
+        }
+        wake.min(tls.wake_at(host.now()))
+    }
+
     #[cold]
     fn carry_out(&mut self, orders: Orders, host: &mut Host<Flow>) {
         let now = host.now();
@@ -199,7 +255,10 @@ impl Load {
                 lane.set_rate(rate, now, results);
             }
             if let Some(end) = stop {
-                lane.stop(end, host, &mut Plain, results);
+                match lane.is_secure() {
+                    true => lane.stop(end, host, &mut self.tls.0, results),
+                    false => lane.stop(end, host, &mut Plain, results),
+                }
             }
         }
         if orders.begin && self.warm_up > Span::ZERO {
@@ -238,18 +297,25 @@ impl App for Load {
         if let Some(orders) = self.orders.take() {
             self.carry_out(orders, host);
         }
-        let lanes = self.lanes.iter_mut().zip(&mut self.results.workloads);
-        let mut wake = lanes.fold(Instant::NEVER, |wake, (lane, results)| {
-            wake.min(lane.poll(host, &mut Plain, results))
-        });
+        let mut wake = if self.has_tls { self.poll_tls(host) } else { Instant::NEVER };
+        for (lane, results) in self.lanes.iter_mut().zip(&mut self.results.workloads) {
+            if !lane.is_secure() {
+                wake = wake.min(lane.poll(host, &mut Plain, results));
+            }
+        }
         if host.now() >= self.warm_up_ends {
             self.end_warm_up();
         }
         if let Some(sweep) = &mut self.stopping {
-            wake = sweep.step(host, |conn| {
+            wake = wake.min(sweep.step(host, |conn| {
                 let index = usize::from(conn.data().lane);
-                self.lanes[index].wind_down(conn, &mut self.results.workloads[index]);
-            });
+                let (lane, results) = (&mut self.lanes[index], &mut self.results.workloads[index]);
+                match self.tls.has_session(conn.id()) {
+                    true => self.tls.with(conn, |stream| lane.wind_down(stream, results)),
+                    false => lane.wind_down(conn, results),
+                }
+            }));
+            wake = wake.min(self.tls.wake_at(host.now()));
         } else {
             self.asked_until = host.now();
         }
@@ -258,36 +324,71 @@ impl App for Load {
 
     #[inline]
     fn connect(&mut self, conn: &mut Conn<Flow>) {
-        let (lane, results) = self.lane(conn);
-        lane.on_open(conn, results);
+        let index = usize::from(conn.data().lane);
+        let (lane, results) = (&mut self.lanes[index], &mut self.results.workloads[index]);
+        match lane.is_secure() {
+            true => lane.begin_tls(&mut conn.reborrow(), &mut self.tls, results),
+            false => lane.on_open(conn, results),
+        }
     }
 
     #[inline(always)]
     fn data(&mut self, conn: &mut Conn<Flow>, bytes: &[u8]) -> usize {
+        if self.is_secured(conn) {
+            return self
+                .through_tls(conn.reborrow(), |tls, conn, upper| tls.on_data(conn, bytes, upper));
+        }
         let (lane, results) = self.lane(conn);
         lane.on_data(conn, bytes, results)
     }
 
     #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Flow>) {
-        if conn.data().phase != flow::Phase::Closing {
+        if conn.data().phase == Phase::Closing {
+            return;
+        }
+        if self.is_secured(conn) {
+            self.through_tls(conn.reborrow(), |tls, conn, upper| tls.on_finished(conn, upper));
+        } else {
             let (lane, results) = self.lane(conn);
             lane.on_finished(&mut conn.reborrow(), results);
         }
     }
 
     fn writable(&mut self, conn: &mut Conn<Flow>) {
+        if self.is_secured(conn) {
+            return self
+                .through_tls(conn.reborrow(), |tls, conn, upper| tls.on_writable(conn, upper));
+        }
         let (lane, results) = self.lane(conn);
         lane.on_writable(conn, results);
     }
 
     fn timer(&mut self, conn: &mut Conn<Flow>) {
+        if self.is_secured(conn) {
+            return self.through_tls(conn.reborrow(), |tls, conn, upper| {
+                tls.with(conn, |stream| match stream.data().phase {
+                    Phase::Connecting => {
+                        upper.fail(stream, Counter::TlsTimedOut, During::Handshake);
+                        stream.abort();
+                    }
+                    _ => upper.lane.on_timer(stream, upper.results),
+                })
+            });
+        }
         let (lane, results) = self.lane(conn);
         lane.on_timer(conn, results);
     }
 
     #[inline]
     fn closed(&mut self, conn: &mut Conn<Flow>, reason: CloseReason) {
+        if self.is_secured(conn) {
+            self.through_tls(conn.reborrow(), |tls, conn, upper| {
+                if let Some((cause, during)) = tls.on_closed(conn, reason) {
+                    upper.fail(conn, cause, during);
+                }
+            });
+        }
         let (lane, results) = self.lane(conn);
         lane.on_closed(conn, reason, results);
     }

@@ -22,6 +22,8 @@ pub(super) struct Rules {
     pub(super) one_shot: bool,
     pub(super) reconnect: bool,
     pub(super) close: Close,
+    pub(super) is_secure: bool,
+    pub(super) is_http2: bool,
 }
 
 impl Rules {
@@ -34,7 +36,13 @@ impl Rules {
         let pipelines = matches!(entry.workload, Workload::Http(_) | Workload::ByteSteps(_));
         Rules {
             thinks: entry.workload.thinks().iter().map(|own| own.unwrap_or(spec.think)).collect(),
-            depth: if pipelines { spec.pipeline } else { 1 },
+            depth: match (entry.http2, pipelines) {
+                (true, _) => entry.streams,
+                (false, true) => spec.pipeline,
+                (false, false) => 1,
+            },
+            is_secure: entry.tls.is_some(),
+            is_http2: entry.http2,
             close: spec.close,
             lane,
             profile: Profile(entry.profile),

@@ -11,10 +11,11 @@ use crate::http::{
 use crate::pool::{Pool, Slot};
 use crate::random::scramble;
 use crate::stream::Stream;
+use crate::tls::looks_like_tls;
 use crate::{Counter, Counters};
 
 /// How long a head may take to arrive, from its first byte.
-const HEAD_TIMEOUT: Span = Span::from_secs(30);
+pub(super) const HEAD_TIMEOUT: Span = Span::from_secs(30);
 
 /// The state of a connection that is in the middle of a request or a response.
 #[derive(Default)]
@@ -54,15 +55,15 @@ impl HttpService {
         HttpService { heads, exchanges: Pool::default(), style }
     }
 
-    /// Answers the requests in `bytes`, and returns how many bytes it consumed.
+    /// Answers a whole request at the start of `bytes` that has a prebuilt response. Returns what is
+    /// left for [`HttpService::read`], if anything is.
     #[inline(always)]
-    pub(super) fn data(
+    pub(super) fn answer_at_once<'a>(
         &mut self,
         stream: &mut impl Stream<Peer>,
-        bytes: &[u8],
+        bytes: &'a [u8],
         counters: &mut Counters,
-    ) -> usize {
-        let mut rest = bytes;
+    ) -> Option<&'a [u8]> {
         if stream.data().exchange.is_none()
             && let Some((request, after)) = self.heads.split(
                 bytes,
@@ -72,12 +73,26 @@ impl HttpService {
             && request.framing == Framing::Length(0)
             && answer_in_one_piece(stream, request, counters)
         {
-            if after.is_empty() || request.close {
-                return bytes.len();
-            }
-            rest = after;
+            return (!after.is_empty() && !request.close).then_some(after);
         }
-        bytes.len() - self.read(&mut stream.reborrow(), rest, counters)
+        Some(bytes)
+    }
+
+    /// If `input` shows that the client has begun HTTP/2's preface, lets go of the connection, and
+    /// returns how much of the preface came before. No method of HTTP/1.1 is called PRI.
+    #[inline]
+    pub(super) fn take_preface(&mut self, peer: &mut Peer, input: &[u8]) -> Option<usize> {
+        let earlier = match peer.exchange.map(|slot| self.exchanges.get(slot)) {
+            Some(exchange) => {
+                exchange.reader.partial_head().filter(|_| exchange.reply.is_none())?
+            }
+            None => &[],
+        };
+        let (rest, seen) = (b"PRI ".strip_prefix(earlier)?, earlier.len());
+        input.starts_with(rest).then(|| {
+            self.release(peer);
+            seen
+        })
     }
 
     /// The general path, which every request takes if responses vary. Returns how many bytes it left unread.
@@ -116,6 +131,7 @@ impl HttpService {
                 }
                 Err(refusal) => {
                     counters.fail(Counter::RequestMalformed);
+                    counters[Counter::TlsUnexpected] += u64::from(looks_like_tls(input));
                     exchange.reader.reset(&mut self.heads);
                     exchange.reply = Some(Reply::refusing(refusal));
                 }

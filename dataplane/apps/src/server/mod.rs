@@ -1,22 +1,28 @@
 //! The services.
 
 mod http;
+mod http2;
 mod reply;
+mod services;
 mod steps;
 
+use std::panic::AssertUnwindSafe;
 use std::time::SystemTime;
 
+use tidemark_stack::wire::hint::unlikely;
 use tidemark_stack::{App, CloseReason, Conn, Host, Instant, Profile};
 
 use self::http::HttpService;
+use self::http2::Http2Service;
 use self::reply::{Prebuilt, Style};
+use self::services::{HANDSHAKE_TIMEOUT, Services};
 use self::steps::StepService;
 use crate::payload::Filler;
 use crate::pool::Slot;
-use crate::random::scramble;
 use crate::spec::{require, validate_fields};
-use crate::stream::Stream;
+use crate::stream::{Stream, Transport};
 use crate::sweep::Sweep;
+use crate::tls::{Acceptor, During, Tls, Upper};
 use crate::{Counter, Counters, Payload, Service, ServiceSpec, SpecError};
 
 /// The most bytes in the fields that the user gives each response.
@@ -35,6 +41,9 @@ enum Role {
     /// With a `Date` or a random payload in each response.
     VaryingHttp,
     Steps,
+    Http2,
+    /// Its TLS has failed, and the peer has a while to close.
+    Failed,
 }
 
 /// What a [`Server`] keeps for each connection.
@@ -64,11 +73,11 @@ impl Peer {
 /// The app that runs services. Each worker has its own, built from the same list.
 pub struct Server {
     /// In order of port.
-    services: Vec<ServiceSpec>,
-    http: HttpService,
-    /// Each port that plays steps, in order.
-    scripts: Vec<(u16, StepService)>,
-    counters: Counters,
+    ports: Vec<(ServiceSpec, Option<Acceptor>)>,
+    services: Services,
+    /// Whether any port has TLS.
+    has_tls: bool,
+    tls: AssertUnwindSafe<Tls>,
     connections: u32,
     peak: u32,
     listening: bool,
@@ -87,11 +96,22 @@ impl Server {
             epoch: None,
             filler: Filler::new(Payload::Pattern),
         };
+        let scripts = scripts.map(|spec| (spec.port, StepService::new(&spec.steps))).collect();
+        let (http, http2) = (HttpService::new(style), Http2Service::new(style));
+        let with_acceptor = |spec: ServiceSpec| {
+            let protocols: &[&[u8]] = match spec.service {
+                Service::Http if spec.http2 => &[b"h2", b"http/1.1", b"http/1.0"],
+                Service::Http => &[b"http/1.1", b"http/1.0"],
+                _ => &[],
+            };
+            let acceptor = spec.tls.as_ref().map(|tls| tls.acceptor(protocols));
+            (spec, acceptor)
+        };
         Ok(Server {
-            scripts: scripts.map(|spec| (spec.port, StepService::new(&spec.steps))).collect(),
-            services,
-            http: HttpService::new(style),
-            counters: Counters::default(),
+            has_tls: services.iter().any(|spec| spec.tls.is_some()),
+            ports: services.into_iter().map(with_acceptor).collect(),
+            services: Services { http, http2, scripts, counters: Counters::default() },
+            tls: AssertUnwindSafe(Tls::default()),
             connections: 0,
             peak: 0,
             listening: false,
@@ -102,14 +122,14 @@ impl Server {
     /// Gives it the wall-clock time of [`Instant::ZERO`], and so a `Date` in each HTTP response. Responses
     /// are then built one by one, which is slower. Call it before the worker starts.
     pub fn set_epoch(&mut self, epoch: Option<SystemTime>) {
-        self.http = HttpService::new(Style { epoch, ..self.http.style });
+        self.services.set_style(Style { epoch, ..self.services.style() });
     }
 
     /// Adds these fields to each HTTP response. Call it before the worker starts.
     pub fn set_headers(&mut self, headers: &[(String, String)]) -> Result<(), SpecError> {
         Server::validate_headers(headers)?;
-        self.http =
-            HttpService::new(Style { prebuilt: Prebuilt::with(headers), ..self.http.style });
+        self.services
+            .set_style(Style { prebuilt: Prebuilt::with(headers), ..self.services.style() });
         Ok(())
     }
 
@@ -132,7 +152,7 @@ impl Server {
 
     /// Chooses what it sends, and verifies, where only a length is given. Call it before the worker starts.
     pub fn set_payload(&mut self, payload: Payload) {
-        self.http = HttpService::new(Style { filler: Filler::new(payload), ..self.http.style });
+        self.services.set_style(Style { filler: Filler::new(payload), ..self.services.style() });
     }
 
     /// The most connections that were open at once since the last call.
@@ -152,50 +172,44 @@ impl Server {
 
     /// What it has counted since it started.
     pub fn counters(&self) -> &Counters {
-        &self.counters
+        &self.services.counters
     }
 
-    fn feed(&mut self, conn: &mut Conn<Peer>) {
-        let (filler, Peer { offset, place, .. }) = (self.http.style.filler, conn.data());
-        let offset = filler.offset(*place) + *offset;
-        let queued = filler.cycle.pump(conn, offset, u64::MAX);
-        conn.data().offset += queued;
-        self.counters[Counter::BytesQueued] += queued;
-    }
-
-    #[inline(never)]
-    fn other_data(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
-        match conn.data().role {
-            Role::Echo => {
-                let taken = conn.send(bytes);
-                self.counters[Counter::BytesQueued] += taken as u64;
-                return taken;
-            }
-            Role::VaryingHttp => {
-                return bytes.len() - self.http.read(conn, bytes, &mut self.counters);
-            }
-            Role::Steps => return self.play(conn, bytes),
-            Role::Verify => self.verify(conn, bytes),
-            _ => {}
-        }
-        bytes.len()
+    /// Whether the connection has a TLS session.
+    #[inline(always)]
+    fn is_secured(&self, conn: &Conn<Peer>) -> bool {
+        unlikely(self.has_tls) && self.tls.has_session(conn.id())
     }
 
     #[inline(never)]
-    fn play(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
-        let (_, script) = &self.scripts[usize::from(conn.data().script)];
-        script.play(conn, bytes, self.http.style.filler, &mut self.counters)
+    fn through_tls<R>(
+        &mut self,
+        mut conn: Conn<Peer>,
+        act: impl FnOnce(&mut Tls, &mut Conn<Peer>, &mut Services) -> R,
+    ) -> R {
+        act(&mut self.tls, &mut conn, &mut self.services)
     }
 
-    fn verify(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) {
-        let Peer { offset, place, .. } = conn.data();
-        if self.http.style.filler.verify(place, *offset, bytes, &mut self.counters) {
-            *offset += bytes.len() as u64;
-        } else {
-            self.counters[Counter::IntegrityErrors] += 1;
-            conn.data().role = Role::Closing;
-            conn.abort();
+    #[inline(never)]
+    fn poll_tls(&mut self, host: &mut Host<Peer>) -> Instant {
+        self.tls.poll(host.now(), |tls, id, chore| {
+            host.with(id, |conn| tls.attend(conn, chore, &mut self.services)).is_some()
+        });
+        self.tls.wake_at(host.now())
+    }
+
+    #[cold]
+    fn wind_down(&mut self, host: &mut Host<Peer>) -> Instant {
+        let Server { stopping: Some(sweep), tls, services, .. } = self else {
+            return Instant::NEVER;
+        };
+        if std::mem::take(&mut self.listening) {
+            self.ports.iter().for_each(|(spec, _)| host.unlisten(spec.port));
         }
+        sweep.step(host, |conn| match tls.has_session(conn.id()) {
+            true => tls.with(conn, |stream| services.wind_down(stream)),
+            false => services.wind_down(conn),
+        })
     }
 }
 
@@ -203,95 +217,91 @@ impl App for Server {
     type Data = Peer;
 
     fn start(&mut self, host: &mut Host<Peer>) {
-        self.services.iter().for_each(|spec| host.listen(spec.port, Profile(spec.profile)));
+        self.ports.iter().for_each(|(spec, _)| host.listen(spec.port, Profile(spec.profile)));
         self.listening = true;
     }
 
     #[inline]
     fn poll(&mut self, host: &mut Host<Peer>) -> Instant {
-        let Some(sweep) = &mut self.stopping else { return Instant::NEVER };
-        if std::mem::take(&mut self.listening) {
-            self.services.iter().for_each(|spec| host.unlisten(spec.port));
-        }
-        sweep.step(host, |conn| {
-            if conn.data().role != Role::Closing {
-                Peer::close(conn);
-                // What was left unread hides the FIN of the peer.
-                conn.resume();
-            }
-        })
+        let wake = if self.stopping.is_some() { self.wind_down(host) } else { Instant::NEVER };
+        if self.has_tls { wake.min(self.poll_tls(host)) } else { wake }
     }
 
     #[inline]
     fn accept(&mut self, conn: &mut Conn<Peer>) {
         self.connections += 1;
         self.peak = self.peak.max(self.connections);
-        self.counters[Counter::Connected] += 1;
-        let found = self.services.binary_search_by_key(&conn.local_port(), |spec| spec.port);
+        self.services.counters[Counter::Connected] += 1;
+        let found = self.ports.binary_search_by_key(&conn.local_port(), |(spec, _)| spec.port);
         let (Ok(index), None) = (found, &self.stopping) else { return conn.close() };
-        let spec = &self.services[index];
+        let (spec, acceptor) = &self.ports[index];
         conn.data().role = match spec.service {
             Service::Echo => Role::Echo,
             Service::Discard if spec.verify => Role::Verify,
             Service::Discard => Role::Discard,
             Service::Source => Role::Source,
-            Service::Http if self.http.style.varies() => Role::VaryingHttp,
+            Service::Http if self.services.style().varies() => Role::VaryingHttp,
             Service::Http => Role::Http,
-            Service::Steps => Role::Steps,
-        };
-        match spec.service {
-            Service::Source => {
-                conn.data().place = scramble(self.counters[Counter::Connected]) as u16;
-                self.feed(conn);
-            }
             Service::Steps => {
                 conn.data().script =
-                    self.scripts.partition_point(|(port, _)| *port < spec.port) as u8;
-                self.play(conn, &[]);
+                    self.services.scripts.partition_point(|(port, _)| *port < spec.port) as u8;
+                Role::Steps
             }
-            _ => {}
+        };
+        match acceptor {
+            None => self.services.begin(conn),
+            Some(acceptor) => {
+                conn.set_timer(conn.now() + HANDSHAKE_TIMEOUT);
+                self.tls.begin(&mut conn.reborrow(), acceptor.engine());
+            }
         }
     }
 
     #[inline(always)]
     fn data(&mut self, conn: &mut Conn<Peer>, bytes: &[u8]) -> usize {
-        let consumed = match conn.data().role {
-            Role::Http => self.http.data(conn, bytes, &mut self.counters),
-            Role::Discard => bytes.len(),
-            _ => self.other_data(&mut conn.reborrow(), bytes),
-        };
-        self.counters[Counter::BytesReceived] += consumed as u64;
-        consumed
+        if self.is_secured(conn) {
+            return self
+                .through_tls(conn.reborrow(), |tls, conn, upper| tls.on_data(conn, bytes, upper));
+        }
+        self.services.on_data(conn, bytes)
     }
 
     #[inline(always)]
     fn finished(&mut self, conn: &mut Conn<Peer>) {
-        match conn.data().role {
-            Role::Http | Role::VaryingHttp => {
-                self.http.finished(&mut conn.reborrow(), &mut self.counters)
-            }
-            _ => Peer::close(conn),
+        if self.is_secured(conn) {
+            return self
+                .through_tls(conn.reborrow(), |tls, conn, upper| tls.on_finished(conn, upper));
         }
+        self.services.on_finished(conn);
     }
 
     fn writable(&mut self, conn: &mut Conn<Peer>) {
-        match conn.data().role {
-            Role::Source => self.feed(conn),
-            Role::Steps => drop(self.play(conn, &[])),
-            Role::Http | Role::VaryingHttp => self.http.writable(conn, &mut self.counters),
-            _ => {}
+        match self.is_secured(conn) {
+            true => self.tls.on_writable(conn, &mut self.services),
+            false => self.services.on_writable(conn),
         }
     }
 
     fn timer(&mut self, conn: &mut Conn<Peer>) {
-        if matches!(conn.data().role, Role::Http | Role::VaryingHttp) {
-            self.http.timer(conn, &mut self.counters);
+        if self.tls.is_handshaking(conn.id()) {
+            self.services.counters.fail_tls(Counter::TlsTimedOut, During::Handshake);
+            self.tls.with(conn, |stream| stream.abort());
+        } else if self.is_secured(conn) {
+            self.tls.with(conn, |stream| self.services.on_timer(stream));
+        } else {
+            self.services.on_timer(conn);
         }
     }
 
     #[inline]
-    fn closed(&mut self, conn: &mut Conn<Peer>, _: CloseReason) {
+    fn closed(&mut self, conn: &mut Conn<Peer>, reason: CloseReason) {
         self.connections -= 1;
-        self.http.release(conn.data());
+        self.services.release(conn.data());
+        if self.is_secured(conn)
+            && let Some((cause, during)) =
+                self.through_tls(conn.reborrow(), |tls, conn, _| tls.on_closed(conn, reason))
+        {
+            self.services.counters.fail_tls(cause, during);
+        }
     }
 }

@@ -5,9 +5,11 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use httpdate::HttpDate;
+use tidemark_stack::Instant;
 use tidemark_stack::wire::hint::cold_path;
 
 use crate::http::{Head, Refusal, Request};
+use crate::http2::encode_field;
 use crate::payload::{Filler, PATTERN, intern};
 use crate::stream::Stream;
 
@@ -17,7 +19,9 @@ const PREBUILT: usize = 2048;
 /// Room for the longest head, apart from the user's fields.
 const HEAD_ROOM: usize = 160;
 
-const GREETING: &[u8] = b"tidemark\n";
+pub(super) const GREETING: &[u8] = b"tidemark\n";
+/// Every date has this length (RFC 9110 §5.6.7).
+const DATE_LEN: usize = 29;
 const CLOSE: &str = "Connection: close\r\n";
 
 /// Responses in one piece, each built when it is first asked for.
@@ -44,6 +48,11 @@ impl Prebuilt {
             kept.push(new);
             new
         })
+    }
+
+    /// The name and the value of each of the user's fields.
+    pub(super) fn fields(&self) -> impl Iterator<Item = (&'static [u8], &'static [u8])> {
+        crate::http::field_lines(self.fields)
     }
 
     /// The whole response, for the common requests that have one.
@@ -80,6 +89,12 @@ pub(super) struct Style {
 }
 
 impl Style {
+    /// The `Date` of a response at `now`, if responses have one.
+    #[inline]
+    pub(super) fn date(&self, now: Instant) -> Option<HttpDate> {
+        self.epoch.map(|epoch| (epoch + Duration::from_nanos(now.nanos())).into())
+    }
+
     /// Whether the same request gets different responses, so that none can be prebuilt.
     pub(super) fn varies(&self) -> bool {
         self.epoch.is_some() || self.filler.is_random()
@@ -87,7 +102,7 @@ impl Style {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Content {
+pub(super) enum Content {
     None,
     Greeting,
     Pattern,
@@ -144,6 +159,24 @@ impl Reply {
         }
     }
 
+    /// What follows its head, and how many bytes of that.
+    #[inline]
+    pub(super) fn content(&self) -> (Content, u64) {
+        (self.content, if matches!(self.content, Content::None) { 0 } else { self.length })
+    }
+
+    /// Appends its own fields to an HTTP/2 field block.
+    #[inline]
+    pub(super) fn encode(&self, date: Option<HttpDate>, block: &mut Vec<u8>) {
+        encode_field(b":status", &self.status.as_bytes()[..3], block);
+        encode_field(b"content-length", itoa::Buffer::new().format(self.length).as_bytes(), block);
+        if let Some(date) = date {
+            let mut text = [0; DATE_LEN];
+            let _ = write!(&mut text[..], "{date}");
+            encode_field(b"date", &text, block);
+        }
+    }
+
     pub(super) fn closes(&self) -> bool {
         self.connection == CLOSE
     }
@@ -156,8 +189,8 @@ impl Reply {
         style: &Style,
         start: u16,
     ) -> Option<u64> {
-        if let Some(epoch) = style.epoch.filter(|_| self.head_queued == 0) {
-            self.date = Some((epoch + Duration::from_nanos(stream.now().nanos())).into());
+        if self.head_queued == 0 {
+            self.date = style.date(stream.now());
         }
         let mut buffer = [0; HEAD_ROOM];
         let (fields, head) = (style.prebuilt.fields, self.head(&mut buffer, style.prebuilt.fields));

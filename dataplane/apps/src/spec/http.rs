@@ -106,16 +106,16 @@ impl HttpRequest {
 
     /// The request for `path`, as it is sent to `target`.
     pub fn encode(&self, path: &str, target: SocketAddr) -> Vec<u8> {
-        self.complete(self.head(&Resource::new(path, 1), target))
+        self.complete(self.head(&Resource::new(path, 1), target, false))
     }
 
     /// The request line and the fields, up to `Content-Length`.
-    pub(crate) fn head(&self, resource: &Resource, target: SocketAddr) -> String {
+    pub(crate) fn head(&self, resource: &Resource, target: SocketAddr, is_secure: bool) -> String {
         // RFC 9112 §3.2: a request target has no fragment.
         let path = resource.path.split('#').next().unwrap_or_default();
         let mut head = format!("{} {path} HTTP/1.1\r\n", self.method);
         if self.header("host").is_none() {
-            head += &format!("Host: {}\r\n", self.host(resource, target));
+            head += &format!("Host: {}\r\n", self.host(resource, target, is_secure));
         }
         let credentials = resource.authorization.as_ref();
         if let Some(value) = credentials.filter(|_| self.header("authorization").is_none()) {
@@ -141,13 +141,13 @@ impl HttpRequest {
     }
 
     /// The value of `Host`. For a proxy, that is the authority in the path (RFC 9112 §3.2).
-    fn host(&self, resource: &Resource, target: SocketAddr) -> String {
+    fn host(&self, resource: &Resource, target: SocketAddr, is_secure: bool) -> String {
         let absolute = resource.path.strip_prefix("http://");
         let authority =
             absolute.and_then(|rest| rest.split(['/', '?', '#']).next()?.rsplit('@').next());
         authority.or(resource.host.as_deref()).map(str::to_owned).unwrap_or_else(|| {
             let host = SocketAddr::new(target.ip(), target.port()).to_string();
-            host.strip_suffix(":80").unwrap_or(&host).to_owned()
+            host.strip_suffix(if is_secure { ":443" } else { ":80" }).unwrap_or(&host).to_owned()
         })
     }
 

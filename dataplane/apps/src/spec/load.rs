@@ -7,6 +7,7 @@ use tidemark_stack::Span;
 use super::{
     Arrivals, Close, Exchange, HttpRequest, Payload, SpecError, Stage, Step, require, steps,
 };
+use crate::ClientTls;
 
 /// The largest request or fixed transfer.
 pub(super) const MAX_BYTES: u64 = 1_000_000_000_000_000;
@@ -116,12 +117,26 @@ pub struct MixEntry {
     pub profile: u8,
     /// Its own targets, in place of the load's. Empty by default.
     pub targets: Vec<SocketAddr>,
+    /// The TLS that its connections have, if any.
+    pub tls: Option<ClientTls>,
+    /// Whether its requests go by HTTP/2: with TLS by ALPN, and without by prior knowledge.
+    pub http2: bool,
+    /// With HTTP/2, the most requests in flight on a connection. The default is 1.
+    pub streams: u32,
 }
 
 impl MixEntry {
     /// `workload` with weight 1 and the first profile.
     pub fn new(workload: Workload) -> MixEntry {
-        MixEntry { workload, weight: 1, profile: 0, targets: Vec::new() }
+        MixEntry {
+            workload,
+            weight: 1,
+            profile: 0,
+            targets: Vec::new(),
+            tls: None,
+            http2: false,
+            streams: 1,
+        }
     }
 }
 
@@ -280,9 +295,10 @@ impl LoadSpec {
         );
         if self.pipeline > 1 {
             require!(
-                self.workloads().any(|it| matches!(it, Workload::Http(_) | Workload::ByteSteps(_))),
+                self.mix.iter().any(|it| !it.http2
+                    && matches!(it.workload, Workload::Http(_) | Workload::ByteSteps(_))),
                 "pipeline",
-                "only http and steps of bytes can; an HTTP step needs the cookies of the one before"
+                "only http and steps of bytes can; HTTP/2 has streams, and an HTTP step needs the cookies of the one before"
             );
             require!(!self.thinks(), "pipeline", "a pipeline does not pause; give it or think");
         }
@@ -340,6 +356,22 @@ impl LoadSpec {
                 "{ip} is not one host; give the server's own address"
             );
         }
+        require!(
+            !entry.http2 || entry.workload.http_requests().next().is_some(),
+            "http2",
+            "{name} makes no HTTP requests; leave it out"
+        );
+        require!((1..=MAX_PIPELINE).contains(&entry.streams), "streams", "use 1 to {MAX_PIPELINE}");
+        require!(
+            entry.streams == 1 || entry.http2,
+            "streams",
+            "only HTTP/2 has them; give --http2 too"
+        );
+        require!(
+            entry.streams == 1 || matches!(entry.workload, Workload::Http(_)),
+            "streams",
+            "each step needs the cookies of the one before; leave it out"
+        );
         match entry.workload {
             Workload::Rr { size }
             | Workload::Crr { size }

@@ -5,6 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::{Exchange, SpecError, Step, require, steps};
+use crate::ServerTls;
 
 /// The most ports that play steps.
 const MAX_SCRIPTS: usize = 256;
@@ -19,7 +20,7 @@ pub enum Service {
     Discard,
     /// Sends the pattern until the peer closes: byte *i* is *i* mod 251.
     Source,
-    /// HTTP/1.1. `/bytes/N` returns N bytes of the pattern.
+    /// HTTP/1.1 and HTTP/2. `/bytes/N` returns N bytes of the pattern.
     Http,
     /// Plays the server's half of [`ServiceSpec::steps`].
     Steps,
@@ -76,12 +77,24 @@ pub struct ServiceSpec {
     pub verify: bool,
     /// The load's steps, for the service `steps`.
     pub steps: Vec<Step<Exchange>>,
+    /// The TLS that its connections have, if any.
+    pub tls: Option<ServerTls>,
+    /// Whether `http` offers HTTP/2 by ALPN, as by default. By prior knowledge it always takes it.
+    pub http2: bool,
 }
 
 impl ServiceSpec {
     /// `service` on `port`, with the first profile and no verification.
     pub fn new(port: u16, service: Service) -> ServiceSpec {
-        ServiceSpec { port, service, profile: 0, verify: false, steps: Vec::new() }
+        ServiceSpec {
+            port,
+            service,
+            profile: 0,
+            verify: false,
+            steps: Vec::new(),
+            tls: None,
+            http2: true,
+        }
     }
 
     /// Checks that `services` can run together.

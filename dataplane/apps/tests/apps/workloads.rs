@@ -17,7 +17,9 @@ fn rr_takes_one_round_trip_and_every_request_is_recorded() {
     assert_eq!((counters[Failed], counters[CutOff]), (0, 0));
     assert_eq!(counters[BytesVerified], counters[Completed] * 64);
     let results = pair.client.app().results().total();
-    for &latency in Latency::ALL.iter().filter(|latency| **latency != Latency::Unfinished) {
+    for &latency in
+        Latency::ALL.iter().filter(|latency| ![Latency::Unfinished, Latency::Tls].contains(latency))
+    {
         assert!(
             results[latency].equivalent(results[latency].min(), 100_000)
                 || latency == Latency::Connect

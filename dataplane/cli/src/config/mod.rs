@@ -8,13 +8,14 @@ mod targets;
 pub mod tcp;
 mod thresholds;
 mod timing;
+pub mod tls;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use demo::Demo;
-use load::{Lookup, Names};
+use load::{Lookup, Names, Sources};
 use port::PortConfig;
 use serde_json::Value;
 pub use serve::{Serve, aim_at};
@@ -22,6 +23,7 @@ pub use thresholds::Thresholds;
 use tidemark_apps::LoadSpec;
 use tidemark_stack::{Limits, Settings};
 pub use timing::Timing;
+use tls::{Ends, Tls};
 
 use crate::error::{Error, Result};
 use crate::pcap;
@@ -151,6 +153,13 @@ impl Config {
         Ok(settings)
     }
 
+    /// Whether any of its connections has TLS.
+    pub fn has_tls(&self) -> bool {
+        let serves = self.serve.services.iter().any(|spec| spec.tls.is_some());
+        serves
+            || (self.mode != Mode::Serve && self.load.mix.iter().any(|entry| entry.tls.is_some()))
+    }
+
     /// The TCP settings with this index.
     pub fn profile(&self, index: u8) -> &tidemark_tcp::Config {
         &self.profiles[usize::from(index)]
@@ -202,15 +211,39 @@ fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
     let eal = keys.get("eal", String::new());
     let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
     let demo = Demo::read(keys, port.cores.len());
+    let ends = match mode {
+        Mode::Demo => Ends::Both,
+        Mode::Serve => Ends::Server,
+        Mode::Load => Ends::Client,
+    };
+    let mut sources = Sources::new(Tls::read(keys, ends));
     let (load, find_max) = keys.table("load", |keys| {
         let ours = port.addresses.iter().map(|range| range.first()).collect();
         let names = Names::read(keys, if mode == Mode::Load { lookup } else { Lookup::Skip }, ours);
-        let mut spec = load::read(keys, names, stand_in, &mut profiles);
+        let mut spec = load::read(keys, names, &mut sources, stand_in, &mut profiles);
         load::fit_receive_windows(keys, &spec, port.mtu, &mut profiles);
         let find_max = finish_load(keys, mode, &demo, &mut spec);
         (spec, find_max)
     });
-    let serve = keys.table("serve", |keys| Serve::read(keys, mode == Mode::Serve, &load));
+    let served = match mode {
+        Mode::Demo => vec![demo.server()],
+        _ => std::iter::once(&port)
+            .chain(&more_ports)
+            .flat_map(|port| port.addresses.clone())
+            .collect(),
+    };
+    let served = Vec::from_iter(served.iter().map(|range| range.first().to_string()));
+    let mut serve = keys.table("serve", |keys| {
+        Serve::read(keys, mode == Mode::Serve, &load, |keys| sources.tls.server(keys, &served))
+    });
+    if mode == Mode::Demo {
+        let has_tls = load.mix.iter().any(|entry| entry.tls.is_some());
+        serve = serve.answering(
+            &load,
+            has_tls.then(|| sources.tls.server(keys, &served)).flatten().as_ref(),
+        );
+    }
+    sources.tls.remark_if_unused(keys);
     if mode == Mode::Demo {
         demo.adapt(keys, &mut port, load.connections);
     } else {
@@ -232,7 +265,7 @@ fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
             loss: keys.get("loss", Fraction(0.0)).0,
             mark: keys.get("mark", Fraction(0.0)).0,
         }),
-        serve: if mode == Mode::Demo { serve.answering(&load) } else { serve },
+        serve,
         resolved: Value::Null,
         mode,
         port,

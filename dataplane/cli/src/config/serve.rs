@@ -1,21 +1,17 @@
 //! The `[serve]` table, and the services that answer a load in the demo and the simulator.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::SystemTime;
 
 use serde_json::{Value, json};
 use tidemark_apps::{
-    Exchange, LoadSpec, Payload, Server, Service, ServiceSpec, SpecError, Step, Workload,
+    Exchange, LoadSpec, MixEntry, Payload, Server, ServerTls, Service, ServiceSpec, SpecError,
+    Step, Workload,
 };
 
 use super::load::read_headers;
 use crate::reader::{Reader, Setting};
-
-/// The services that answer the workloads, on their customary ports.
-const SERVICES: [(u16, Service); 4] =
-    [(7, Service::Echo), (9, Service::Discard), (19, Service::Source), (80, Service::Http)];
-/// Each workload of a mix may have its own steps, which are served from this port on.
-const FIRST_STEPS_PORT: u16 = 1000;
 
 /// What a server offers.
 #[derive(Default)]
@@ -28,11 +24,23 @@ pub struct Serve {
 }
 
 impl Serve {
-    /// Reads the keys of `[serve]`. The service `steps` takes its steps from `load`.
-    pub fn read(keys: &mut Reader, is_used: bool, load: &LoadSpec) -> Serve {
-        let (mut services, verify): (Vec<ServiceSpec>, _) =
-            (keys.list("listen"), keys.get("verify", false));
-        services.iter_mut().for_each(|service| service.verify = verify);
+    /// Reads the keys of `[serve]`. The service `steps` takes its steps from `load`. `tls` is asked for
+    /// only if the table `is_used`, and a service needs it.
+    pub fn read(
+        keys: &mut Reader,
+        is_used: bool,
+        load: &LoadSpec,
+        mut tls: impl FnMut(&mut Reader) -> Option<ServerTls>,
+    ) -> Serve {
+        let listeners: Vec<Listener> = keys.list("listen");
+        let (verify, http2) = (keys.get("verify", false), keys.get("http2", true));
+        let service = |Listener { port, service, has_tls }| {
+            let mut spec = ServiceSpec::new(port, service);
+            (spec.verify, spec.http2) = (verify, http2);
+            spec.tls = (has_tls && is_used).then(|| tls(keys)).flatten();
+            spec
+        };
+        let mut services = Vec::from_iter(listeners.into_iter().map(service));
         let steps = load.mix.iter().find_map(|entry| steps_of(&entry.workload));
         // One more than may be served is enough to have the list refused.
         for service in
@@ -70,17 +78,23 @@ impl Serve {
         serve
     }
 
-    /// The same, with the services that answer `load` and check what it would have checked.
-    pub fn answering(self, load: &LoadSpec) -> Serve {
-        let customary = SERVICES.map(|(port, service)| ServiceSpec::new(port, service));
-        let played = (FIRST_STEPS_PORT..).zip(&load.mix).filter_map(|(port, entry)| {
-            let mut service = ServiceSpec::new(port, Service::Steps);
-            service.steps = steps_of(&entry.workload)?.to_vec();
-            Some(service)
+    /// The same, with the services that answer `load` and check what it would have checked. Those whose
+    /// workload has TLS get `tls`.
+    pub fn answering(self, load: &LoadSpec, tls: Option<&ServerTls>) -> Serve {
+        let services = load.mix.iter().enumerate().map(|(index, entry)| {
+            let (port, service) = own_service(index, entry);
+            let mut spec = ServiceSpec::new(port, service);
+            (spec.verify, spec.tls) = (load.verify, entry.tls.as_ref().and(tls).cloned());
+            spec.steps = steps_of(&entry.workload).unwrap_or_default().to_vec();
+            (port, spec)
         });
-        let mut services = Vec::from_iter(customary.into_iter().chain(played));
-        services.iter_mut().for_each(|service| service.verify = load.verify);
+        let services = BTreeMap::from_iter(services).into_values().collect();
         Serve { services, payload: load.payload, ..self }
+    }
+
+    /// Its services, as they are given.
+    pub fn text(&self) -> String {
+        Vec::from_iter(self.services.iter().map(|spec| Listener::of(spec).text())).join(" ")
     }
 
     /// One worker's server. `epoch` is the wall-clock time of the stack's zero.
@@ -97,33 +111,67 @@ fn steps_of(workload: &Workload) -> Option<&[Step<Exchange>]> {
     if let Workload::ByteSteps(steps) = workload { Some(steps) } else { None }
 }
 
+/// The service that answers workload number `index` of a mix, and its port: the customary one, if it has any.
+fn own_service(index: usize, entry: &MixEntry) -> (u16, Service) {
+    let (port, service) = match entry.workload {
+        Workload::Send { .. } => (9, Service::Discard),
+        Workload::Recv { .. } => (19, Service::Source),
+        Workload::Http(_) | Workload::HttpSteps(_) if entry.tls.is_some() => {
+            return (443, Service::Http);
+        }
+        Workload::Http(_) | Workload::HttpSteps(_) => (80, Service::Http),
+        Workload::ByteSteps(_) => (1000 + index as u16, Service::Steps),
+        _ => (7, Service::Echo),
+    };
+    (if entry.tls.is_some() { 10_000 + port } else { port }, service)
+}
+
 /// Points each workload at its own service among those of [`Serve::answering`], on `server`.
 pub fn aim_at(keys: &mut Reader, load: &mut LoadSpec, server: IpAddr) {
-    for (steps_port, entry) in (FIRST_STEPS_PORT..).zip(&mut load.mix) {
-        let port = match entry.workload {
-            Workload::Send { .. } => 9,
-            Workload::Recv { .. } => 19,
-            Workload::Http(_) | Workload::HttpSteps(_) => 80,
-            Workload::ByteSteps(_) => steps_port,
-            _ => 7,
-        };
-        entry.targets = vec![SocketAddr::new(server, port)];
+    for (index, entry) in load.mix.iter_mut().enumerate() {
+        entry.targets = vec![SocketAddr::new(server, own_service(index, entry).0)];
     }
-    if let Err(error) = ServiceSpec::validate(&Serve::default().answering(load).services) {
+    if let Err(error) = ServiceSpec::validate(&Serve::default().answering(load, None).services) {
         keys.refuse(error.field, error.problem);
     }
 }
 
-/// `PORT=SERVICE`.
-impl Setting for ServiceSpec {
-    fn parse(text: &str) -> Result<ServiceSpec, String> {
-        let form = "expected a TCP port and a service, such as 7=echo or 80=http";
-        let (port, service) = text.split_once('=').ok_or(form)?;
-        let service = service.trim().parse().map_err(|error: SpecError| error.problem)?;
-        Ok(ServiceSpec::new(port.trim().parse().map_err(|_| form)?, service))
+/// `PORT=SERVICE`, or `PORT=SERVICE+tls`. `https` is short for `http+tls`.
+#[derive(Clone, Copy)]
+struct Listener {
+    port: u16,
+    service: Service,
+    has_tls: bool,
+}
+
+impl Listener {
+    fn of(spec: &ServiceSpec) -> Listener {
+        Listener { port: spec.port, service: spec.service, has_tls: spec.tls.is_some() }
+    }
+}
+
+impl Setting for Listener {
+    fn parse(text: &str) -> Result<Listener, String> {
+        let form = "expected a TCP port and a service, such as 7=echo or 443=https";
+        let (port, name) = text.split_once('=').ok_or(form)?;
+        let name = name.trim().to_lowercase();
+        let secured = if name == "https" { Some("http") } else { name.strip_suffix("+tls") };
+        let service = secured.unwrap_or(&name).parse();
+        let service = service
+            .map_err(|error: SpecError| error.problem + "; or https, or any with +tls after it")?;
+        Ok(Listener {
+            port: port.trim().parse().map_err(|_| form)?,
+            service,
+            has_tls: secured.is_some(),
+        })
     }
 
     fn show(&self) -> Value {
-        json!(format!("{}={}", self.port, self.service))
+        let Listener { port, service, has_tls } = *self;
+        json!(match (service, has_tls) {
+            (Service::Http, true) => format!("{port}=https"),
+            (_, true) => format!("{port}={service}+tls"),
+            (_, false) => format!("{port}={service}"),
+        })
     }
 }

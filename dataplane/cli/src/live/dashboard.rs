@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use tidemark_apps::{Counter, Counters};
+use tidemark_apps::{Counter, Counters, MixEntry};
 
 use super::layout::{Ink, Layout, PICTURE_WIDTH, Picture, Row, peak};
 use crate::config::{Config, Mode};
@@ -189,7 +189,12 @@ fn latency(point: &Point) -> Quantiles {
 /// What runs, and against what.
 fn title(config: &Config) -> String {
     let load = &config.load;
-    let workloads: Vec<_> = load.mix.iter().map(|entry| entry.workload.name()).collect();
+    let name = |entry: &MixEntry| {
+        let layers = [(entry.http2, " by HTTP/2"), (entry.tls.is_some(), " over TLS")];
+        let layers = layers.into_iter().filter_map(|(is_used, words)| is_used.then_some(words));
+        String::from_iter([entry.workload.name()].into_iter().chain(layers))
+    };
+    let workloads: Vec<_> = load.mix.iter().map(name).collect();
     let shape = format!("{} on {} connections", workloads.join(" + "), load.connections);
     match config.mode {
         Mode::Demo => format!("tidemark demo: {shape}"),

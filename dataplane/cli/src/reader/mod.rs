@@ -11,6 +11,7 @@ mod tree;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
+pub use decode::decode;
 pub use file::{FileKind, LimitedFile, read_text};
 pub use quantity::{BitRate, Bytes, Fraction, Seconds};
 use serde_json::{Map, Value};
@@ -172,6 +173,23 @@ impl Reader {
         self.findings.remarks.push(format!("{}: {what}", self.subject(key, None)));
     }
 
+    /// Tells the user `what`.
+    pub fn note(&mut self, what: String) {
+        self.findings.remarks.push(what);
+    }
+
+    /// How a message names `key`, for [`Reader::refuse_as`] once its table has been read.
+    pub fn subject_of(&self, key: &str) -> String {
+        self.subject(key, self.given.get(key))
+    }
+
+    /// Refuses what `subject` names, for the reason `why`.
+    pub fn refuse_as(&mut self, subject: &str, why: impl Display) {
+        self.findings
+            .error
+            .get_or_insert_with(|| format!("{subject}: {}", abridged(&why.to_string())));
+    }
+
     /// Makes `key` known without reading it. It is in the resolved settings only if it is given.
     pub fn allow(&mut self, key: &str) {
         self.findings.known.push(format!("{}{key}", self.prefix));
@@ -193,8 +211,7 @@ impl Reader {
 
     fn refuse_node(&mut self, key: &str, node: Option<&Node>, why: impl Display) {
         if !self.has_refused() {
-            let (subject, why) = (self.subject(key, node), abridged(&why.to_string()));
-            self.findings.error = Some(format!("{subject}: {why}"));
+            self.refuse_as(&self.subject(key, node), why);
         }
     }
 

@@ -36,6 +36,8 @@ pub fn caveats(results: &Document) -> Vec<String> {
     caveats.extend(limit(results, !caveats.is_empty()));
     caveats.extend([unverified(results), staggered(results)].into_iter().flatten());
     caveats.extend(unmet_shapes(results));
+    let is_server = results.heading.command == "serve";
+    caveats.extend(results.work().tls.iter().flat_map(|tls| tls.caveats(is_server)));
     caveats.extend(capture(results));
     caveats
 }

@@ -42,6 +42,7 @@ pub struct Histograms {
     connect: Option<Encoded>,
     rtt: Option<Encoded>,
     unfinished: Option<Encoded>,
+    tls: Option<Encoded>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,6 +52,7 @@ pub struct Latencies {
     pub connect_us: Percentiles,
     pub rtt_us: Percentiles,
     pub unfinished_us: Option<Percentiles>,
+    pub tls_us: Option<Percentiles>,
     #[serde(default)]
     pub histograms: Histograms,
 }
@@ -65,12 +67,14 @@ impl Latencies {
             connect_us: brief(Latency::Connect),
             rtt_us: brief(Latency::Rtt),
             unfinished_us: Some(brief(Latency::Unfinished)),
+            tls_us: Some(brief(Latency::Tls)),
             histograms: Histograms {
                 response: whole(Latency::Response),
                 first_byte: whole(Latency::FirstByte),
                 connect: whole(Latency::Connect),
                 rtt: whole(Latency::Rtt),
                 unfinished: whole(Latency::Unfinished),
+                tls: whole(Latency::Tls),
             },
         }
     }
@@ -94,13 +98,14 @@ impl Latencies {
 
     /// The name of a histogram that is damaged or, if they `are_needed`, missing.
     pub fn unusable(&self, are_needed: bool) -> Option<&'static str> {
-        let Histograms { response, first_byte, connect, rtt, unfinished } = &self.histograms;
+        let Histograms { response, first_byte, connect, rtt, unfinished, tls } = &self.histograms;
         let all = [
             (Latency::Response, response, are_needed),
             (Latency::FirstByte, first_byte, are_needed),
             (Latency::Connect, connect, are_needed),
             (Latency::Rtt, rtt, are_needed),
             (Latency::Unfinished, unfinished, are_needed && self.unfinished_us.is_some()),
+            (Latency::Tls, tls, are_needed && self.tls_us.is_some()),
         ];
         let unusable = all.into_iter().find(|(_, encoded, is_needed)| {
             encoded.as_ref().map_or(*is_needed, |encoded| encoded.decode().is_none())
@@ -117,9 +122,16 @@ impl Merge for Latencies {
             *mine = sum.as_ref().and_then(Encoded::new);
             sum.as_ref().map(Percentiles::new)
         };
-        let Latencies { latency_us, first_byte_us, connect_us, rtt_us, unfinished_us, histograms } =
-            self;
-        let Histograms { response, first_byte, connect, rtt, unfinished } = histograms;
+        let Latencies {
+            latency_us,
+            first_byte_us,
+            connect_us,
+            rtt_us,
+            unfinished_us,
+            tls_us,
+            histograms,
+        } = self;
+        let Histograms { response, first_byte, connect, rtt, unfinished, tls } = histograms;
         let theirs = &other.histograms;
         for (brief, mine, theirs) in [
             (latency_us, response, &theirs.response),
@@ -130,6 +142,7 @@ impl Merge for Latencies {
             *brief = add(mine, theirs).unwrap_or(*brief);
         }
         *unfinished_us = add(unfinished, &theirs.unfinished);
+        *tls_us = add(tls, &theirs.tls);
     }
 }
 

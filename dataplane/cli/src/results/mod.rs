@@ -13,6 +13,7 @@ mod series;
 pub mod simulated;
 pub mod summary;
 mod tally;
+mod tls;
 pub mod transport;
 pub mod units;
 pub mod verdict;

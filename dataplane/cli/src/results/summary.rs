@@ -44,6 +44,7 @@ pub fn rows(results: &Document) -> Vec<Row> {
     rows.row("duration", format!("{:.2} s{cut}{all}", measured.duration_s));
     rows.requests(&measured.work);
     rows.traffic(measured);
+    rows.security(&measured.work);
     rows.latencies(&measured.work);
     rows.parts(results);
     rows.breakdown(results);
@@ -210,6 +211,25 @@ impl Rows {
         }
     }
 
+    fn security(&mut self, Work { tls, http2, .. }: &Work) {
+        if let Some(tls) = tls {
+            let handshakes =
+                [(tls.full, "full handshakes"), (tls.resumed, "resumed"), (tls.failed, "failed")];
+            self.row(
+                "tls",
+                nonzero(handshakes.into_iter().chain([(tls.broken, "sessions broken")])),
+            );
+            self.causes("  failures", &tls.errors);
+        }
+        if let Some(http2) = http2 {
+            let ended = "ended for a fault of the peer or at a limit";
+            self.row(
+                "http/2",
+                nonzero([(http2.connections, "connections"), (http2.errors, ended)]),
+            );
+        }
+    }
+
     fn latencies(&mut self, Work { latencies, .. }: &Work) {
         let indent = if latencies.latency_us.count > 0 { "  " } else { "" };
         for (label, times) in [
@@ -217,6 +237,7 @@ impl Rows {
             (format!("{indent}unfinished"), latencies.unfinished_us),
             (format!("{indent}first byte"), Some(latencies.first_byte_us)),
             (format!("{indent}connect"), Some(latencies.connect_us)),
+            (format!("{indent}handshake"), latencies.tls_us),
             (format!("{indent}rtt"), Some(latencies.rtt_us)),
         ] {
             self.row(

@@ -4,8 +4,9 @@ use serde::{Deserialize, Serialize};
 use tidemark_apps::{Counter, Workload};
 
 use super::document::Document;
+use super::tls::NEEDS_TLS;
 use super::units;
-use super::work::{Connects, Work};
+use super::work::Work;
 
 /// How a run fared against one threshold.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -109,7 +110,12 @@ pub fn shortfall(results: &Document, asked: u64) -> Option<String> {
     })
 }
 
-fn nothing_connected(connects: &Connects) -> String {
+fn nothing_connected(Work { connects, tls, .. }: &Work) -> String {
+    if let Some(&(_, advice)) =
+        tls.as_ref().map(|tls| tls.advice(false)).unwrap_or_default().first()
+    {
+        return format!("no TLS handshake succeeded: {advice}");
+    }
     let counted =
         |(counter, cause): &(Counter, _)| Some((connects.errors.of(counter.name())?, *cause));
     let commonest = CONNECT_CAUSES.iter().filter_map(counted).max_by_key(|(count, _)| *count);
@@ -123,8 +129,27 @@ fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<Str
     let Work { requests, connects, payload, .. } = work;
     let tried_to_connect = connects.errors.total() > 0 || connects.cut_off > Some(0);
     let missed = MISSED_CHECKS.iter().find(|(cause, _)| requests.errors.of(cause.name()).is_some());
+    let (tls, statuses) = (work.tls.as_ref(), &work.http.status);
     let why = match workload {
+        _ if connects.completed == 0 && tls.is_some_and(|tls| tls.failed > 0) => {
+            return Some(nothing_connected(work));
+        }
         Workload::Idle => return None,
+        _ if requests.completed == 0 && tls.is_some_and(|tls| tls.failed > 0) => {
+            return Some(nothing_connected(work));
+        }
+        _ if requests.completed <= statuses.client_errors
+            && tls.is_some_and(|tls| tls.unexpected > 0) =>
+        {
+            return Some(NEEDS_TLS.to_owned());
+        }
+        _ if requests.completed == 0
+            && work.http2.as_ref().is_some_and(|http2| http2.not_spoken > 0) =>
+        {
+            return Some(
+                "the target does not speak HTTP/2 on that port; leave out --http2".to_owned(),
+            );
+        }
         _ if requests.completed == 0 && work.http.unexpected > Some(0) => {
             let name = workload.name();
             return Some(format!(
@@ -133,7 +158,7 @@ fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<Str
         }
         _ if requests.completed > 0 || results.measurements.duration_s == 0.0 => return None,
         _ if connects.completed + payload.queued + payload.received == 0 && tried_to_connect => {
-            return Some(nothing_connected(connects));
+            return Some(nothing_connected(work));
         }
         Workload::Recv { .. } if payload.received == 0 => "nothing was received",
         Workload::Send { .. } if results.measurements.bytes.tx == 0 => "nothing was acknowledged",
@@ -143,7 +168,9 @@ fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<Str
         _ if workload.makes_requests() && requests.due() > 0 => "no request was answered",
         _ => return None,
     };
-    Some(format!("{why}; check that the target's service fits the workload"))
+    Some(format!(
+        "{why}; check that the target's service fits the workload, and whether it needs TLS"
+    ))
 }
 
 /// Why the run in `results` failed, whatever its thresholds say. `load` has each workload with what
@@ -155,7 +182,7 @@ pub fn failure(results: &Document, load: &[(&Workload, &Work)]) -> Option<String
         return Some(format!("corrupt data arrived on {connections} of the connections"));
     }
     if !load.is_empty() && results.measurements.connections.opened == 0 {
-        return Some(nothing_connected(&work.connects));
+        return Some(nothing_connected(work));
     }
     load.iter().enumerate().find_map(|(index, (workload, work))| {
         let why = fruitless(workload, work, results)?;

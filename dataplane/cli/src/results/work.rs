@@ -10,6 +10,7 @@ use super::Merge;
 use super::latency::Latencies;
 use super::merge::{Causes, section, total};
 use super::tally::Window;
+use super::tls::{Http2, Tls};
 use super::transport::Rates;
 use crate::reader::Setting;
 
@@ -98,6 +99,8 @@ section! {
         requests: Requests = Requests::new(&results.counters, requests_per_second),
         connects: Connects = Connects::new(&results.counters),
         http: Http = Http::new(results),
+        http2: Option<Http2> = Some(Http2::new(&results.counters)),
+        tls: Option<Tls> = Some(Tls::new(&results.counters)),
         payload: Payload = Payload::new(&results.counters),
         integrity_errors: u64 = results[Counter::IntegrityErrors],
         goodput_bps: Rates = goodput_bps,

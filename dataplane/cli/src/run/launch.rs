@@ -210,10 +210,9 @@ impl<'a> Launch<'a> {
 
 fn ready_line(config: &Config) -> String {
     use crate::reader::Setting;
-    let services: Vec<_> = config.serve.services.iter().map(Setting::text).collect();
     let places = config.ports().map(|port| {
         let addresses: Vec<_> = port.addresses.iter().map(Setting::text).collect();
         format!("at {} on {}", addresses.join(" "), port.spec.text())
     });
-    format!("ready: {} {}", services.join(" "), places.collect::<Vec<_>>().join(", "))
+    format!("ready: {} {}", config.serve.text(), places.collect::<Vec<_>>().join(", "))
 }

@@ -20,6 +20,8 @@ mod watch;
 mod worker_run;
 
 use std::collections::HashSet;
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use capture::{Capture, Tape};
@@ -32,7 +34,7 @@ use serde_json::Value;
 use stages::Stages;
 use watch::Watch;
 
-use crate::config::{Config, Mode};
+use crate::config::{Config, Mode, tls};
 use crate::error::{Error, Result};
 use crate::live::Live;
 use crate::output::{Output, note};
@@ -49,6 +51,7 @@ pub fn run(config: &Config) -> Result<()> {
     host::check_memory(config)?;
     let output = config.json.as_deref().map(Output::prepare).transpose()?;
     config.pcap.as_ref().map(|plan| plan.check(config.json.as_deref())).transpose()?;
+    check_key_log(config)?;
     let launch = Launch::new(config)?;
     let live = Live::new(config)?;
     let (eal, mut ports) = ports::open(config, &claim.cores)?;
@@ -97,6 +100,17 @@ pub fn run(config: &Config) -> Result<()> {
         .or(shutdown.map(|error| error.to_string()))
         .or(captured.err().map(|error| error.to_string()));
     results::publish(&document, output)
+}
+
+/// rustls would say nothing of a key log that it cannot write.
+fn check_key_log(config: &Config) -> Result<()> {
+    let Some(path) = tls::key_log().filter(|_| config.has_tls()) else { return Ok(()) };
+    let opened = OpenOptions::new().append(true).create(true).mode(0o600).open(&path);
+    opened.map_err(|why| {
+        Error::usage(format!("cannot write SSLKEYLOGFILE, {}: {why}", path.display()))
+    })?;
+    note(&format!("note: the secrets of each TLS session go to {}", path.display()));
+    Ok(())
 }
 
 /// Validates `config` against this machine too, and returns it resolved.

@@ -22,7 +22,8 @@ fn sends_bulk(config: &Config, mtu: u16) -> bool {
         Workload::Recv { .. } | Workload::Idle => false,
         _ => true,
     };
-    config.mode == Mode::Serve || config.load.mix.iter().any(|entry| is_bulk(&entry.workload))
+    config.mode == Mode::Serve
+        || config.load.mix.iter().any(|entry| entry.streams > 1 || is_bulk(&entry.workload))
 }
 
 /// What to ask of DPDK for each port, whose workers take their turn of `cores`.

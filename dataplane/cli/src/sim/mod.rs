@@ -83,7 +83,7 @@ impl<'a> Trial<'a> {
             let mut client = Load::new(load, 0, 1).map_err(Error::usage)?;
             client.swap_results(&mut LoadResults::sparse(1));
             let server = Serve::default()
-                .answering(load)
+                .answering(load, scenario.tls.as_ref())
                 .server(std::time::UNIX_EPOCH)
                 .map_err(Error::usage)?;
             let added = simulation.add_flow(flow, client, server);

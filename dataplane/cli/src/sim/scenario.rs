@@ -5,11 +5,12 @@ mod traffic;
 use std::path::PathBuf;
 
 use serde_json::Value;
-use tidemark_apps::LoadSpec;
+use tidemark_apps::{LoadSpec, ServerTls};
 use tidemark_sim::{Flow, Hardware, Path};
 use tidemark_tcp::{Config as Tcp, Span};
 
 use crate::config::load::{self, Sources};
+use crate::config::tls::{Ends, Tls};
 use crate::config::{Thresholds, aim_at, port, tcp};
 use crate::error::{Error, Result};
 use crate::pcap;
@@ -35,6 +36,8 @@ pub struct Scenario {
     pub interval: Span,
     pub path: Path,
     pub flows: Vec<(Flow, LoadSpec)>,
+    /// For the servers of the flows that have TLS.
+    pub tls: Option<ServerTls>,
     pub thresholds: Thresholds,
     pub json: Option<PathBuf>,
     pub pcap: Option<pcap::Plan>,
@@ -72,7 +75,7 @@ fn read(keys: &mut Reader) -> Scenario {
     }
     let tcp = tcp::read(keys, "tcp", &Tcp::default());
     let path = super::path::read(keys);
-    let (mut index, mut sources) = (0.., Sources::default());
+    let (mut index, mut sources) = (0.., Sources::new(Tls::read(keys, Ends::Both)));
     let flows = keys.tables("flow", MOST_FLOWS, |keys| {
         read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut sources)
     });
@@ -90,7 +93,11 @@ fn read(keys: &mut Reader) -> Scenario {
     }
     let finest = (duration * flows.len() as u64 / MOST_SAMPLES).max(Span::from_micros(1));
     let coarse = (duration / 10_000).max(Span::from_secs(1));
+    let has_tls = flows.iter().any(|(_, load)| load.mix[0].tls.is_some());
+    let tls = has_tls.then(|| sources.tls.server(keys, &[])).flatten();
+    sources.tls.remark_if_unused(keys);
     Scenario {
+        tls,
         sample: keys.at_least("sample", finest, finest.max(Span::from_millis(10))),
         interval: keys
             .at_least(

@@ -40,5 +40,6 @@ mod shapes;
 mod signals;
 mod sim;
 mod soak;
+mod tls;
 mod usage;
 mod verdicts;

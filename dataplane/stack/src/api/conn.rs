@@ -110,6 +110,21 @@ impl<T> Conn<'_, T> {
         self.tcp.send(&mut self.cx, bytes)
     }
 
+    /// Has `fill` write up to `most` bytes straight into the send buffer, and say how many. Returns
+    /// `false`, without calling it, if there is no room for them all.
+    #[inline]
+    pub fn send_with(&mut self, most: usize, fill: impl FnOnce(&mut [u8]) -> usize) -> bool {
+        self.tcp.send_with(&mut self.cx, most, fill)
+    }
+
+    /// Counts memory that the application holds for it against the worker's buffer budget: it was
+    /// `before` bytes, and is now `after`. Returns `false`, and counts nothing, if that has no room.
+    /// Set it back to 0 by [`App::closed`] at the latest.
+    #[inline]
+    pub fn set_held(&mut self, before: usize, after: usize) -> bool {
+        self.cx.pools.set_held(before, after)
+    }
+
     /// Sends `bytes` by reference: all, or none. With nothing else queued, this touches no buffer.
     #[inline(always)]
     pub fn send_static(&mut self, bytes: &'static [u8]) -> bool {

@@ -54,6 +54,29 @@ impl Connection {
         taken
     }
 
+    /// Has `fill` write up to `most` bytes straight into the send buffer, and say how many. If there is no
+    /// room for them all it is not called, and [`User::writable`] follows. The last bytes that the send
+    /// buffer takes may pass its size.
+    #[inline]
+    pub fn send_with(
+        &mut self,
+        cx: &mut Context,
+        most: usize,
+        fill: impl FnOnce(&mut [u8]) -> usize,
+    ) -> bool {
+        if !self.lifecycle.may_queue()
+            || !self.queue.has_space()
+            || self.queue.len() >= cx.config.send_buffer
+        {
+            return self.notify_unless(false);
+        }
+        let is_queued = self.queue.push_with(cx.pools, most, fill);
+        if !is_queued {
+            self.calls = (self.calls - PendingCalls::ROOM) | PendingCalls::MEMORY;
+        }
+        is_queued
+    }
+
     /// Queues `bytes` by reference: all of them, or none.
     #[inline(always)]
     pub fn send_static(&mut self, cx: &mut Context, bytes: &'static [u8]) -> bool {

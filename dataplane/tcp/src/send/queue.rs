@@ -169,6 +169,38 @@ impl SendQueue {
         len as usize
     }
 
+    /// Has `fill` write up to `most` bytes in place, and say how many. Returns `false`, without calling
+    /// it, if there is no buffer.
+    #[inline]
+    pub fn push_with(
+        &mut self,
+        pools: &mut Pools,
+        most: usize,
+        fill: impl FnOnce(&mut [u8]) -> usize,
+    ) -> bool {
+        let queue = self.pieces(pools);
+        let live = queue.ring_start..queue.ring_end;
+        let len = match queue.ring.reserve(pools, live.clone(), live.end + most as u64) {
+            false => None,
+            true => match queue.ring.contiguous_mut(live.end, most) {
+                Some(room) => Some(fill(room).min(most)),
+                None => pools.take_buffer(most).map(|mut spare| {
+                    let len = fill(&mut spare[..most]).min(most);
+                    queue.ring.write(live.end, &spare[..len]);
+                    pools.put_buffer(spare);
+                    len
+                }),
+            },
+        };
+        if let Some(len @ 1..) = len {
+            queue.ring_end += len as u64;
+            queue.append(Source::Copied { behind: queue.end - live.end }, len as u64);
+        } else if queue.pieces.is_empty() {
+            self.release(pools);
+        }
+        len.is_some()
+    }
+
     #[inline(always)]
     pub fn push_static(&mut self, pools: &mut Pools, bytes: &'static [u8]) -> bool {
         if let SendQueue::Lone(lone @ []) = self {

@@ -11,7 +11,7 @@ use crate::load::opener::Opener;
 use crate::load::rules::Rules;
 use crate::load::share::Share;
 use crate::stream::Stream;
-use crate::{Close, Counter, LoadSpec, Results};
+use crate::{Close, Counter, Latency, LoadSpec, Results};
 
 /// The most connections opened in one pass.
 const OPEN_BURST: usize = 64;
@@ -161,12 +161,22 @@ impl Common {
         self.rules.one_shot.then(|| Request::due_at(flow.started))
     }
 
+    /// TCP's handshake is done, and that of TLS begins.
+    pub(super) fn on_tcp_connected(&mut self, conn: &mut Conn<Flow>, results: &mut Results) {
+        let now = conn.now();
+        let began = Instant::from_nanos(std::mem::replace(&mut conn.data().progress, now.nanos()));
+        self.requests.meter.connected(now - began, results);
+    }
+
     #[inline]
     pub(super) fn on_connected(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
         let began = Instant::from_nanos(std::mem::take(&mut stream.data().progress));
         self.connections.on_connected(stream.data().target);
         results.counters[Counter::Connected] += 1;
-        self.requests.meter.connected(stream.now() - began, results);
+        match self.rules.is_secure {
+            true => results.record(Latency::Tls, (stream.now() - began).nanos(), 1),
+            false => self.requests.meter.connected(stream.now() - began, results),
+        }
         self.requests.meter.sample_rtt(stream, results);
     }
 

@@ -17,7 +17,7 @@ mod turns;
 
 use std::net::SocketAddr;
 
-use tidemark_stack::{CloseReason, Host, Instant};
+use tidemark_stack::{CloseReason, Conn, Host, Instant};
 
 use self::common::Common;
 use self::multiplexed::Multiplexed;
@@ -27,9 +27,10 @@ use super::availability::Availability;
 use super::breakdown::Breakdown;
 use super::cause;
 use super::flow::{Flow, Phase};
-use super::protocol::{ByteSteps, Echo, Http, HttpSteps, Script};
+use super::protocol::{ByteSteps, Composer, Echo, Http, Http2, HttpSteps, Script, Users};
 use super::share::Share;
 use crate::stream::{Stream, Transport};
+use crate::tls::{Connector, Tls};
 use crate::{Counter, LoadSpec, Results, Workload};
 
 /// What a workload does with its connections, from when they are open until they are retired.
@@ -102,6 +103,7 @@ enum AnyDriver {
     Echo(Serial<Echo>),
     HttpSteps(Box<Multiplexed<Script<HttpSteps>>>),
     ByteSteps(Box<Multiplexed<Script<ByteSteps>>>),
+    Http2(Box<Multiplexed<Http2>>),
     Streams(Streams),
 }
 
@@ -113,6 +115,7 @@ macro_rules! drive {
             AnyDriver::Echo(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::HttpSteps(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::ByteSteps(driver) => driver.$method(&mut $lane.common, $($argument),*),
+            AnyDriver::Http2(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::Streams(driver) => driver.$method(&mut $lane.common, $($argument),*),
         }
     };
@@ -121,6 +124,7 @@ macro_rules! drive {
 pub(super) struct Lane {
     common: Common,
     driver: AnyDriver,
+    connector: Option<Connector>,
 }
 
 impl Lane {
@@ -132,23 +136,79 @@ impl Lane {
             Workload::Rr { size } | Workload::Crr { size } => {
                 AnyDriver::Echo(Serial::new(Echo::new(size, spec, share.seed)))
             }
+            _ if entry.http2 => {
+                let http2 =
+                    Http2::new(Composer::new(entry, spec), Users::new(targets.len(), share), depth);
+                AnyDriver::Http2(Box::new(Multiplexed::new(http2, share)))
+            }
             Workload::Http(ref request) if depth == 1 && !request.template => {
-                AnyDriver::Http(Serial::new(Http::new(request, targets, spec, share.seed)))
+                AnyDriver::Http(Serial::new(Http::new(request, entry, spec, share.seed)))
             }
             Workload::Http(_) | Workload::HttpSteps(_) => {
-                let steps = HttpSteps::new(&entry.workload, targets, spec);
-                let script = Script::new(steps, depth, targets.len(), share);
+                let steps = HttpSteps::new(Composer::new(entry, spec));
+                let script = Script::new(steps, Users::new(targets.len(), share), depth);
                 AnyDriver::HttpSteps(Box::new(Multiplexed::new(script, share)))
             }
             Workload::ByteSteps(ref steps) => {
-                let script = Script::new(ByteSteps::new(steps, spec), depth, targets.len(), share);
+                let script = Script::new(
+                    ByteSteps::new(steps, spec),
+                    Users::new(targets.len(), share),
+                    depth,
+                );
                 AnyDriver::ByteSteps(Box::new(Multiplexed::new(script, share)))
             }
             Workload::Send { .. } | Workload::Recv { .. } | Workload::Idle => {
                 AnyDriver::Streams(Streams::new(&entry.workload, spec, share))
             }
         };
-        Lane { common, driver }
+        let protocol: Option<&[u8]> = match entry.workload.http_requests().next() {
+            Some(_) if entry.http2 => Some(b"h2"),
+            Some(_) => Some(b"http/1.1"),
+            None => None,
+        };
+        Lane {
+            common,
+            driver,
+            connector: entry.tls.as_ref().map(|tls| tls.connector(targets, protocol)),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_secure(&self) -> bool {
+        self.common.rules.is_secure
+    }
+
+    pub(super) fn needs_http2(&self) -> bool {
+        self.common.rules.is_http2
+    }
+
+    /// Begins the TLS handshake of a connection that TCP has opened.
+    #[inline(never)]
+    pub(super) fn begin_tls(
+        &mut self,
+        conn: &mut Conn<Flow>,
+        tls: &mut Tls,
+        results: &mut Results,
+    ) {
+        self.common.on_tcp_connected(conn, results);
+        if let Some(connector) = &self.connector {
+            let engine = connector.engine(conn.data().target);
+            tls.begin(conn, engine);
+        }
+    }
+
+    pub(super) fn on_connect_failed(
+        &mut self,
+        stream: &mut impl Stream<Flow>,
+        cause: Counter,
+        results: &mut Results,
+    ) {
+        self.common.on_connect_failed(stream, Some(cause), results);
+    }
+
+    /// Gives the peer of a retired connection until the timeout to close.
+    pub(super) fn await_close(&self, stream: &mut impl Stream<Flow>) {
+        self.common.rules.arm(stream);
     }
 
     pub(super) fn established(&self) -> u32 {
@@ -275,7 +335,7 @@ impl Lane {
     pub(super) fn on_timer(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
         match stream.data().phase {
             Phase::Connecting => {
-                self.common.on_connect_failed(stream, Some(Counter::ConnectTimedOut), results);
+                self.on_connect_failed(stream, Counter::ConnectTimedOut, results);
                 stream.abort();
             }
             Phase::Closing => self.common.on_closing_timer(stream),

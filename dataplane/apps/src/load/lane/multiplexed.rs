@@ -13,6 +13,9 @@ use crate::load::share::{Numbering, Share};
 use crate::stream::{Stream, Transport};
 use crate::{Counter, Results};
 
+/// A request that servers turn away more often than this has failed.
+const MOST_REFUSALS: u8 = 16;
+
 /// What is known of the requests that are in flight when a connection ends.
 #[derive(Clone, Copy)]
 enum Fate {
@@ -89,7 +92,7 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
             }
         };
         if in_flight == 0 && room == 0 {
-            self.finish(lane, stream, think);
+            self.finish(lane, stream, think, results);
         } else if in_flight == 0 {
             stream.data().phase = Phase::Ready;
         }
@@ -97,7 +100,14 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
 
     /// Closes a connection that has no request in flight. Its replacement comes after `think`.
     #[inline(never)]
-    fn finish(&mut self, lane: &mut Common, stream: &mut impl Stream<Flow>, think: Span) {
+    fn finish(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        think: Span,
+        results: &mut Results,
+    ) {
+        self.protocol.on_closing(stream, results);
         if think > Span::ZERO && stream.data().waiting() == 0 {
             stream.data().add_waiting(1);
             lane.wait(stream, stream.now() + think);
@@ -162,6 +172,25 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
         lane.abandon(stream, cause, results);
     }
 
+    /// Sees to a request that the server has not acted on: here if there is room, or else on another connection.
+    #[cold]
+    fn send_again(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        request: Request,
+        results: &mut Results,
+    ) {
+        let has_room = self.room(lane, stream.data()).1 > 0;
+        if request.refusals > MOST_REFUSALS || !(has_room || lane.rules.reconnect) {
+            return lane.requests.count_failed(stream, request, Counter::RequestRefused, results);
+        }
+        lane.retry(stream, request, results);
+        if has_room && let Some(request) = lane.requests.retries.pop_back() {
+            self.send(lane, stream, request, results);
+        }
+    }
+
     /// Counts a whole response, and returns the pause that follows it.
     #[inline(always)]
     fn count_answer(
@@ -209,10 +238,11 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
                     think = Self::count_answer(lane, stream, request, miss, results);
                     if is_last {
                         self.settle(lane, stream, Fate::Unprocessed, results);
-                        self.finish(lane, stream, think);
+                        self.finish(lane, stream, think, results);
                         return bytes.len();
                     }
                 }
+                Event::Unprocessed(request) => self.send_again(lane, stream, request, results),
                 // Some HTTP servers say 408 before they close an idle connection.
                 Event::Unasked(Counter::RequestMalformed) => {
                     self.release(lane, stream.data(), Ending::Orderly);
@@ -241,7 +271,7 @@ impl<P: MultiplexedProtocol> Driver for Multiplexed<P> {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        self.protocol.on_open(stream);
+        self.protocol.on_open(stream, results);
         if let Some(request) = lane.request_of_new(stream.data()) {
             return self.send(lane, stream, request, results);
         }
@@ -279,7 +309,7 @@ impl<P: MultiplexedProtocol> Driver for Multiplexed<P> {
         }
         if self.settle(lane, stream, Fate::Lost(Counter::RequestClosed), results) == Ending::Orderly
         {
-            return self.finish(lane, stream, think);
+            return self.finish(lane, stream, think, results);
         }
         self.release(lane, stream.data(), Ending::Failure);
         lane.close(stream);
@@ -301,9 +331,18 @@ impl<P: MultiplexedProtocol> Driver for Multiplexed<P> {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        let Some(oldest) = self.protocol.oldest(stream.data()) else { return };
-        if lane.rules.has_timed_out(stream, oldest) {
-            self.fail(lane, stream, Counter::RequestTimedOut, results);
+        while let Some(oldest) = self.protocol.oldest(stream.data())
+            && lane.rules.has_timed_out(stream, oldest)
+        {
+            if !self.protocol.cancel_oldest(stream, results) {
+                return self.fail(lane, stream, Counter::RequestTimedOut, results);
+            }
+            let think =
+                Self::count_answer(lane, stream, oldest, Some(Counter::RequestTimedOut), results);
+            self.refill(lane, stream, think, results);
+            if stream.data().phase == Phase::Closing {
+                return;
+            }
         }
     }
 
@@ -336,20 +375,26 @@ impl<P: MultiplexedProtocol> Driver for Multiplexed<P> {
         results: &mut Results,
     ) -> Instant {
         lane.give_turns(host, results, |lane, conn, request, results| {
-            let stream = &mut transport.stream(conn);
-            stream.data().add_waiting(-1);
-            let request = request.filter(|_| self.room(lane, stream.data()).1 > 0);
-            match request {
-                Some(request) => self.send(lane, stream, request, results),
-                None => self.refill(lane, stream, Span::ZERO, results),
-            }
-            request.is_some()
+            transport.with(conn, |stream| {
+                stream.data().add_waiting(-1);
+                let request = request.filter(|_| self.room(lane, stream.data()).1 > 0);
+                match request {
+                    Some(request) => self.send(lane, stream, request, results),
+                    None => self.refill(lane, stream, Span::ZERO, results),
+                }
+                request.is_some()
+            })
         })
     }
 
-    fn wind_down(&mut self, lane: &mut Common, stream: &mut impl Stream<Flow>, _: &mut Results) {
+    fn wind_down(
+        &mut self,
+        lane: &mut Common,
+        stream: &mut impl Stream<Flow>,
+        results: &mut Results,
+    ) {
         if self.protocol.oldest(stream.data()).is_none() {
-            self.finish(lane, stream, Span::ZERO);
+            self.finish(lane, stream, Span::ZERO, results);
         }
     }
 }

@@ -255,16 +255,17 @@ impl<P: SerialProtocol> Driver for Serial<P> {
         results: &mut Results,
     ) -> Instant {
         lane.give_turns(host, results, |lane, conn, request, results| {
-            let stream = &mut transport.stream(conn);
-            match request {
-                Some(request) => self.send_waiting(lane, stream, request, results),
-                None => {
-                    // It waits no longer, so it is to be replaced at once if a retry needs that.
-                    stream.data().phase = Phase::Awaiting;
-                    lane.close(stream);
+            transport.with(conn, |stream| {
+                match request {
+                    Some(request) => self.send_waiting(lane, stream, request, results),
+                    None => {
+                        // It waits no longer, so it is to be replaced at once if a retry needs that.
+                        stream.data().phase = Phase::Awaiting;
+                        lane.close(stream);
+                    }
                 }
-            }
-            request.is_some()
+                request.is_some()
+            })
         })
     }
 

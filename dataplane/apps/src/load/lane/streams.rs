@@ -5,7 +5,7 @@ use tidemark_stack::{CloseReason, Host, Instant, Span};
 use super::Driver;
 use super::common::{ACK_CHECK, Common, TURN_BURST};
 use crate::load::flow::{Flow, Phase, Request};
-use crate::load::protocol::notice_http;
+use crate::load::protocol::notice_other_protocol;
 use crate::load::share::Share;
 use crate::load::throttle::Throttle;
 use crate::payload::Filler;
@@ -146,11 +146,11 @@ impl Streams {
         if self.direction != Direction::Receive || progress == 0 {
             // An HTTP server may tell an idle connection that it has timed out.
             let is_misdirected = phase != Phase::Closing && self.direction != Direction::Neither;
-            let is_http = is_misdirected && notice_http(bytes, results);
-            if is_http {
+            let is_foreign = is_misdirected && notice_other_protocol(bytes, results);
+            if is_foreign {
                 self.fail(lane, stream, Counter::RequestMalformed, results);
             }
-            if is_http || self.direction != Direction::Receive {
+            if is_foreign || self.direction != Direction::Receive {
                 return bytes.len();
             }
         }
@@ -385,7 +385,9 @@ impl Driver for Streams {
                 }
             };
             let turn = host.with(id, |conn| match conn.data().phase {
-                Phase::Streaming => self.take_turn(lane, &mut transport.stream(conn), results),
+                Phase::Streaming => {
+                    transport.with(conn, |stream| self.take_turn(lane, stream, results))
+                }
                 _ => 0,
             });
             moved = turn.unwrap_or(0);

@@ -1,9 +1,11 @@
 //! Steps of bytes to send and bytes to expect, for any protocol that takes turns.
 
-use super::script::{Codec, Cue, Writer};
+use super::script::Codec;
+use super::users::Cue;
 use super::wrong_answer;
 use crate::finder::Finder;
 use crate::load::flow::{Flow, Outcome};
+use crate::outbox::Writer;
 use crate::payload::{Filler, intern};
 use crate::stream::Stream;
 use crate::template::Template;
@@ -64,7 +66,7 @@ impl Codec for ByteSteps {
     }
 
     #[inline]
-    fn send<S: Stream<Flow>>(&mut self, _: &mut Received, cue: Cue, out: &mut Writer<S>) {
+    fn send<S: Stream<Flow>>(&mut self, _: &mut Received, cue: Cue, out: &mut Writer<Flow, S>) {
         match self.steps[usize::from(cue.step)].0 {
             Send::Text(ref text) => out.fill(text, cue.values),
             Send::Payload(0) => {}

@@ -4,6 +4,7 @@ use super::{SerialProtocol, wrong_answer};
 use crate::load::flow::{Flow, Outcome};
 use crate::payload::{Cycle, Filler, NOISE, PATTERN};
 use crate::stream::Stream;
+use crate::tls::looks_like_tls;
 use crate::{Counter, LoadSpec, Results};
 
 pub(in crate::load) struct Echo {
@@ -44,7 +45,7 @@ impl Echo {
                 Some(noise) => {
                     noise.verify(self.offset(stream) + before, bytes, &mut results.counters)
                 }
-                None => !start.starts_with(b"HTTP/1."),
+                None => !start.starts_with(b"HTTP/1.") && !looks_like_tls(start),
             };
         match is_right {
             true if received == self.size => Outcome::COMPLETE,

@@ -4,13 +4,16 @@ mod bytes;
 mod echo;
 mod http;
 mod script;
+mod users;
 
 pub(super) use self::bytes::ByteSteps;
 pub(super) use self::echo::Echo;
-pub(super) use self::http::{Http, HttpSteps};
+pub(super) use self::http::{Composer, Http, Http2, HttpSteps};
 pub(super) use self::script::Script;
+pub(super) use self::users::Users;
 use super::flow::{Flow, Outcome, Request};
 use crate::stream::Stream;
+use crate::tls::looks_like_tls;
 use crate::{Counter, Results};
 
 /// A protocol with one request at a time on a connection, and no more state for it than
@@ -53,6 +56,8 @@ pub(super) enum Event {
     /// The response is whole, as in [`Outcome::Answered`]. If it is the last, the server has not acted
     /// on the requests that are still in flight.
     Answered { request: Request, miss: Option<Counter>, is_last: bool },
+    /// The server has not acted on this request, and will not.
+    Unprocessed(Request),
     /// Bytes came with no request in flight. The counter says what is wrong with them.
     Unasked(Counter),
     /// The oldest request has failed, and the connection can go no further.
@@ -70,7 +75,7 @@ pub(super) enum Ending {
 /// A protocol that keeps the requests of each connection itself, and so can have several in flight.
 /// Its state for a connection is at [`Flow::slot`].
 pub(super) trait MultiplexedProtocol {
-    fn on_open(&mut self, stream: &mut impl Stream<Flow>);
+    fn on_open(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results);
 
     /// The requests in flight, and the most that may be. A connection whose most is 0 is used up.
     fn load(&mut self, flow: &Flow) -> (u32, u32);
@@ -93,6 +98,14 @@ pub(super) trait MultiplexedProtocol {
     /// The peer has closed.
     fn on_finished(&mut self, flow: &mut Flow, results: &mut Results) -> Event;
 
+    /// Gives up the oldest request alone, if the connection can go on without it. Returns whether it did.
+    fn cancel_oldest(&mut self, _: &mut impl Stream<Flow>, _: &mut Results) -> bool {
+        false
+    }
+
+    /// The connection is about to be closed in order.
+    fn on_closing(&mut self, _: &mut impl Stream<Flow>, _: &mut Results) {}
+
     /// Takes back the oldest request in flight, and says whether it is idempotent.
     fn withdraw(&mut self, flow: &Flow) -> Option<(Request, bool)>;
 
@@ -100,15 +113,16 @@ pub(super) trait MultiplexedProtocol {
     fn release(&mut self, flow: &mut Flow, ending: Ending);
 }
 
-/// Notes a peer that begins its answer as an HTTP server does, and returns whether it did.
-pub(super) fn notice_http(start: &[u8], results: &mut Results) -> bool {
-    let is_http = start.starts_with(b"HTTP/1.");
+/// Notes a peer that begins its answer in HTTP or in TLS, and returns whether it did.
+pub(super) fn notice_other_protocol(start: &[u8], results: &mut Results) -> bool {
+    let (is_http, is_tls) = (start.starts_with(b"HTTP/1."), looks_like_tls(start));
     results.counters[Counter::HttpUnexpected] += u64::from(is_http);
-    is_http
+    results.counters[Counter::TlsUnexpected] += u64::from(is_tls);
+    is_http || is_tls
 }
 
 /// The cause for a wrong answer that begins with `start`: `otherwise`, unless it is in another protocol.
 #[cold]
 fn wrong_answer(start: &[u8], otherwise: Counter, results: &mut Results) -> Counter {
-    if notice_http(start, results) { Counter::RequestMalformed } else { otherwise }
+    if notice_other_protocol(start, results) { Counter::RequestMalformed } else { otherwise }
 }

@@ -3,32 +3,13 @@
 
 use std::collections::VecDeque;
 
-use tidemark_stack::Instant;
-
+use super::users::{Cue, User, Users};
 use super::{Ending, Event, MultiplexedProtocol};
 use crate::load::flow::{Flow, Outcome, Request};
-use crate::load::share::{Numbering, Share};
-use crate::outbox::Outbox;
-use crate::payload::Cycle;
-use crate::pool::{Pool, Slot};
-use crate::random::draw;
+use crate::outbox::{Outbox, Writer};
+use crate::pool::Pool;
 use crate::stream::Stream;
-use crate::template::{Template, Values};
 use crate::{Counter, Results};
-
-/// A shorter stretch of a template is cheaper to copy than to send by reference.
-const LONGEST_COPIED: usize = 512;
-
-/// All that decides what a request says.
-#[derive(Clone, Copy)]
-pub(in crate::load) struct Cue {
-    pub(super) step: u16,
-    pub(super) target: u16,
-    pub(super) values: Values,
-    /// A random number, to choose a path or a payload with.
-    pub(super) choice: u64,
-    pub(super) now: Instant,
-}
 
 /// Writes the requests and reads the responses of one kind of step.
 pub(in crate::load) trait Codec {
@@ -39,7 +20,12 @@ pub(in crate::load) trait Codec {
 
     fn after(&self, step: u16) -> u16;
 
-    fn send<S: Stream<Flow>>(&mut self, state: &mut Self::State, cue: Cue, out: &mut Writer<S>);
+    fn send<S: Stream<Flow>>(
+        &mut self,
+        state: &mut Self::State,
+        cue: Cue,
+        out: &mut Writer<Flow, S>,
+    );
 
     /// Takes from `input` up to the end of the response.
     fn receive(
@@ -61,9 +47,6 @@ pub(in crate::load) trait Codec {
     /// Frees what the response to `step` holds.
     fn abandon(&mut self, state: &mut Self::State, step: u16);
 
-    /// Makes the state fit for another user.
-    fn forget(_: &mut Self::State) {}
-
     fn closes(&self, _step: u16) -> bool {
         false
     }
@@ -81,93 +64,27 @@ pub(in crate::load) trait Codec {
     }
 }
 
-/// Takes one request. Short pieces are gathered, and go to the stream together.
-pub(in crate::load) struct Writer<'a, S> {
-    stream: &'a mut S,
-    outbox: &'a mut Outbox,
-    gathered: &'a mut Vec<u8>,
-    len: u64,
-}
-
-impl<S: Stream<Flow>> Writer<'_, S> {
-    pub(super) fn copy(&mut self, pieces: &[&[u8]]) {
-        pieces.iter().for_each(|piece| self.gathered.extend_from_slice(piece));
-    }
-
-    #[inline(always)]
-    fn flush(&mut self) {
-        if !self.gathered.is_empty() {
-            self.len += self.gathered.len() as u64;
-            self.outbox.send(self.stream, self.gathered);
-            self.gathered.clear();
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn send_static(&mut self, bytes: &'static [u8]) {
-        self.flush();
-        self.len += bytes.len() as u64;
-        self.outbox.send_static(self.stream, bytes);
-    }
-
-    #[inline(always)]
-    pub(super) fn send_cycle(&mut self, cycle: Cycle, offset: u64, len: u64) {
-        self.flush();
-        self.len += len;
-        self.outbox.send_cycle(self.stream, cycle, offset, len);
-    }
-
-    #[inline(always)]
-    pub(super) fn fill(&mut self, template: &Template, values: Values) {
-        match template.literal() {
-            Some(whole) if self.gathered.is_empty() => self.send_static(whole),
-            _ => template.fill(values, |literal, value| {
-                match literal.len() {
-                    ..=LONGEST_COPIED => self.copy(&[literal]),
-                    _ => self.send_static(literal),
-                }
-                self.copy(&[value]);
-            }),
-        }
-    }
-}
-
-/// One user, who plays the list.
 #[derive(Default)]
 struct Session<T> {
     in_flight: VecDeque<Request>,
     outbox: Outbox,
-    /// What `{connection}` stands for.
-    number: u64,
-    next_step: u16,
     /// The most requests that may be in flight now.
     capacity: u32,
-    state: T,
+    user: User<T>,
 }
 
 pub(in crate::load) struct Script<C: Codec> {
     codec: C,
     sessions: Pool<Session<C::State>>,
-    /// For each target, the sessions whose connection closed in the middle of the list.
-    interrupted: Vec<VecDeque<Slot>>,
-    numbers: Numbering,
+    users: Users<C::State>,
     depth: u32,
-    seed: u64,
     gathered: Vec<u8>,
 }
 
 impl<C: Codec> Script<C> {
     /// `depth` is the most requests in flight on a connection.
-    pub(in crate::load) fn new(codec: C, depth: u32, targets: usize, share: &Share) -> Script<C> {
-        Script {
-            codec,
-            sessions: Pool::default(),
-            interrupted: vec![VecDeque::new(); targets],
-            numbers: share.numbering(),
-            depth,
-            seed: share.seed,
-            gathered: Vec::new(),
-        }
+    pub(in crate::load) fn new(codec: C, users: Users<C::State>, depth: u32) -> Script<C> {
+        Script { codec, sessions: Pool::default(), users, depth, gathered: Vec::new() }
     }
 }
 
@@ -176,27 +93,11 @@ fn session<'a, T: Default>(sessions: &'a mut Pool<Session<T>>, flow: &Flow) -> &
     sessions.get(flow.slot().expect("an open connection has a session"))
 }
 
-/// The same request gets the same cue when it is sent, answered, and sent again.
-#[inline(always)]
-fn cue(stream: &mut impl Stream<Flow>, connection: u64, request: &Request, seed: u64) -> Cue {
-    Cue {
-        step: request.step.unwrap_or(0),
-        target: stream.data().target,
-        values: Values { connection, request: request.number, random: draw(seed, request.number) },
-        choice: draw(!seed, request.number),
-        now: stream.now(),
-    }
-}
-
 impl<C: Codec> MultiplexedProtocol for Script<C> {
-    fn on_open(&mut self, stream: &mut impl Stream<Flow>) {
-        let slot =
-            self.interrupted[usize::from(stream.data().target)].pop_front().unwrap_or_else(|| {
-                let slot = self.sessions.take();
-                self.sessions.get(slot).number = self.numbers.next();
-                slot
-            });
-        self.sessions.get(slot).capacity = self.depth;
+    fn on_open(&mut self, stream: &mut impl Stream<Flow>, _: &mut Results) {
+        let slot = self.sessions.take();
+        let session = self.sessions.get(slot);
+        (session.user, session.capacity) = (self.users.arrive(stream.data().target), self.depth);
         stream.data().set_slot(Some(slot));
     }
 
@@ -219,8 +120,8 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
         results: &mut Results,
     ) {
         let session = session(&mut self.sessions, stream.data());
-        let step = session.next_step;
-        (request.step, session.next_step) = (Some(step), self.codec.after(step));
+        let step = session.user.next_step;
+        (request.step, session.user.next_step) = (Some(step), self.codec.after(step));
         session.in_flight.push_back(request);
         if self.codec.closes(step) {
             session.capacity = 0;
@@ -228,12 +129,10 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
             // RFC 9112 §9.3.2: it goes alone, as it may be what made the last connection fail.
             session.capacity = 1;
         }
-        let cue = cue(stream, session.number, &request, self.seed);
-        let mut out =
-            Writer { stream, outbox: &mut session.outbox, gathered: &mut self.gathered, len: 0 };
-        self.codec.send(&mut session.state, cue, &mut out);
-        out.flush();
-        results.counters[Counter::BytesQueued] += out.len;
+        let cue = self.users.cue(stream, &session.user, &request);
+        let mut out = Writer::new(stream, &mut session.outbox, &mut self.gathered);
+        self.codec.send(&mut session.user.state, cue, &mut out);
+        results.counters[Counter::BytesQueued] += out.finish();
         if self.codec.only_sends(step) {
             // It is complete once there is room for more.
             stream.notify_writable();
@@ -255,17 +154,17 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
     ) -> Event {
         let session = session(&mut self.sessions, stream.data());
         let Some(request) = session.in_flight.front_mut() else {
-            if input.is_empty() || self.codec.only_listens(session.next_step) {
+            if input.is_empty() || self.codec.only_listens(session.user.next_step) {
                 return Event::Pending;
             }
             let surplus = self.codec.judge_surplus(std::mem::take(input));
             return surplus.map_or(Event::Pending, Event::Unasked);
         };
-        let (cue, offered) = (cue(stream, session.number, request, self.seed), input.len());
+        let (cue, offered) = (self.users.cue(stream, &session.user, request), input.len());
         if offered == 0 && !(self.codec.only_sends(cue.step) && session.outbox.is_empty()) {
             return Event::Pending;
         }
-        let outcome = self.codec.receive(&mut session.state, cue, input, results);
+        let outcome = self.codec.receive(&mut session.user.state, cue, input, results);
         let answered = *request;
         match outcome {
             Outcome::Pending if std::mem::replace(&mut request.has_first_byte, true) => {
@@ -277,7 +176,7 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
                 let is_alone = session.in_flight.len() == 1;
                 if !input.is_empty()
                     && is_alone
-                    && !self.codec.only_listens(session.next_step)
+                    && !self.codec.only_listens(session.user.next_step)
                     && let Some(cause) = self.codec.judge_surplus(input)
                 {
                     return Event::Broken(cause);
@@ -294,7 +193,7 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
     fn on_finished(&mut self, flow: &mut Flow, results: &mut Results) -> Event {
         let session = session(&mut self.sessions, flow);
         let Some(&request) = session.in_flight.front() else { return Event::Pending };
-        match self.codec.on_finished(&mut session.state, request.step.unwrap_or(0), results) {
+        match self.codec.on_finished(&mut session.user.state, request.step.unwrap_or(0), results) {
             Outcome::Answered { miss, .. } => {
                 session.in_flight.pop_front();
                 // Nothing says that the server meant to leave the requests behind it unread.
@@ -308,21 +207,17 @@ impl<C: Codec> MultiplexedProtocol for Script<C> {
     fn withdraw(&mut self, flow: &Flow) -> Option<(Request, bool)> {
         let session = session(&mut self.sessions, flow);
         let request = session.in_flight.pop_front()?;
-        session.next_step = request.step.unwrap_or(0);
-        self.codec.abandon(&mut session.state, session.next_step);
-        Some((request, self.codec.is_idempotent(session.next_step)))
+        session.user.next_step = request.step.unwrap_or(0);
+        self.codec.abandon(&mut session.user.state, session.user.next_step);
+        Some((request, self.codec.is_idempotent(session.user.next_step)))
     }
 
     fn release(&mut self, flow: &mut Flow, ending: Ending) {
         let Some(slot) = flow.take_slot() else { return };
         let session = self.sessions.get(slot);
         session.outbox.clear();
-        if C::OUTLIVES_CONNECTION && ending == Ending::Orderly && session.next_step != 0 {
-            self.interrupted[usize::from(flow.target)].push_back(slot);
-        } else {
-            session.next_step = 0;
-            C::forget(&mut session.state);
-            self.sessions.put(slot);
-        }
+        let may_go_on = C::OUTLIVES_CONNECTION && ending == Ending::Orderly;
+        self.users.leave(flow.target, std::mem::take(&mut session.user), may_go_on);
+        self.sessions.put(slot);
     }
 }

@@ -7,7 +7,7 @@ use tidemark_apps::{HttpRequest, Resource};
 
 use super::names::Names;
 use super::paths::Wanted;
-use super::url::Url;
+use super::url::{Host, Url};
 use crate::config::targets::{self, Target};
 use crate::reader::Reader;
 
@@ -72,6 +72,34 @@ impl Aim {
         self.urls().any(|url| url.path.is_some())
     }
 
+    /// Whether its URLs ask for TLS, unless some do and some do not.
+    pub fn is_https(&self) -> Option<bool> {
+        let any = |is_https| self.urls().any(|url| url.path.is_some() && url.is_https == is_https);
+        (!(any(true) && any(false))).then(|| any(true))
+    }
+
+    /// The host name of each target that has one. If all have the same, so have any other targets.
+    pub fn names(&self) -> Vec<(Option<SocketAddr>, &str)> {
+        let named = self.sites.iter().filter_map(|site| match &site.url.as_ref()?.host {
+            Host::Name(name) => Some((site, name.as_str())),
+            Host::Address(_) => None,
+        });
+        let named = Vec::from_iter(named);
+        match named[..] {
+            [(_, first), ..]
+                if named.len() == self.sites.len() && named.iter().all(|it| it.1 == first) =>
+            {
+                vec![(None, first)]
+            }
+            // The first name of an address is the last to be set.
+            _ => named
+                .iter()
+                .rev()
+                .flat_map(|(site, name)| site.addresses.iter().map(|it| (Some(*it), *name)))
+                .collect(),
+        }
+    }
+
     /// Whether a target has a path of its own.
     pub fn has_path(&self) -> bool {
         self.urls().any(|url| url.path.as_ref().is_some_and(|path| path != "/"))
@@ -133,7 +161,7 @@ impl Aim {
             if request.resources.len() > MOST_RESOURCES {
                 return Err(too_many());
             }
-            if seen.insert(&url.authority) {
+            if seen.insert((&url.authority, url.is_https)) {
                 self.sites.push(Site { addresses, url: Some(url.clone()) });
             }
         }

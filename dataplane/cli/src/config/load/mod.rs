@@ -12,7 +12,7 @@ mod workload;
 use std::net::SocketAddr;
 
 use serde_json::{Value, json};
-use tidemark_apps::{Arrivals, Close, LoadSpec, MixEntry, Payload, Stage, Workload};
+use tidemark_apps::{Arrivals, Close, LoadSpec, Payload, Stage, Workload};
 use tidemark_tcp::Config as Tcp;
 
 use self::aim::Aim;
@@ -22,6 +22,7 @@ pub use self::names::{Lookup, Names};
 pub use self::paths::parse_list;
 pub use self::url::Url;
 pub use self::workload::Kind;
+use super::tls::Tls;
 use crate::reader::{BitRate, Reader, Seconds, Setting, named};
 
 /// Each entry of a mix has its own TCP settings, and the stack holds 256 with the top level's.
@@ -38,8 +39,15 @@ named!(Close { "fin" => Fin, "reset" => Reset });
 pub struct Sources {
     files: Files,
     names: Names,
+    pub tls: Tls,
     /// Whether a request of the workload being read has placeholders that are not filled in.
     has_unused_placeholders: bool,
+}
+
+impl Sources {
+    pub fn new(tls: Tls) -> Sources {
+        Sources { tls, ..Sources::default() }
+    }
 }
 
 /// Reads the keys of `[load]`. Each entry of a mix adds its TCP settings to `profiles`. `port_targets`
@@ -47,10 +55,11 @@ pub struct Sources {
 pub fn read(
     keys: &mut Reader,
     names: Names,
+    sources: &mut Sources,
     port_targets: &[SocketAddr],
     profiles: &mut Vec<Tcp>,
 ) -> LoadSpec {
-    let sources = &mut Sources { names, ..Sources::default() };
+    sources.names = names;
     let mut aim = Aim::read(keys, &mut sources.names);
     aim.is_aimed_elsewhere = !port_targets.is_empty();
     let shared = aim.clone();
@@ -62,7 +71,7 @@ pub fn read(
         if inherits {
             aim = shared.clone();
         }
-        let mut entry = MixEntry::new(workload::read(keys, Kind::Rr, &mut aim, sources));
+        let mut entry = workload::read(keys, Kind::Rr, &mut aim, sources);
         entry.weight = keys.at_least("weight", 1, 1);
         entry.targets = if inherits { Vec::new() } else { aim.addresses() };
         entry.profile = profiles.len() as u8;
@@ -89,10 +98,10 @@ fn read_shape(
     aim: &mut Aim,
     sources: &mut Sources,
 ) -> LoadSpec {
-    let workload = workload::read(keys, kind, aim, sources);
+    let entry = workload::read(keys, kind, aim, sources);
     let connections = keys.at_least("connections", 1, connections);
-    let mut spec = LoadSpec::new(SocketAddr::from(([0; 4], 0)), workload, connections);
-    spec.targets.clear();
+    let mut spec = LoadSpec::new(SocketAddr::from(([0; 4], 0)), Workload::Idle, connections);
+    (spec.targets, spec.mix) = (Vec::new(), vec![entry]);
     keys.update("rate", &mut spec.rate);
     spec.stages = keys.list("stages");
     keys.update("connect_rate", &mut spec.connect_rate);

@@ -45,7 +45,10 @@ fn parse_line(text: &str) -> Result<Wanted, String> {
         return Ok(Wanted { path: request_target(&path), weight, url: None, line });
     }
     if !path.contains("://") {
-        return Err("expected a path that starts with /, or a URL that starts with http://".into());
+        return Err(
+            "expected a path that starts with /, or a URL that starts with http:// or https://"
+                .into(),
+        );
     }
     let url = Url::parse(&path)?;
     Ok(Wanted { path: url.path.clone().unwrap_or_default(), weight, url: Some(url), line })

@@ -20,6 +20,7 @@ pub enum Host {
 pub struct Url {
     pub host: Host,
     pub port: u16,
+    pub is_https: bool,
     /// The value of the Host field.
     pub authority: String,
     /// The value of the Authorization field.
@@ -29,7 +30,7 @@ pub struct Url {
 }
 
 impl Url {
-    /// Reads `http://HOST/PATH`, `HOST/PATH` or `HOST:PORT`.
+    /// Reads `http://HOST/PATH`, the same with `https`, `HOST/PATH` or `HOST:PORT`.
     pub fn parse(text: &str) -> Result<Url, String> {
         let text = text.trim();
         check_characters(text)?;
@@ -37,14 +38,15 @@ impl Url {
         let (scheme, rest) = text.split_once("://").filter(has_scheme).unzip();
         let rest = rest.unwrap_or(text);
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        match scheme.map(str::to_lowercase).as_deref() {
-            None | Some("http") => {}
+        let is_https = match scheme.map(str::to_lowercase).as_deref() {
+            None | Some("http") => false,
+            Some("https") => true,
             Some(other) => {
                 return Err(format!(
-                    "{other} is not spoken; give an http:// URL, or HOST:PORT with steps"
+                    "{other} is not spoken; give an http:// or https:// URL, or HOST:PORT with steps"
                 ));
             }
-        }
+        };
         let is_bare = scheme.is_none() && path.is_empty();
         if is_bare
             && authority
@@ -56,7 +58,7 @@ impl Url {
         // The crate follows browsers, which rewrite a path more than curl does. It gets the rest.
         let parsed = match authority.contains('\\') {
             true => Err(url::ParseError::InvalidDomainCharacter),
-            false => url::Url::parse(&format!("http://{authority}/")),
+            false => url::Url::parse(&format!("{}://{authority}/", self::scheme(is_https))),
         };
         let url = parsed
             .map_err(|why| format!("{why}; expected a URL such as http://198.18.0.1:8080/"))?;
@@ -71,6 +73,7 @@ impl Url {
         let user = STANDARD.encode(Vec::from_iter(percent_decode_str(&user)));
         Ok(Url {
             host,
+            is_https,
             port: port.ok_or("expected a port from 1 to 65535")?,
             authority: url[url::Position::BeforeHost..url::Position::AfterPort].to_owned(),
             authorization: has_user.then(|| format!("Basic {user}")),
@@ -83,11 +86,15 @@ impl Url {
         let Url { authority, port, .. } = self;
         let user = if self.authorization.is_some() { "(hidden)@" } else { "" };
         match &self.path {
-            Some(path) => format!("http://{user}{authority}{path}"),
+            Some(path) => format!("{}://{user}{authority}{path}", scheme(self.is_https)),
             None if *port == 80 => format!("{user}{authority}:80"),
             None => format!("{user}{authority}"),
         }
     }
+}
+
+fn scheme(is_https: bool) -> &'static str {
+    if is_https { "https" } else { "http" }
 }
 
 /// Refuses a URL or a path that cannot be sent as it is.
@@ -131,6 +138,8 @@ mod tests {
         for (text, port, authority, path) in [
             ("http://example.com", 80, "example.com", "/"),
             ("HTTP://Example.COM:80?a=b#c", 80, "example.com", "/?a=b"),
+            ("https://example.com:443", 443, "example.com", "/"),
+            ("https://example.com:80/", 80, "example.com:80", "/"),
             ("example.com:8080/a/./b/../c/..", 8080, "example.com:8080", "/a/"),
             ("198.18.0.1/x?u=http://b/../c", 80, "198.18.0.1", "/x?u=http://b/../c"),
             (

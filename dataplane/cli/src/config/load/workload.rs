@@ -1,6 +1,6 @@
 //! The keys that say what each connection does.
 
-use tidemark_apps::{HttpRequest, Workload};
+use tidemark_apps::{HttpRequest, MixEntry, Workload};
 
 use super::aim::Aim;
 use super::{Sources, http, steps};
@@ -14,23 +14,28 @@ pub enum Kind {
     Send,
     Recv,
     Http,
+    /// `http` with `tls`.
+    Https,
     Idle,
     Steps,
 }
 
 named!(Kind {
     "rr" => Rr, "crr" => Crr, "send" => Send, "recv" => Recv, "http" => Http, "idle" => Idle,
-    "steps" => Steps,
+    "steps" => Steps, "https" => Https,
 });
 
 /// Every key of a workload but `workload` itself.
 pub fn keys() -> impl Iterator<Item = &'static str> {
     let http = http::OWN_KEYS.iter().chain(http::SHARED_KEYS).copied();
-    ["bytes", "size", "template", "step"].into_iter().chain(http)
+    ["bytes", "size", "template", "step", "tls", "http2", "streams"].into_iter().chain(http)
 }
 
-pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sources) -> Workload {
-    let implied = match (keys.has("step"), http::is_given(keys) || aim.is_http()) {
+pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sources) -> MixEntry {
+    let implied = match (
+        keys.has("step"),
+        http::is_given(keys) || aim.is_http() || keys.has("http2") || keys.has("streams"),
+    ) {
         (true, _) => Kind::Steps,
         (false, true) => Kind::Http,
         (false, false) => default,
@@ -56,7 +61,7 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
             keys.refuse("workload", "there is no step; add [[load.step]] tables");
             Workload::Idle
         }
-        (Kind::Http, _) => {
+        (Kind::Http | Kind::Https, _) => {
             if !wanted.is_empty() && aim.has_path() {
                 keys.remark("target", "its path is not used, since other paths are given");
             }
@@ -65,6 +70,7 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
         }
     };
     let is_used = |key: &str| match workload {
+        _ if ["tls", "http2", "streams"].contains(&key) => true,
         Workload::Rr { .. } | Workload::Crr { .. } => key == "size",
         Workload::Send { .. } | Workload::Recv { .. } => key == "bytes",
         Workload::Http(_) if key == "size" => wanted.is_empty() && !aim.has_path(),
@@ -82,5 +88,18 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
             "placeholders such as {request} are sent as written; to fill them in, give --template",
         );
     }
-    workload
+    let mut entry = MixEntry::new(workload);
+    entry.http2 = keys.get("http2", keys.has("streams"));
+    keys.update("streams", &mut entry.streams);
+    let is_https = aim.is_https().unwrap_or_else(|| {
+        keys.refuse(
+            "target",
+            "it has both http:// and https:// URLs; give each kind a [[load.mix]] of its own",
+        );
+        false
+    });
+    if keys.get("tls", is_https || kind == Kind::Https) {
+        entry.tls = sources.tls.client(keys, &aim.names());
+    }
+    entry
 }

@@ -1,6 +1,6 @@
 //! What tidemark writes, in the programs that read it.
 
-use crate::bed::isolated;
+use crate::bed::{V4, address_linux, isolated};
 use crate::process::{Tidemark, file, repository, run, shell};
 
 #[test]
@@ -46,5 +46,22 @@ fn chromium_draws_the_report_with_no_network_and_runs_none_of_its_text() {
         shell(&format!("{chromium} --screenshot=p.png"));
         // A blank picture of this size takes 10 kB.
         assert!(report.folder.path().join("p.png").metadata().unwrap().len() > 50_000);
+    });
+}
+
+#[test]
+#[ignore = "make accept"]
+fn chromium_is_served_by_http2_over_tls() {
+    isolated(&["chromium"], || {
+        let server = Tidemark::serve(&format!("--port tap:tm0 {} --listen 443=https", V4.addr()));
+        address_linux("tm0");
+        let home = tempfile::TempDir::new().unwrap();
+        let flags =
+            "--headless --no-sandbox --no-proxy-server --ignore-certificate-errors --dump-dom";
+        let page =
+            shell(&format!("HOME={} chromium {flags} https://{}/", home.path().display(), V4.ours));
+        let results = server.stop();
+        assert!(page.contains("tidemark") && results.count("requests.completed") > 0, "{page}");
+        assert!(results.count("http2.connections") > 0 && results.count("http2.errors") == 0);
     });
 }

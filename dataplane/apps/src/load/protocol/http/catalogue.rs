@@ -28,7 +28,7 @@ pub(super) struct Catalogue {
 }
 
 impl Catalogue {
-    pub(super) fn new(request: &HttpRequest, targets: &[SocketAddr]) -> Catalogue {
+    pub(super) fn new(request: &HttpRequest, targets: &[SocketAddr], is_secure: bool) -> Catalogue {
         let (resources, mut entries) = (request.all_resources(), Vec::new());
         let (all, mut own) = (Vec::from_iter(&resources), HashMap::<_, Vec<_>>::new());
         resources
@@ -38,7 +38,7 @@ impl Catalogue {
             let (first, mut weight_end) = (entries.len(), 0);
             for resource in own.get(&Some(target)).unwrap_or(&all) {
                 weight_end += u64::from(resource.weight);
-                let head = request.head(resource, target);
+                let head = request.head(resource, target, is_secure);
                 entries.push(Entry {
                     head_len: head.len(),
                     whole: intern(request.complete(head)),

@@ -9,6 +9,7 @@ pub(super) struct Checks {
     text: Option<Finder>,
     /// The payload to verify, where the path says how long it is.
     filler: Option<Filler>,
+    is_secure: bool,
 }
 
 /// The checks of one response so far.
@@ -24,8 +25,9 @@ pub(super) struct Checking {
 }
 
 impl Checks {
-    pub(super) fn new(request: &HttpRequest, spec: &LoadSpec) -> Checks {
+    pub(super) fn new(request: &HttpRequest, spec: &LoadSpec, is_secure: bool) -> Checks {
         Checks {
+            is_secure,
             statuses: request.expect_status.clone(),
             text: (!request.expect_body.is_empty()).then(|| Finder::new(&request.expect_body)),
             filler: spec.verify.then(|| Filler::new(spec.payload)),
@@ -52,6 +54,11 @@ impl Checks {
         content: &[u8],
         results: &mut Results,
     ) -> Result<(), Counter> {
+        // That is how nginx, Apache, Go and our own server say that a port needs TLS.
+        let has = |word: &str| memchr::memmem::find(content, word.as_bytes()).is_some();
+        if so_far.status == 400 && !self.is_secure && (has("HTTPS") || has("SSL-enabled")) {
+            results.counters[Counter::TlsUnexpected] += 1;
+        }
         if let (Some(text), Some(matched)) = (&self.text, &mut so_far.matched)
             && text.find(matched, content).is_some()
         {

@@ -1,7 +1,5 @@
 //! The `http` workload when each request is built ahead, and goes alone.
 
-use std::net::SocketAddr;
-
 use super::catalogue::{Catalogue, Entry};
 use super::checks::Checks;
 use super::responses::Responses;
@@ -9,7 +7,7 @@ use crate::http::Framing;
 use crate::load::flow::{Flow, Outcome};
 use crate::load::protocol::SerialProtocol;
 use crate::stream::Stream;
-use crate::{Counter, HttpRequest, LoadSpec, Results};
+use crate::{Counter, HttpRequest, LoadSpec, MixEntry, Results};
 
 pub(in crate::load) struct Http {
     catalogue: Catalogue,
@@ -23,13 +21,14 @@ pub(in crate::load) struct Http {
 impl Http {
     pub(in crate::load) fn new(
         request: &HttpRequest,
-        targets: &[SocketAddr],
+        entry: &MixEntry,
         spec: &LoadSpec,
         seed: u64,
     ) -> Http {
+        let is_secure = entry.tls.is_some();
         Http {
-            catalogue: Catalogue::new(request, targets),
-            responses: Responses::new(request, Checks::new(request, spec)),
+            catalogue: Catalogue::new(request, spec.targets_of(entry), is_secure),
+            responses: Responses::new(request, Checks::new(request, spec, is_secure)),
             is_checked: spec.verify || request.has_checks(),
             is_idempotent: request.is_idempotent(),
             seed,

@@ -7,6 +7,7 @@ use crate::http::{
 };
 use crate::load::flow::Outcome;
 use crate::pool::{Pool, Slot};
+use crate::tls::looks_like_tls;
 use crate::{Counter, HttpRequest, Results};
 
 /// A response that is not yet whole.
@@ -39,7 +40,7 @@ impl Responses {
         }
     }
 
-    /// If `bytes` starts with a final head in the usual form: that head, and what follows it.
+    /// If `bytes` starts with a final head in the usual form, whose body tells nothing: that head, and what follows it.
     #[inline(always)]
     pub(super) fn split<'a>(&mut self, bytes: &'a [u8]) -> Option<(&Head<u16>, &'a [u8])> {
         let found = self.heads.split(
@@ -47,7 +48,7 @@ impl Responses {
             #[inline(always)]
             |it| scan_response(it, self.known_framing),
         );
-        found.filter(|(head, _)| head.line >= 200)
+        found.filter(|(head, _)| head.line == 200 || (head.line > 200 && head.line != 400))
     }
 
     /// Takes from `input` up to the end of one response. `slot` holds its state while it is pending,
@@ -61,6 +62,9 @@ impl Responses {
         mut on_head: impl FnMut(&[u8]),
         results: &mut Results,
     ) -> Outcome {
+        if slot.is_none() && looks_like_tls(input) {
+            results.counters[Counter::TlsUnexpected] += 1;
+        }
         let taken = *slot.get_or_insert_with(|| self.unfinished.take());
         let response = self.unfinished.get(taken);
         let outcome = loop {
