@@ -12,7 +12,7 @@ use crate::peer;
 
 const HTTP: u16 = 80;
 /// A request can ask for petabytes, so listening stops after this much.
-const MOST_HEARD: usize = 20_000;
+pub(crate) const MOST_HEARD: usize = 20_000;
 
 /// The other side: it says what it is given, and keeps what it hears.
 #[derive(Default)]
@@ -47,7 +47,7 @@ fn host<A: App>(number: u8, app: A) -> Bench<A> {
     Bench::new(number, &settings, app)
 }
 
-fn server_at(number: u32) -> SocketAddr {
+pub(crate) fn server_at(number: u32) -> SocketAddr {
     SocketAddr::new(peer::address(true, number).into(), HTTP)
 }
 
@@ -74,7 +74,7 @@ fn converse<A: App>(mut puppet: Bench<Puppet>, app: A, stream: &[u8], step: usiz
     puppet.worker.into_parts().1.heard
 }
 
-fn ask(requests: &[u8], step: usize) -> Vec<u8> {
+pub(crate) fn ask(requests: &[u8], step: usize) -> Vec<u8> {
     let mut client = host(1, Puppet::default());
     client
         .worker
@@ -82,9 +82,18 @@ fn ask(requests: &[u8], step: usize) -> Vec<u8> {
     converse(client, Server::new(&[ServiceSpec::new(HTTP, Service::Http)]).unwrap(), requests, step)
 }
 
+/// Has a server say `responses` to a load, and returns what the load sent.
+pub(crate) fn answer(spec: &LoadSpec, responses: &[u8], step: usize) -> Vec<u8> {
+    converse(host(1, Puppet::default()), Load::new(spec, 0, 1).unwrap(), responses, step)
+}
+
+/// The length chooses the cut, so that a file of plain HTTP is a valid input.
+pub(crate) fn step_for(stream: &[u8]) -> usize {
+    [1, 2, 3, 7, 20, 100][stream.len() % 6].max(stream.len() / 64)
+}
+
 pub fn run(stream: &[u8]) {
-    // The length chooses the cut, so that a file of plain HTTP is a valid input.
-    let step = [1, 2, 3, 7, 20, 100][stream.len() % 6].max(stream.len() / 64);
+    let step = step_for(stream);
     if stream.starts_with(b"HTTP") {
         let mut request = HttpRequest::get("/bytes/5");
         request.expect_body = b"tide".into();
@@ -93,8 +102,7 @@ pub fn run(stream: &[u8]) {
         for (workload, pipeline) in [(plain.clone(), 1), (plain, 3), (steps, 1)] {
             let mut spec = LoadSpec::new(server_at(1), workload, 1);
             (spec.reconnect, spec.verify, spec.pipeline) = (false, true, pipeline);
-            let sent =
-                converse(host(1, Puppet::default()), Load::new(&spec, 0, 1).unwrap(), stream, step);
+            let sent = answer(&spec, stream, step);
             assert!(sent.starts_with(b"GET /bytes/5 HTTP/1.1\r\n"));
             // No cookie may add a line to a request.
             let starts: [&[u8]; 4] = [b"GET ", b"Host: ", b"Cookie: ", b"\r\n"];
@@ -102,7 +110,7 @@ pub fn run(stream: &[u8]) {
                 sent.split_inclusive(|byte| *byte == b'\n').filter(|it| it.ends_with(b"\n"));
             assert!(lines.all(|line| starts.iter().any(|start| line.starts_with(start))));
         }
-    } else {
+    } else if !stream.starts_with(b"PRI ") {
         // A head that came in pieces is judged only at an empty line, so there must be one.
         let stream = &[stream, b"\r\n\r\n"].concat();
         let (whole, cut) = (ask(stream, usize::MAX), ask(stream, step));

@@ -6,5 +6,6 @@ mod bench;
 pub mod connection;
 pub mod frames;
 pub mod http;
+pub mod http2;
 mod input;
 mod peer;

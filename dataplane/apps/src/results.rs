@@ -108,6 +108,9 @@ named! {
         ConnectUnanswered = "connects.unanswered",
         /// Connections that were reset, or given up by TCP, between two requests.
         BrokenIdle = "connections.broken_idle",
+        /// Connections that were reset after our last close_notify or GOAWAY, with their work done.
+        /// A kernel answers those with a reset once its socket is closed, so it is no failure.
+        ResetAtClose = "connections.reset_at_close",
         /// Endless streams that had stalled when the run ended.
         Stalled = "connections.stalled",
         /// Responses whose status was not one of those expected.

@@ -25,7 +25,7 @@ impl Ring {
 
     /// Makes room for the positions from `live.start` up to `end`, keeping `live`. Fails if the
     /// budget refuses.
-    #[inline]
+    #[inline(always)]
     pub fn reserve(&mut self, pools: &mut Pools, live: Range<u64>, end: u64) -> bool {
         if end - live.start <= self.capacity() {
             return true;

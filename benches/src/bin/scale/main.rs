@@ -17,6 +17,8 @@ use tidemark_bench::process::{Process, command, number_after};
 const PORTS: u32 = 60_000;
 /// What a slow machine manages.
 const OPENED_PER_SECOND: u32 = 200_000;
+const HANDSHAKES_PER_SECOND: u32 = 4_000;
+const MOST_SECURED: u32 = 100_000;
 const ROUNDS: usize = 15;
 
 /// Measures requests/s and memory from 1 connection up, and two workers against one.
@@ -74,7 +76,12 @@ impl Rig {
     }
 
     /// `connections` over memif for long enough to open them all, and `seconds` more.
+    /// `workload` may have flags after it.
     fn session(&self, workload: &str, connections: u32, seconds: u32) -> Result<Session> {
+        let (service, opened_per_second) = match workload.contains("--tls") {
+            true => ("https", HANDSHAKES_PER_SECOND),
+            false => ("http", OPENED_PER_SECOND),
+        };
         let folder = tempfile::tempdir()?;
         let (served, loaded) = (folder.path().join("serve"), folder.path().join("load"));
         let common = format!(
@@ -82,14 +89,14 @@ impl Rig {
             folder.path().display()
         );
         let serve = format!(
-            "serve {common} --addr 198.18.0.1/15 --listen 80=http --cores {} --set progress=off",
+            "serve {common} --addr 198.18.0.1/15 --listen 80={service} --cores {} --set progress=off",
             self.cores[0]
         );
         let mut server = Process::start("tidemark serve", self.command(&serve, &served))?;
         server.until("ready")?;
 
         let last = std::net::Ipv4Addr::from_bits(0xc612_0101 + connections / PORTS);
-        let seconds = seconds + connections / OPENED_PER_SECOND;
+        let seconds = seconds + connections / opened_per_second;
         let load = format!(
             "load {common} --addr 198.18.1.1-{last}/15 --target 198.18.0.1:80 --workload {workload} --cores {} \
              --duration {seconds}s --interval 500ms --set progress=off --set load.timeout=60s",
@@ -112,6 +119,15 @@ impl Rig {
         let [asked, answered] = [&results, &served].map(|end| number(end, "/requests/completed"));
         ensure!(answered >= asked, "the load counted {asked} requests and the server {answered}");
         Ok(Session { results, served, resident })
+    }
+
+    /// Prints what each of `connections` adds to the resident memory of both ends.
+    fn weigh(&self, what: &str, workload: &str, connections: u32) -> Result<()> {
+        let (few, many) = (self.session(workload, 1, 1)?, self.session(workload, connections, 2)?);
+        let [server, load] =
+            [0, 1].map(|end| (many.resident[end] - few.resident[end]) / f64::from(connections));
+        println!("{what} takes {server:.0} bytes in the server and {load:.0} in the load");
+        Ok(())
     }
 
     /// Requests/s of the demo, with a load and its server on each of `cores`.
@@ -149,10 +165,8 @@ fn main() -> Result<()> {
         median(ratios.collect::<Result<_>>()?)?
     );
 
-    let (few, many) = (rig.session("idle", 1, 1)?, rig.session("idle", options.most, 2)?);
-    let [server, load] =
-        [0, 1].map(|end| (many.resident[end] - few.resident[end]) / f64::from(options.most));
-    println!("an idle connection takes {server:.0} bytes in the server and {load:.0} in the load");
+    rig.weigh("an idle connection", "idle", options.most)?;
+    rig.weigh("an idle TLS connection", "idle --tls --insecure", options.most.min(MOST_SECURED))?;
 
     println!(
         "\n{:>12}{:>8}{:>16}{:>14}{:>14}",

@@ -12,7 +12,7 @@ use crate::stream::Stream;
 /// only has to cover the path.
 const WINDOW: u32 = 16 << 20;
 const FIRST_WINDOW: i64 = 65_535;
-/// The most answers to PING and SETTINGS that may be queued for a peer that does not read.
+/// The most resets, and answers to PING and SETTINGS, that may be queued for a peer that does not read.
 const MAX_UNREAD_ANSWERS: u32 = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -108,6 +108,11 @@ pub(crate) struct Endpoint {
     unread_answers: u32,
 }
 
+fn count_unread(answers: &mut u32) -> Result<(), Code> {
+    *answers += 1;
+    if *answers > MAX_UNREAD_ANSWERS { Err(Code::ENHANCE_YOUR_CALM) } else { Ok(()) }
+}
+
 impl Endpoint {
     /// Writes this side's preface.
     pub(crate) fn new(side: Side, out: &mut impl Output) -> Endpoint {
@@ -167,6 +172,11 @@ impl Endpoint {
         self.unread_answers = 0;
     }
 
+    /// Counts a frame that the peer has made us send, whether or not there is room for it.
+    pub(crate) fn count_answer(&mut self) -> Result<(), Code> {
+        count_unread(&mut self.unread_answers)
+    }
+
     /// Takes one frame from the front of `input`, and answers it if that is all it needs. An error is
     /// one of the connection.
     #[inline]
@@ -181,10 +191,7 @@ impl Endpoint {
             return Err(Code::PROTOCOL);
         }
         if matches!(frame, Frame::Settings(_) | Frame::Ping(_)) {
-            self.unread_answers += 1;
-            if self.unread_answers > MAX_UNREAD_ANSWERS {
-                return Err(Code::ENHANCE_YOUR_CALM);
-            }
+            count_unread(&mut self.unread_answers)?;
         }
         Ok(match frame {
             Frame::Data { stream, content, counted, ends_stream } => {

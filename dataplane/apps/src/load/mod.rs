@@ -382,6 +382,11 @@ impl App for Load {
 
     #[inline]
     fn closed(&mut self, conn: &mut Conn<Flow>, reason: CloseReason) {
+        if reason == CloseReason::Reset && conn.data().phase == Phase::Closing {
+            let is_secured = self.is_secured(conn);
+            let (lane, results) = self.lane(conn);
+            results.counters[Counter::ResetAtClose] += u64::from(is_secured || lane.needs_http2());
+        }
         if self.is_secured(conn) {
             self.through_tls(conn.reborrow(), |tls, conn, upper| {
                 if let Some((cause, during)) = tls.on_closed(conn, reason) {

@@ -50,6 +50,8 @@ impl Target {
 
 pub(super) struct Watchdog {
     targets: Vec<Target>,
+    /// Whether requests are answered in any order, so that a busy connection may hide one that hangs.
+    is_unordered: bool,
     /// The longest time from sending to the first byte of an answer, outages apart.
     slowest: Span,
     /// When the last outage ended.
@@ -63,10 +65,11 @@ pub(super) struct Watchdog {
 }
 
 impl Watchdog {
-    pub(super) fn new(targets: &[SocketAddr]) -> Watchdog {
+    pub(super) fn new(targets: &[SocketAddr], is_unordered: bool) -> Watchdog {
         let target = |&address| Target { answered: Instant::ZERO, lost: None, address };
         Watchdog {
             targets: targets.iter().map(target).collect(),
+            is_unordered,
             slowest: Span::ZERO,
             recovered: Instant::ZERO,
             resumed: Instant::ZERO,
@@ -157,7 +160,11 @@ impl Watchdog {
 
     /// When a connection that expects something of its peer last got it, or asked for it.
     pub(super) fn waiting_since(&self, stream: &impl Stream<Flow>, request: Request) -> Instant {
-        self.sent_at(stream, request).max(stream.info().progress_at)
+        let sent = self.sent_at(stream, request);
+        match self.is_unordered && !request.has_first_byte {
+            true => sent,
+            false => sent.max(stream.info().progress_at),
+        }
     }
 
     /// Notes that a request or a connection, waiting since `asked`, was lost to `cause`.

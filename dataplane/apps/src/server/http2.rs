@@ -145,11 +145,15 @@ impl Http2Service {
 
     /// A frame has taken too long to come, or the peer has closed and left a window shut.
     pub(super) fn on_timer(&mut self, stream: &mut impl Stream<Peer>, counters: &mut Counters) {
-        self.visit(stream, counters, |connection, _, _, _| {
-            match connection.endpoint.held() > 0 || connection.is_closing {
-                true => Err(Code::ENHANCE_YOUR_CALM),
-                false => Ok(()),
+        self.visit(stream, counters, |connection, _, out, _| {
+            let is_stalled = out.now() - out.stream().info().progress_at >= HEAD_TIMEOUT;
+            if connection.endpoint.held() > 0 || (connection.is_closing && is_stalled) {
+                return Err(Code::ENHANCE_YOUR_CALM);
             }
+            if connection.is_closing {
+                start_timer(out.stream());
+            }
+            Ok(())
         });
     }
 
@@ -248,6 +252,7 @@ impl Connection {
         code: Code,
         out: &mut Writer<Peer, S>,
     ) -> Result<(), Code> {
+        self.endpoint.count_answer()?;
         out.reset(id, code);
         self.on_reset(id, out.now())
     }
@@ -340,15 +345,18 @@ impl Connection {
             return self.reset(id, Code::REFUSED_STREAM, out);
         }
         let expected = shared.fields.length();
-        let reply = match shared.fields.request() {
-            Ok(line) => Reply::to(&Head { framing: Framing::Chunked, close: false, line }),
-            Err(Refusal::Unsupported) => Reply::refusing(Refusal::Unsupported),
+        let (reply, is_receiving) = match shared.fields.request() {
+            Ok(line) => {
+                (Reply::to(&Head { framing: Framing::Chunked, close: false, line }), !ends_stream)
+            }
+            // CONNECT waits for its answer before it sends anything.
+            Err(Refusal::Unsupported) => (Reply::refusing(Refusal::Unsupported), false),
             Err(_) => return self.refuse(id, out, counters),
         };
         if ends_stream && expected > Some(0) {
             return self.refuse(id, out, counters);
         }
-        if !ends_stream && shared.fields.expects_continue() && out.has_room() {
+        if is_receiving && shared.fields.expects_continue() && out.has_room() {
             shared.block.clear();
             encode_field(b":status", b"100", &mut shared.block);
             self.endpoint.send_fields(id, &shared.block, false, out);
@@ -357,7 +365,7 @@ impl Connection {
             id,
             reply,
             expected,
-            is_receiving: !ends_stream,
+            is_receiving,
             inflow: Inflow::default(),
             has_sent_fields: false,
             sent: 0,
@@ -365,7 +373,7 @@ impl Connection {
             credit: 0,
         };
         // Most responses fit in one frame, and so never wait in the queue.
-        let may_send = ends_stream && out.has_room();
+        let may_send = !is_receiving && out.has_room();
         if !may_send || exchange.send(&mut self.endpoint, shared, out, counters) != Turn::Done {
             self.exchanges.push_back(exchange);
         }

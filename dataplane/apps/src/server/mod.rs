@@ -297,11 +297,16 @@ impl App for Server {
     fn closed(&mut self, conn: &mut Conn<Peer>, reason: CloseReason) {
         self.connections -= 1;
         self.services.release(conn.data());
-        if self.is_secured(conn)
-            && let Some((cause, during)) =
-                self.through_tls(conn.reborrow(), |tls, conn, _| tls.on_closed(conn, reason))
-        {
-            self.services.counters.fail_tls(cause, during);
+        if !self.is_secured(conn) {
+            return;
+        }
+        let (was_done, failure) = self.through_tls(conn.reborrow(), |tls, conn, _| {
+            (tls.is_closed_both_ways(conn.id()), tls.on_closed(conn, reason))
+        });
+        let counters = &mut self.services.counters;
+        counters[Counter::ResetAtClose] += u64::from(was_done && reason == CloseReason::Reset);
+        if let Some((cause, during)) = failure {
+            counters.fail_tls(cause, during);
         }
     }
 }

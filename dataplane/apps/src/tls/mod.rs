@@ -170,6 +170,10 @@ impl Tls {
         self.visit(conn, |session, conn, buffers| session.on_writable(conn, buffers, upper));
     }
 
+    pub(crate) fn is_closed_both_ways(&self, id: ConnId) -> bool {
+        matches!(self.sessions.get(id.index()), Some(Some(session)) if session.is_closed_both_ways())
+    }
+
     /// Forgets the session of a connection that is gone for `reason`. If that is a failure of TLS
     /// that the protocol has yet to hear of, returns its cause.
     pub(crate) fn on_closed<T>(

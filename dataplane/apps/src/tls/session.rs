@@ -226,8 +226,12 @@ impl Session {
         }
     }
 
-    /// TCP's FIN has come. It counts as close_notify does, since many peers send none.
+    /// TCP's FIN has come. It counts as close_notify does, since many peers send none, unless it
+    /// cuts a record short.
     pub(super) fn on_finished<T>(&mut self, conn: &mut Conn<T>, upper: &mut impl Upper<T>) {
+        if self.is_open() && !self.has_peer_closed && self.records.len() > self.framed {
+            return self.fail(conn, Counter::TlsProtocol, upper);
+        }
         self.has_peer_closed = true;
         self.tell_close(conn, upper);
     }
@@ -339,6 +343,10 @@ impl Session {
         if self.send_control(conn) {
             conn.close();
         }
+    }
+
+    pub(super) fn is_closed_both_ways(&self) -> bool {
+        self.has_peer_closed && self.has_sent_close
     }
 
     #[cold]

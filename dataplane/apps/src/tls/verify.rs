@@ -19,6 +19,15 @@ pub(super) struct Trust {
 }
 
 impl Trust {
+    fn may_constrain_names(&self, intermediates: &[CertificateDer]) -> bool {
+        let constrains = |certificate| {
+            webpki::anchor_from_trusted_cert(certificate)
+                .is_ok_and(|it| it.name_constraints.is_some())
+        };
+        self.roots.roots.iter().any(|root| root.name_constraints.is_some())
+            || intermediates.iter().any(constrains)
+    }
+
     /// `openssl req -x509` marks its certificate as an authority's, which webpki takes for no peer's.
     /// It says so only after it has checked the dates, so one that is itself trusted needs no more.
     fn excuse(&self, certificate: &CertificateDer, error: Error) -> Result<(), Error> {
@@ -84,11 +93,13 @@ impl ServerCertVerifier for ServerVerifier {
         )
         .or_else(|error| trust.excuse(certificate, error))?;
         match verify_server_name(&parsed, name) {
-            // With no subjectAltName, the common name stands in (RFC 2818 §3.1).
+            // With no subjectAltName, the common name stands in (RFC 2818 §3.1). webpki holds it to no
+            // authority's name constraints, so there must be none.
             Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
                 presented,
                 ..
             })) if presented.is_empty()
+                && !trust.may_constrain_names(intermediates)
                 && common_name(certificate)
                     .is_some_and(|it| it.eq_ignore_ascii_case(name.to_str().as_bytes())) => {}
             checked => checked?,

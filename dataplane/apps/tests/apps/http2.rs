@@ -238,6 +238,14 @@ fn against(
     settings: &[u8],
     answer: impl Fn(&mut Conn<u32>, u32) -> bool,
 ) -> (tidemark_apps::Counters, Vec<u64>) {
+    against_with(settings, answer, |_| {})
+}
+
+fn against_with(
+    settings: &[u8],
+    answer: impl Fn(&mut Conn<u32>, u32) -> bool,
+    change: impl FnOnce(&mut LoadSpec),
+) -> (tidemark_apps::Counters, Vec<u64>) {
     let acted = RefCell::new(Vec::new());
     let server = scripted(|conn, bytes| {
         if *conn.data() == 0 {
@@ -254,6 +262,7 @@ fn against(
     let mut spec = LoadSpec::new(address(HTTP), Workload::Http(request), 1);
     (spec.mix[0].http2, spec.mix[0].streams, spec.requests, spec.timeout) =
         (true, 8, Some(40), Some(ms(100)));
+    change(&mut spec);
     let mut pair = Pair::load(server, &spec);
     pair.run(ms(2000));
     assert!(pair.client.app().is_done());
@@ -287,6 +296,51 @@ fn no_request_is_lost_or_made_twice_through_goaways_and_refusals() {
         assert_eq!((counters[Completed], acted), (40, Vec::from_iter(1..=40)));
     }
     assert_eq!(against(&[], refuse).0[RequestRefused], 40);
+}
+
+#[test]
+fn a_request_that_has_a_connection_to_itself_gets_another_after_a_goaway() {
+    let arrived = std::cell::Cell::new(0);
+    let answer = |conn: &mut Conn<u32>, stream| match arrived.replace(arrived.get() + 1) % 5 {
+        0 => conn.send(&frame(GOAWAY, 0, 0, &[0; 8])) == 0,
+        _ => ok(conn, stream),
+    };
+    let (counters, acted) =
+        against_with(&[], answer, |spec| spec.requests_per_connection = Some(1));
+    assert_eq!([counters[Completed], counters[Retried], acted.len() as u64], [40, 10, 40]);
+}
+
+#[test]
+fn a_stream_that_hangs_among_busy_ones_is_unanswered() {
+    let server = scripted(|conn, bytes| {
+        if *conn.data() == 0 {
+            conn.send(&frame(SETTINGS, 0, 0, &[]));
+        }
+        for (kind, _, stream, _) in frames(bytes) {
+            assert!(kind != HEADERS || stream == 3 || ok(conn, stream));
+        }
+    });
+    let mut spec = LoadSpec::new(address(HTTP), Workload::Http(HttpRequest::default()), 1);
+    (spec.mix[0].http2, spec.mix[0].streams, spec.think) = (true, 4, ms(10));
+    let mut pair = Pair::load(server, &spec);
+    pair.run(ms(5000));
+    pair.client.app_mut().stop();
+    pair.run(ms(10));
+    assert_eq!(pair.cut_off()[Unanswered], 1);
+}
+
+#[test]
+fn connect_is_answered_at_once_and_a_slow_download_outlasts_a_goaway() {
+    let mut pair = client(&[0, 4, 0, 0, 0, 0]);
+    pair.say(frame(HEADERS, 4, 1, b"\x02\x07CONNECT\x01\x03a:1"));
+    assert!(frames(&pair.heard())[0].3.windows(3).any(|it| it == b"501"));
+    let said = [get(3, "/bytes/10"), frame(GOAWAY, 0, 0, &[0; 8])].concat();
+    said.chunks(5).for_each(|piece| pair.say(piece));
+    for _ in 0..10 {
+        pair.run(ms(8000));
+        pair.say(frame(WINDOW_UPDATE, 0, 3, &[0, 0, 0, 1]));
+    }
+    assert_eq!(content(&pair.heard()), pattern(10));
 }
 
 #[test]

@@ -316,6 +316,46 @@ fn unfinished_records_count_against_the_buffer_budget() {
     assert!(refused > 30 && refused + held.connections as u64 == 100);
 }
 
+/// A server whose connections end with the start of a record, when a request comes.
+struct CutShort(Server, bool);
+
+impl App for CutShort {
+    type Data = <Server as App>::Data;
+
+    fn start(&mut self, host: &mut Host<Self::Data>) {
+        self.0.start(host);
+    }
+
+    fn poll(&mut self, host: &mut Host<Self::Data>) -> Instant {
+        self.0.poll(host)
+    }
+
+    fn accept(&mut self, conn: &mut Conn<Self::Data>) {
+        self.0.accept(conn);
+    }
+
+    fn data(&mut self, conn: &mut Conn<Self::Data>, bytes: &[u8]) -> usize {
+        if !self.1 {
+            return self.0.data(conn, bytes);
+        }
+        conn.send(&[23, 3, 3, 0, 100, 1, 2, 3]);
+        conn.close();
+        bytes.len()
+    }
+}
+
+#[test]
+fn a_fin_in_the_middle_of_a_record_is_no_orderly_close() {
+    let (server, client) = settings();
+    let mut spec = secure_load(HTTP, get(), 1, &client);
+    (spec.think, spec.requests) = (ms(50), Some(2));
+    let mut pair = Pair::load(CutShort(secure_server(Some(&server)), false), &spec);
+    pair.run(ms(20));
+    pair.server.app_mut().1 = true;
+    pair.run(ms(100));
+    assert_eq!([Completed, Failed, TlsBroken].map(|it| pair.counters()[it]), [1; 3]);
+}
+
 #[test]
 fn a_pass_takes_one_step_of_a_handshake_at_most() {
     let (server, client) = settings();

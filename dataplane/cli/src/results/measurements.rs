@@ -62,7 +62,7 @@ impl Measurements {
             connections: Connections {
                 opened: stats[Count::Opened],
                 closed: stats[Count::Closed],
-                failed: stats[Count::Failed],
+                failed: stats[Count::Failed].saturating_sub(apps[Counter::ResetAtClose]),
                 peak: Some(total.peak),
                 breaks: Breaks::new(&apps.counters),
                 per_second: rate(Count::Opened),
@@ -82,7 +82,7 @@ impl Measurements {
     /// The share of what was attempted that ended in an error. Each error counts once.
     pub fn error_share(&self) -> f64 {
         let Work { requests, connects, http, .. } = &self.work;
-        let Breaks { interrupted, broken_idle, stalled } = self.connections.breaks;
+        let Breaks { interrupted, broken_idle, stalled, .. } = self.connections.breaks;
         let known = |counts: &[Option<u64>]| total(counts.iter().flatten().copied());
         let bad_statuses = total([http.status.client_errors, http.status.server_errors]);
         let unjudged = bad_statuses.saturating_sub(http.judged.unwrap_or(0));
@@ -154,13 +154,15 @@ mod tests {
 
     #[test]
     fn every_counter_is_written_under_its_name_and_is_read_back_and_merged() {
-        let tally = distinct();
+        let mut tally = distinct();
+        let excused = tally.apps.total()[Counter::ResetAtClose];
+        tally.stats.add(Count::Failed, excused);
         let mut sum = Measurements::new(&tally, &Window::default());
         sum.merge(&serde_json::from_str(&serde_json::to_string(&sum).unwrap()).unwrap());
         let (json, apps) = (serde_json::to_value(&sum).unwrap(), tally.apps.total());
         let field = |name: &str| name.split('.').fold(&json, |place: &Value, part| &place[part]);
         let counters = apps.counters.iter().map(|(what, count)| (what.name(), count));
-        for (name, count) in tally.stats.iter().chain(counters) {
+        for (name, count) in distinct().stats.iter().chain(counters) {
             assert_eq!(field(name), 2 * count, "{name}");
         }
         for &which in Latency::ALL {

@@ -95,7 +95,7 @@ impl Point {
                 open: gauges.open,
                 opening: Some(gauges.opening),
                 opened: stats[Count::Opened],
-                failed: stats[Count::Failed],
+                failed: stats[Count::Failed].saturating_sub(apps[Counter::ResetAtClose]),
                 per_second: rate(stats[Count::Opened]),
             },
             requests: Requests {

@@ -188,7 +188,7 @@ impl Rows {
         let [opened, closed, failed] =
             [connections.opened, connections.closed, connections.failed].map(exact);
         let rate = count(connections.per_second);
-        let Breaks { interrupted, broken_idle, stalled } = connections.breaks;
+        let Breaks { interrupted, broken_idle, stalled, .. } = connections.breaks;
         let breaks = nonzero([
             (Some(interrupted), "interrupted"),
             (broken_idle, "broken between requests"),

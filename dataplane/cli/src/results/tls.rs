@@ -81,8 +81,8 @@ const ADVICE: &[(Counter, &str, &str)] = &[
     ),
     (
         Counter::TlsProtocol,
-        "a record was malformed or altered on the way",
-        "a record was malformed or altered on the way",
+        "a record was malformed, cut short or altered on the way",
+        "a record was malformed, cut short or altered on the way",
     ),
     (
         Counter::TlsClosed,

@@ -57,6 +57,7 @@ section! {
         interrupted: u64 = counters[Counter::Interrupted],
         broken_idle: Option<u64> = Some(counters[Counter::BrokenIdle]),
         stalled: Option<u64> = Some(counters[Counter::Stalled]),
+        reset_at_close: Option<u64> = Some(counters[Counter::ResetAtClose]),
     }
 }
 

@@ -148,9 +148,18 @@ fn each_fault_of_a_target_fails_the_run_and_says_what_to_change() {
             )
         };
         let asking = format!("ssl_client_certificate {authority}.crt; ssl_verify_client on;");
+        // Its authority may sign only for other.example, and its common name is shop.example.
+        let (narrow, forged) = (keys.path("narrow"), keys.path("forged"));
+        shell(&format!(
+            "openssl req -x509 -key {authority}.key -subj /CN=narrow -out {narrow}.crt \
+             -addext 'nameConstraints=permitted;DNS:other.example' && \
+             openssl req -new -key {other}.key -subj /CN=shop.example -addext keyUsage=digitalSignature | \
+             openssl x509 -req -CA {narrow}.crt -CAkey {authority}.key -copy_extensions copy | cat - {other}.key > {forged}.pem"
+        ));
         let _nginx = Nginx::with(
             &[
                 site(443, &good, ""),
+                site(447, &forged, ""),
                 site(444, &expired, ""),
                 site(445, &good, &asking),
                 site(446, &lapsed, ""),
@@ -160,6 +169,11 @@ fn each_fault_of_a_target_fails_the_run_and_says_what_to_change() {
         let trusting = format!("--ca {authority}.crt");
         for (flags, cause, advice) in [
             (format!("https://other.example {trusting}"), "errors.wrong_name", "not for that name"),
+            (
+                format!("https://shop.example:447 --ca {narrow}.crt"),
+                "errors.wrong_name",
+                "not for that name",
+            ),
             (format!("https://shop.example:444 {trusting}"), "errors.expired", "has expired"),
             (
                 format!("https://shop.example:446 --ca {lapsed}.crt"),

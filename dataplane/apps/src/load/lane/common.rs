@@ -115,13 +115,13 @@ impl Common {
             if self.requests.unplaced() <= takers.into() {
                 return Instant::NEVER;
             }
-            let due = if self.rules.one_shot { self.requests.due(now) } else { Some(now) };
+            let due = if self.rules.one_shot { self.requests.next_due(now) } else { Some(now) };
             let Some(started) = due else { return Instant::NEVER };
             let (lane, phase) = (self.rules.lane, Phase::Connecting);
             let flow = Flow { started, progress: now.nanos(), requests: 0, target, lane, phase };
             match host.connect(address, self.rules.profile, flow) {
                 Ok(id) => {
-                    if self.rules.one_shot {
+                    if self.rules.one_shot && self.requests.retries.pop_front().is_none() {
                         self.requests.on_started(now, results);
                     }
                     self.connections.on_connecting(target);
@@ -149,10 +149,14 @@ impl Common {
     #[cold]
     fn check_patience(&mut self, now: Instant, results: &mut Results) {
         self.check_patience_at = now + PATIENCE_CHECK;
-        if self.requests.watchdog.is_hopeless(PATIENCE.max(self.rules.timeout.unwrap_or(PATIENCE)))
-        {
+        if self.requests.watchdog.is_hopeless(self.patience()) {
             self.requests.give_up(now, results);
         }
+    }
+
+    /// How long to go on trying in vain.
+    pub(super) fn patience(&self) -> Span {
+        PATIENCE.max(self.rules.timeout.unwrap_or(PATIENCE))
     }
 
     /// The request that a one-shot connection was opened for.
@@ -257,9 +261,11 @@ impl Common {
     /// connection, which the server is the least likely to close, and so does every step of a list.
     #[inline(always)]
     pub(super) fn take_retry(&mut self, flow: &Flow) -> Option<Request> {
-        let was_lost = self.requests.retries.front()?.was_lost;
+        let Request { was_lost, refusals, .. } = *self.requests.retries.front()?;
+        // One that a new connection has refused has had its turn on one.
+        let needs_new = was_lost && refusals == 0;
         let fits =
-            flow.requests == 0 || (self.rules.depth > 1 && (flow.requests == 1 || !was_lost));
+            flow.requests == 0 || (self.rules.depth > 1 && (flow.requests == 1 || !needs_new));
         if fits { self.requests.retries.pop_front() } else { None }
     }
 

@@ -182,7 +182,10 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
         results: &mut Results,
     ) {
         let has_room = self.room(lane, stream.data()).1 > 0;
-        if request.refusals > MOST_REFUSALS || !(has_room || lane.rules.reconnect) {
+        // A one-shot connection knows only when its request was due, so there the limit is a time.
+        let is_hopeless = request.refusals > MOST_REFUSALS
+            || (lane.rules.one_shot && stream.now() - request.due > lane.patience());
+        if is_hopeless || !(has_room || lane.rules.reconnect) {
             return lane.requests.count_failed(stream, request, Counter::RequestRefused, results);
         }
         lane.retry(stream, request, results);
@@ -220,7 +223,11 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
         if matches!(stream.data().phase, Phase::Closing) {
             return bytes.len();
         }
-        if let Some(oldest) = self.protocol.oldest(stream.data()).filter(|_| !bytes.is_empty()) {
+        // In HTTP/2, bytes need not be for the oldest request, or for any.
+        let is_unordered = lane.rules.is_http2;
+        if let Some(oldest) = self.protocol.oldest(stream.data()).filter(|_| !bytes.is_empty())
+            && (oldest.has_first_byte || !is_unordered)
+        {
             lane.requests.watchdog.on_answer(stream, oldest);
         }
         let (mut input, mut think) = (bytes, Span::ZERO);
@@ -228,10 +235,15 @@ impl<P: MultiplexedProtocol> Multiplexed<P> {
             match self.protocol.receive(stream, &mut input, results) {
                 Event::Pending => break,
                 Event::FirstByte(request) => {
+                    if is_unordered {
+                        lane.requests.watchdog.on_answer(stream, request);
+                    }
                     lane.requests.count_first_byte(request, stream.now(), results)
                 }
                 Event::Answered { request, miss, is_last } => {
-                    if bytes.is_empty() {
+                    if is_unordered {
+                        lane.requests.watchdog.on_answer(stream, request);
+                    } else if bytes.is_empty() {
                         // A step that only sends is complete once the peer has made room.
                         lane.requests.watchdog.on_sign_of_life(stream.data().target, stream.now());
                     }

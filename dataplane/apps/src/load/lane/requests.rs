@@ -37,7 +37,7 @@ impl Requests {
             parts: Parts::new(spec.targets_of(entry).len(), entry.workload.thinks().len()),
             pacer: is_paced.then(|| Pacer::new(Schedule::new(spec, share))),
             meter: Meter::new(),
-            watchdog: Watchdog::new(spec.targets_of(entry)),
+            watchdog: Watchdog::new(spec.targets_of(entry), entry.http2 && entry.streams > 1),
             retries: VecDeque::new(),
         }
     }
@@ -64,6 +64,12 @@ impl Requests {
     #[inline]
     pub(super) fn due(&self, now: Instant) -> Option<Instant> {
         self.pacer.as_ref().map_or(Some(now), |pacer| pacer.due(now))
+    }
+
+    /// The same, for a request that gets a connection of its own. Those to send again go first.
+    #[inline]
+    pub(super) fn next_due(&self, now: Instant) -> Option<Instant> {
+        self.retries.front().map_or_else(|| self.due(now), |retry| Some(retry.due))
     }
 
     /// Notes that the request that was [`Requests::due`] has left.

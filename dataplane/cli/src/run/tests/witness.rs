@@ -1,6 +1,6 @@
 //! Counts requests and their waits from the frames at a load's port, with none of the load's code.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use tidemark_tcp::{Instant, Span};
 
@@ -42,6 +42,8 @@ enum End {
 struct Request {
     sent: Instant,
     end: Option<End>,
+    /// Whether it is a GET on a kept-alive connection, which is sent once more after a reset.
+    may_retry: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -86,6 +88,8 @@ pub struct Witness {
     by_port: HashMap<u16, Connection>,
     /// In the order in which they were sent.
     requests: Vec<Request>,
+    /// Those of them that wait for a new connection.
+    retries: VecDeque<usize>,
     /// For each handshake that is no request, when it began and when it ended.
     handshakes: Vec<(Instant, Option<Instant>)>,
     first_handshake: Option<Instant>,
@@ -124,6 +128,7 @@ impl Witness {
             timeout,
             by_port,
             requests,
+            retries: VecDeque::new(),
             handshakes,
             first_handshake,
             resets,
@@ -138,7 +143,32 @@ impl Witness {
 
     fn begin(&mut self, connection: &mut Connection, sent: Instant) {
         connection.request = Some(self.requests.len());
-        self.requests.push(Request { sent, end: None });
+        self.requests.push(Request { sent, end: None, may_retry: false });
+    }
+
+    fn begin_exchange(&mut self, connection: &mut Connection, sent: Instant, is_get: bool) {
+        let is_new = connection.received == 0;
+        connection.request = is_new.then(|| self.retries.pop_front()).flatten();
+        if connection.request.is_none() {
+            self.begin(connection, sent);
+        }
+        self.requests[connection.request.unwrap()] =
+            Request { sent, end: None, may_retry: is_get && !is_new };
+    }
+
+    fn on_reset(&mut self, connection: &mut Connection, now: Instant) {
+        if let Some(index) = connection.request.filter(|index| self.requests[*index].may_retry) {
+            self.retries.push_back(index);
+            return self.end(connection, End::Abandoned(now.max(START + DURATION)));
+        }
+        // A refused connection takes a request with it, if one was waiting for it.
+        if connection.peer_seq.is_none() && now <= START + DURATION {
+            connection.request = connection.request.or_else(|| self.retries.pop_front());
+        }
+        // A stream's work ends with the window, though its FIN may still wait behind its data.
+        let is_over = self.shape == Shape::Endless && now > START + DURATION;
+        self.resets += u64::from(!connection.is_retired && !is_over);
+        self.end(connection, End::Reset);
     }
 
     fn end(&mut self, connection: &mut Connection, end: End) {
@@ -164,7 +194,8 @@ impl Witness {
         if len > 0 && sent > connection.sent {
             connection.sent = sent;
             if self.shape == Shape::Exchanges {
-                self.begin(&mut connection, now);
+                let is_get = frame[frame.len() - len as usize..].starts_with(b"GET ");
+                self.begin_exchange(&mut connection, now, is_get);
             }
         }
         let is_finished_upload = flags & FIN != 0 && self.shape == Shape::Upload(connection.sent);
@@ -215,10 +246,7 @@ impl Witness {
         if connection.peer_seq.is_none() && now > connection.opened + self.timeout {
             connection.is_gone = true;
         } else if flags & RST != 0 && (is_next || connection.peer_seq.is_none()) {
-            // A stream's work ends with the window, though its FIN may still wait behind its data.
-            let is_over = self.shape == Shape::Endless && now > START + DURATION;
-            self.resets += u64::from(!connection.is_retired && !is_over);
-            self.end(&mut connection, End::Reset);
+            self.on_reset(&mut connection, now);
             connection.is_gone = true;
         } else if flags & SYN != 0 && connection.peer_seq.is_none() {
             connection.peer_seq = Some(seq);
@@ -269,7 +297,7 @@ impl Witness {
         let (due_times, end) = (self.due_times(rate), START + DURATION);
         let (mut waits, mut completed, mut slowest) = (Vec::new(), 0, self.slowest);
         let (mut timeouts, mut longest_unanswered) = (0, Span::ZERO);
-        for (Request { sent, end: outcome }, &due) in self.requests.iter().zip(&due_times) {
+        for (Request { sent, end: outcome, .. }, &due) in self.requests.iter().zip(&due_times) {
             // A handshake is given up in silence.
             match outcome.unwrap_or(End::Abandoned((*sent + timeout).min(self.drained))) {
                 End::Answered(at) => {

@@ -415,9 +415,9 @@ impl MultiplexedProtocol for Http2 {
         let (start, mut out) = (*input, Writer::new(stream, outbox, &mut self.gathered));
         if !input.is_empty() {
             session.heard_at = out.now();
-            if out.has_room() && !session.is_sending {
-                session.endpoint.on_room();
-            }
+        }
+        if out.has_room() {
+            session.endpoint.on_room();
         }
         let event = match session.read(
             (&mut self.composer, &self.users, &mut self.fields),
