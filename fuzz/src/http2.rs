@@ -35,7 +35,8 @@ pub fn run(frames: &[u8]) {
     let steps = Workload::HttpSteps(vec![Step::new(request.clone()); 2]);
     for (workload, streams) in [(Workload::Http(request), 3), (steps, 1)] {
         let mut spec = LoadSpec::new(server_at(1), workload, 1);
-        (spec.reconnect, spec.verify, spec.http2, spec.streams) = (false, true, true, streams);
+        (spec.reconnect, spec.verify) = (false, true);
+        (spec.mix[0].http2, spec.mix[0].streams) = (true, streams);
         let sent = answer(&spec, &[EMPTY_SETTINGS, frames].concat(), step);
         check(sent.strip_prefix(PREFACE).expect("the preface is first"), sent.len() < MOST_HEARD);
     }

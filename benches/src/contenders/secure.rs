@@ -23,6 +23,7 @@ use crate::process::{command, number_after, output};
 
 const BULK_BYTES: usize = 1_000_000;
 const SECONDS: f64 = 0.4;
+const HANDSHAKES: u32 = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Work {
@@ -57,7 +58,7 @@ impl Work {
             Work::Handshakes => "-H Connection:close".into(),
             _ => String::new(),
         };
-        format!("--tls -k --path {} {own}", self.path())
+        format!("--tls -k --set tls.groups=X25519 --path {} {own}", self.path())
             .split_whitespace()
             .map(Into::into)
             .collect()
@@ -91,14 +92,16 @@ pub(super) fn h2load(bench: &Bench, directory: &Path, work: Work) -> Result<Vec<
         Work::Handshakes => "--h1 -H connection:close".into(),
         _ => "--h1".into(),
     };
-    let warm_up = 0.3;
+    // h2load never ends a timed run in which it reconnects, so handshakes are counted out instead.
+    let (warm_up, length) = match work {
+        Work::Handshakes => (0.0, format!("-n {HANDSHAKES}")),
+        _ => (0.3, format!("--warm-up-time 300ms -D {}ms", SECONDS * 1e3)),
+    };
     let window = |_| {
         let mut h2load = site.client(&format!(
-            "h2load -t 1 -c {} {own} --warm-up-time {}ms -D {}ms --tls13-ciphers TLS_AES_128_GCM_SHA256 \
+            "timeout 30 h2load -t 1 -c {} {own} {length} --tls13-ciphers TLS_AES_128_GCM_SHA256 \
              --groups X25519 https://{SERVER}{}",
             work.connections(),
-            warm_up * 1e3,
-            SECONDS * 1e3,
             work.path()
         ));
         let (before, start) = (site.served()?, now());
@@ -111,7 +114,11 @@ pub(super) fn h2load(bench: &Bench, directory: &Path, work: Work) -> Result<Vec<
         // The server also counts the warm-up.
         confirm(done, site.served()? - before, f64::INFINITY)?;
         let each = if work == Work::Bulk { 8.0 * BULK_BYTES as f64 } else { 1.0 };
-        Ok(Window { start: start + warm_up, end, value: done / SECONDS * each })
+        let rate = match work {
+            Work::Handshakes => number_after(&text, "s, ").context("h2load printed no rate")?,
+            _ => done / SECONDS,
+        };
+        Ok(Window { start: start + warm_up, end, value: rate * each })
     };
     (0..2 * bench.seconds).map(window).collect()
 }

@@ -17,7 +17,7 @@ use tidemark_bench::process::{Process, command, number_after};
 const PORTS: u32 = 60_000;
 /// What a slow machine manages.
 const OPENED_PER_SECOND: u32 = 200_000;
-const HANDSHAKES_PER_SECOND: u32 = 4_000;
+const HANDSHAKES_PER_SECOND: u32 = 2_500;
 const MOST_SECURED: u32 = 100_000;
 const ROUNDS: usize = 15;
 

@@ -232,7 +232,7 @@ impl Connection {
 
     /// Where a stream that a frame names is, unless it has closed. One that is yet to open is an error (§5.1).
     fn find(&self, id: u32) -> Result<Option<usize>, Code> {
-        let is_idle = id % 2 == 0 || (id > self.last_stream && !self.has_sent_goaway);
+        let is_idle = id.is_multiple_of(2) || (id > self.last_stream && !self.has_sent_goaway);
         if is_idle { Err(Code::PROTOCOL) } else { Ok(self.position(id)) }
     }
 

@@ -43,7 +43,7 @@ pub struct TlsSettings {
     pub version: TlsVersion,
     /// Cipher suites by IANA's names or OpenSSL's, the preferred first. With none, all are offered.
     pub ciphers: Vec<String>,
-    /// Groups for the key exchange, likewise.
+    /// Groups for the key exchange, likewise, except that a client offers X25519MLKEM768 only if it is named.
     pub groups: Vec<String>,
     /// Whether a client resumes sessions, and a server lets it.
     pub resume: bool,
@@ -162,6 +162,11 @@ pub struct ClientTls {
 impl ClientTls {
     /// A client that names no server, and so holds each certificate to its target's address.
     pub fn new(settings: &TlsSettings) -> Result<ClientTls, SpecError> {
+        let mut settings = settings.clone();
+        // rustls sends a share for a post-quantum group wherever that is in the list, and servers prefer it.
+        if settings.groups.is_empty() {
+            settings.groups = ["X25519", "P-256", "P-384"].map(Into::into).into();
+        }
         let (provider, versions) = settings.algorithms()?;
         let verifier = ServerVerifier {
             trust: (!settings.insecure).then(|| settings.trust()).transpose()?,

@@ -263,6 +263,18 @@ fn a_failed_handshake_is_counted_by_its_cause_at_both_ends() {
 }
 
 #[test]
+fn a_client_offers_a_post_quantum_group_only_on_request() {
+    for (groups, handshakes) in [(vec![], 0), (vec!["X25519MLKEM768".to_owned()], 1)] {
+        let (mut server, mut client) = settings();
+        (server.groups, client.groups) = (vec!["X25519MLKEM768".into()], groups);
+        let mut pair =
+            Pair::load(secure_server(Some(&server)), &secure_load(HTTP, get(), 1, &client));
+        pair.run(ms(5));
+        assert_eq!(pair.counters()[TlsFull], handshakes);
+    }
+}
+
+#[test]
 fn plain_text_and_tls_each_recognise_the_other() {
     let (server, client) = settings();
     let mut secure = secure_load(HTTP, get(), 1, &client);

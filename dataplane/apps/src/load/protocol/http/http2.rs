@@ -102,7 +102,7 @@ fn session<'a>(
 fn find(exchanges: &VecDeque<Exchange>, next_stream: u32, id: u32) -> Result<Option<usize>, Code> {
     match exchanges.front() {
         Some(oldest) if oldest.id == id => Ok(Some(0)),
-        _ if id % 2 == 0 || id >= next_stream => Err(Code::PROTOCOL),
+        _ if id.is_multiple_of(2) || id >= next_stream => Err(Code::PROTOCOL),
         _ => Ok(exchanges.binary_search_by_key(&id, |exchange| exchange.id).ok()),
     }
 }
