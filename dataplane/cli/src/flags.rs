@@ -25,10 +25,14 @@ const PORT: Group = ("Port", &[
 ]);
 
 #[rustfmt::skip]
-const RUN: Group = ("Run", &[
+const TIMES: Group = ("Run", &[
     ("duration", "TIME", "duration", "How long to measure, such as 30s [default: 10s; serve runs until a signal]"),
     ("warmup", "TIME", "warmup", "Run for this long first, and leave it out of the results"),
     ("start-at", "WHEN", "start_at", "Begin at this UTC time (2030-01-31T12:00:00Z) or Unix time"),
+]);
+
+#[rustfmt::skip]
+const RUN: Group = ("Run", &[
     ("cores", "LIST", "cores", "One core for each worker, such as 0,1 or 2-5 [default: one that is free]"),
     ("mtu", "BYTES", "mtu", "The largest IP packet, up to 9000 [default: 1500]"),
     ("eal", "ARGS", "eal", "More arguments for DPDK's EAL"),
@@ -108,7 +112,7 @@ const CLIENT_TLS: Group = (TLS_HEADING, &[
     ("tls", "", "load.tls", "Use TLS, as an https:// URL does"),
     ("ca", "FILE", "tls.ca", "Trust the certificates in this file [default: the host's]"),
     ("insecure", "", "tls.insecure", "Take any certificate from the server"),
-    ("cert", "FILE", "tls.cert", "A certificate to show the server; in the demo, the server's"),
+    ("cert", "FILE", "tls.cert", "A certificate to show the server; with both sides in one process, the server's"),
     ("key", "FILE", "tls.key", "Its key [default: in the same file]"),
 ]);
 
@@ -162,6 +166,15 @@ const DEMO: Group = ("Run", &[
 ]);
 
 #[rustfmt::skip]
+const BENCHMARK: Group = ("Benchmark", &[
+    ("tests", "SECTIONS...", "rfc9411.tests", "The tests to run, such as 7.2,7.5 [default: 7.2 to 7.9, and 7.1 if the file has a mix]"),
+    ("quick", "", "rfc9411.quick", "Shorten each phase to a second or two; the results do not conform"),
+    ("json", "FILE", "json", "Write the results here after each trial, and resume from here [default: rfc9411.json, unless --quick]"),
+    ("html", "FILE", "rfc9411.html", "Write the report here"),
+    ("progress", "KIND", "progress", "auto (a line for each trial), lines (also one for each second) or off [default: auto]"),
+]);
+
+#[rustfmt::skip]
 const DOCTOR: Group = ("Port", &[
     ("cores", "LIST", "cores", "One core for each queue pair; several show whether RSS works"),
     ("mtu", "BYTES", "mtu", "The largest IP packet, up to 9000 [default: 1500]"),
@@ -170,9 +183,11 @@ const DOCTOR: Group = ("Port", &[
 
 fn groups(command: &str) -> &'static [Group] {
     match command {
-        "demo" => &[LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, RUN, DEMO, FILES, LIVE],
-        "serve" => &[PORT, SERVE, SERVER_TLS, TCP, RUN, FILES, LIVE],
-        "load" => &[PORT, TARGET, LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, RUN, FILES, LIVE],
+        "demo" => &[LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, TIMES, RUN, DEMO, FILES, LIVE],
+        "serve" => &[PORT, SERVE, SERVER_TLS, TCP, TIMES, RUN, FILES, LIVE],
+        "load" => &[PORT, TARGET, LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, TIMES, RUN, FILES, LIVE],
+        "run" => &[TARGET, LOAD, HTTP, CLIENT_TLS, THRESHOLDS, TCP, TIMES, FILES, LIVE],
+        "rfc9411" => &[BENCHMARK],
         "sim" => &[FILES],
         "doctor" => &[PORT, DOCTOR],
         _ => &[],
@@ -261,6 +276,20 @@ pub fn command() -> Command {
                     .num_args(1..)
                     .action(ArgAction::Append)
                     .help("The same as --target"),
+            ),
+            configured(
+                "run",
+                "Load and serve in one process, and report what the device between the ports did",
+                operand("FILE", "The settings, in TOML, with a role for each of [[ports]]"),
+            ),
+            configured(
+                "rfc9411",
+                "Benchmark a firewall or another stateful device by RFC 9411",
+                file(
+                    "config",
+                    "FILE",
+                    "As for run [default: no device and no NIC, which measures tidemark itself]",
+                ),
             ),
             configured(
                 "sim",

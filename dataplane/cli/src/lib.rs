@@ -17,6 +17,7 @@ mod pcap;
 mod reader;
 mod report;
 mod results;
+mod rfc9411;
 mod run;
 mod script;
 mod signals;
@@ -58,6 +59,7 @@ fn dispatch((command, matches): (&str, &ArgMatches)) -> Result<()> {
         "man" => manuals::man(matches),
         "completions" => manuals::completions(matches),
         "script" => script::run(matches),
+        "rfc9411" => rfc9411::run(settings()?),
         "check" => check(settings()?),
         mode => start(Mode::parse(mode).ok(), settings()?),
     }

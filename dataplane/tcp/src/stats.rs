@@ -154,6 +154,14 @@ counters! {
         FastPath = "tcp.fast_path",
         /// Received segments of a connection that took the general path, handshakes included.
         GeneralPath = "tcp.general_path",
+        /// The bytes in the frames received, without their frame check sequences.
+        FrameBytesRx = "packets.rx_bytes",
+        /// Payload bytes that were sent, and still unacknowledged when their connection ended.
+        BytesUnacknowledged = "tcp.bytes_unacknowledged",
+        /// Active opens that ended before their handshake did, for any reason.
+        Unopened = "connections.unopened",
+        /// Resets that arrived for no connection, or for one in TIME-WAIT.
+        StrayResets = "tcp.stray_resets",
     }
 }
 

@@ -99,7 +99,7 @@ impl Workload {
     }
 
     /// Whether its work ends, and so counts as requests.
-    fn has_end(&self) -> bool {
+    pub fn has_end(&self) -> bool {
         self.makes_requests()
             || matches!(self, Workload::Send { bytes: Some(_) } | Workload::Recv { bytes: Some(_) })
     }

@@ -3,7 +3,9 @@
 mod demo;
 pub mod load;
 pub mod port;
+pub mod rfc9411;
 mod serve;
+mod sides;
 mod targets;
 pub mod tcp;
 mod thresholds;
@@ -17,17 +19,18 @@ use std::path::PathBuf;
 pub use demo::Demo;
 use load::{Lookup, Names, Sources};
 use port::PortConfig;
+use rfc9411::Rfc9411;
 use serde_json::Value;
 pub use serve::{Serve, aim_at};
 pub use thresholds::Thresholds;
-use tidemark_apps::LoadSpec;
+use tidemark_apps::{LoadSpec, Service, ServiceSpec};
 use tidemark_stack::{Limits, Settings};
 pub use timing::Timing;
 use tls::{Ends, Tls};
 
 use crate::error::{Error, Result};
 use crate::pcap;
-use crate::reader::{Fraction, Node, Reader, Setting, named, resolve};
+use crate::reader::{Fraction, Node, Reader, Setting, Subjects, named, resolve_quietly, tell};
 
 /// What a configuration is read for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,9 +38,33 @@ pub enum Mode {
     Demo,
     Serve,
     Load,
+    /// Some ports load, and others serve.
+    Run,
 }
 
-named!(Mode { "demo" => Demo, "serve" => Serve, "load" => Load });
+named!(Mode { "demo" => Demo, "serve" => Serve, "load" => Load, "run" => Run });
+
+impl Mode {
+    /// The one that the tables of `root` are for.
+    pub fn of(root: &Node) -> Mode {
+        match (["port", "addr", "ports"].iter().any(|key| root.has(key)), root.has("load")) {
+            (false, _) => Mode::Demo,
+            _ if root.has_in_list("ports", "role") => Mode::Run,
+            (true, true) => Mode::Load,
+            (true, false) => Mode::Serve,
+        }
+    }
+
+    /// Whether its load has a server of its own.
+    pub fn has_both_sides(self) -> bool {
+        matches!(self, Mode::Demo | Mode::Run)
+    }
+
+    /// Whether its load goes out on ports that the user names.
+    fn loads_ports(self) -> bool {
+        matches!(self, Mode::Load | Mode::Run)
+    }
+}
 
 /// What is shown while a run lasts.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,6 +105,8 @@ pub struct Config {
     pub mode: Mode,
     pub port: PortConfig,
     more_ports: Vec<PortConfig>,
+    /// The other side of [`Mode::Run`].
+    pub serving: Vec<PortConfig>,
     pub eal: String,
     pub timing: Timing,
     pub json: Option<PathBuf>,
@@ -92,6 +121,9 @@ pub struct Config {
     pub demo: Demo,
     profiles: Vec<tidemark_tcp::Config>,
     pub limits: Limits,
+    /// Those of each worker that serves the run's own load.
+    pub serving_limits: Limits,
+    pub rfc9411: Rfc9411,
     secret: Option<u64>,
     /// Every key with the value in effect.
     pub resolved: Value,
@@ -110,26 +142,78 @@ impl Config {
 
     /// The same, with a choice of how a load finds the names of its targets.
     pub fn read_with(root: Node, mode: Option<Mode>, lookup: Lookup) -> Result<Config> {
-        let (mut config, resolved) = resolve(root, |keys| read(keys, mode, lookup))?;
-        config.resolved = resolved;
-        for port in config.ports() {
-            config.settings(port)?;
-            if let Some(port) = port.for_dpdk(config.mode, &[0], config.timing.link_timeout) {
-                port.validate()?;
-            }
-            if config.mode == Mode::Load {
-                config.check_reach(port).map_err(Error::Usage)?;
-            }
-        }
+        let (config, remarks) = Config::read_quietly(root, mode, lookup)?;
+        tell(&remarks);
         Ok(config)
     }
 
-    /// Every port, in order.
+    /// The same, with its remarks returned and not printed.
+    pub fn read_quietly(
+        root: Node,
+        given: Option<Mode>,
+        lookup: Lookup,
+    ) -> Result<(Config, Vec<String>)> {
+        let mode = given.unwrap_or_else(|| Mode::of(&root));
+        let ((mut config, resolved), remarks) = resolve_quietly(root, |keys| {
+            let config = read(keys, mode, lookup);
+            config.remark_on_unused_tables(keys, given.is_some());
+            config
+        })?;
+        config.resolved = resolved;
+        for port in config.all_ports() {
+            config.settings(port)?;
+            if let Some(port) = port.for_dpdk(mode, &[0], config.timing.link_timeout) {
+                port.validate()?;
+            }
+        }
+        let mut loading = config.ports().filter(|_| mode.loads_ports());
+        loading.try_for_each(|port| config.check_reach(port)).map_err(Error::Usage)?;
+        drop(loading);
+        Ok((config, remarks))
+    }
+
+    /// `[rfc9411]` is for the commands that take any kind of file, and so do not name a mode.
+    fn remark_on_unused_tables(&self, keys: &mut Reader, is_mode_named: bool) {
+        let plays_steps = self.serve.services.iter().any(|spec| spec.service == Service::Steps);
+        for (table, is_used, users) in [
+            ("serve", self.mode != Mode::Load, "serve and run"),
+            ("load", self.mode != Mode::Serve || plays_steps, "load and run"),
+            ("thresholds", self.mode != Mode::Serve, "load and run"),
+            ("demo", self.mode == Mode::Demo, "demo"),
+            ("rfc9411", !is_mode_named, "rfc9411"),
+        ] {
+            if !is_used {
+                let mode = self.mode.text();
+                keys.remark(table, format!("{mode} does not use this table; it is for {users}"));
+            }
+        }
+    }
+
+    /// Turns LRO off on each port that has not asked for it.
+    pub fn forgo_lro(&mut self) {
+        let others = self.more_ports.iter_mut().chain(&mut self.serving);
+        others.chain([&mut self.port]).for_each(PortConfig::forgo_lro);
+    }
+
+    /// [`Config::ports`], and then those that serve their load.
+    pub fn all_ports(&self) -> impl Iterator<Item = &PortConfig> {
+        self.ports().chain(&self.serving)
+    }
+
+    /// The number of workers that serve the run's own load.
+    pub fn serving_workers(&self) -> usize {
+        match self.mode {
+            Mode::Demo => self.workers(),
+            _ => self.serving.iter().map(PortConfig::workers).sum(),
+        }
+    }
+
+    /// Every port of the side that the run reports on first, in order.
     pub fn ports(&self) -> impl Iterator<Item = &PortConfig> {
         std::iter::once(&self.port).chain(&self.more_ports)
     }
 
-    /// The number of workers on all ports. The demo has as many again on its other side.
+    /// The number of workers on [`Config::ports`].
     pub fn workers(&self) -> usize {
         workers(self.mode, &self.port, &self.more_ports, &self.demo)
     }
@@ -147,8 +231,10 @@ impl Config {
     pub fn settings(&self, port: &PortConfig) -> Result<Settings> {
         let mut settings = port.settings();
         settings.profiles = self.profiles.clone();
-        settings.limits = self.limits.clone();
+        let is_far = self.mode == Mode::Run && port.side == Some(port::Side::Serve);
+        settings.limits = if is_far { &self.serving_limits } else { &self.limits }.clone();
         settings.secret = self.secret.map_or(settings.secret, u128::from);
+        settings.secret = if is_far { !settings.secret } else { settings.secret };
         settings.validate().map_err(Error::usage)?;
         Ok(settings)
     }
@@ -193,15 +279,9 @@ fn workers(mode: Mode, port: &PortConfig, more: &[PortConfig], demo: &Demo) -> u
         + more.iter().map(PortConfig::workers).sum::<usize>()
 }
 
-fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
-    let has_port = ["port", "addr", "ports"].iter().any(|key| keys.has(key));
-    let mode = mode.unwrap_or(match (has_port, keys.has("load")) {
-        (false, _) => Mode::Demo,
-        (true, true) => Mode::Load,
-        (true, false) => Mode::Serve,
-    });
+fn read(keys: &mut Reader, mode: Mode, lookup: Lookup) -> Config {
     let mut port = PortConfig::read(keys);
-    let more_ports = port.read_more(keys, mode);
+    let [more_ports, mut serving] = port.read_more(keys, mode);
     // Where every port has targets, the load needs none of its own.
     let stand_in = if more_ports.iter().all(|port| !port.targets.is_empty()) {
         &port.targets[..]
@@ -212,36 +292,52 @@ fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
     let mut profiles = vec![tcp::read(keys, "tcp", &Default::default())];
     let demo = Demo::read(keys, port.cores.len());
     let ends = match mode {
-        Mode::Demo => Ends::Both,
+        Mode::Demo | Mode::Run => Ends::Both,
         Mode::Serve => Ends::Server,
         Mode::Load => Ends::Client,
     };
     let mut sources = Sources::new(Tls::read(keys, ends));
-    let (load, find_max) = keys.table("load", |keys| {
+    let (mut load, find_max, subjects) = keys.table("load", |keys| {
         let ours = port.addresses.iter().map(|range| range.first()).collect();
-        let names = Names::read(keys, if mode == Mode::Load { lookup } else { Lookup::Skip }, ours);
+        let names = Names::read(keys, if mode.loads_ports() { lookup } else { Lookup::Skip }, ours);
         let mut spec = load::read(keys, names, &mut sources, stand_in, &mut profiles);
         load::fit_receive_windows(keys, &spec, port.mtu, &mut profiles);
         let find_max = finish_load(keys, mode, &demo, &mut spec);
-        (spec, find_max)
+        (spec, find_max, keys.subjects())
     });
+    let near = Vec::from_iter(std::iter::once(&port).chain(&more_ports));
     let served = match mode {
         Mode::Demo => vec![demo.server()],
-        _ => std::iter::once(&port)
-            .chain(&more_ports)
-            .flat_map(|port| port.addresses.clone())
-            .collect(),
+        Mode::Run => serving.iter().flat_map(|port| port.addresses.clone()).collect(),
+        _ => near.iter().flat_map(|port| port.addresses.clone()).collect(),
     };
     let served = Vec::from_iter(served.iter().map(|range| range.first().to_string()));
     let mut serve = keys.table("serve", |keys| {
-        Serve::read(keys, mode == Mode::Serve, &load, |keys| sources.tls.server(keys, &served))
+        let is_used = mode == Mode::Serve || (mode == Mode::Run && keys.has("listen"));
+        Serve::read(keys, is_used, &load, |keys| sources.tls.server(keys, &served))
     });
-    if mode == Mode::Demo {
+    if mode.loads_ports() {
+        let unknown = Serve::default();
+        let services = if mode == Mode::Run { &serve } else { &unknown };
+        sides::aim(keys, &mut load, services, (&near, &serving));
+    }
+    if mode != Mode::Serve {
+        validate_load(keys, &load, &subjects);
+    }
+    if mode == Mode::Demo || (mode == Mode::Run && serve.services.is_empty()) {
         let has_tls = load.mix.iter().any(|entry| entry.tls.is_some());
-        serve = serve.answering(
-            &load,
-            has_tls.then(|| sources.tls.server(keys, &served)).flatten().as_ref(),
-        );
+        let tls = has_tls.then(|| sources.tls.server(keys, &served)).flatten();
+        serve = match mode {
+            Mode::Demo => serve.answering(&load, tls.as_ref()),
+            _ => serve
+                .answering_through(&load, tls.as_ref(), |it| sides::ports_asked(&load, it, &near)),
+        };
+        if let Err(error) = ServiceSpec::validate(&serve.services) {
+            keys.refuse_as(&subjects.of(error.field), error.problem);
+        }
+    }
+    if mode != Mode::Run {
+        serving.clear();
     }
     sources.tls.remark_if_unused(keys);
     if mode == Mode::Demo {
@@ -252,8 +348,16 @@ fn read(keys: &mut Reader, mode: Option<Mode>, lookup: Lookup) -> Config {
     let connections = if mode == Mode::Serve { serve.connections } else { Some(load.connections) };
     let table =
         connections.map(|count| port::table_size(count, workers(mode, &port, &more_ports, &demo)));
+    let serving_table = match serving.iter().map(PortConfig::workers).sum() {
+        0 => table,
+        workers => Some(port::table_size(serve.connections.unwrap_or(load.connections), workers)),
+    };
+    let [limits, serving_limits] = port::read_limits(keys, [table, serving_table]);
     Config {
-        limits: port::read_limits(keys, table),
+        limits,
+        serving_limits,
+        serving,
+        rfc9411: Rfc9411::read(keys),
         secret: keys.get("secret", None),
         thresholds: Thresholds::read(keys, find_max.then_some(Fraction(0.01))),
         timing: Timing::read(keys, (mode != Mode::Serve && !find_max).then_some(&load)),
@@ -284,7 +388,20 @@ fn require(keys: &mut Reader, is_there: bool, key: &str, advice: &str) {
     }
 }
 
-/// Aims `spec` and validates it, as far as `mode` uses it. Returns whether to search for the highest rate.
+/// Refuses a load that cannot run, by the key of `[load]` that is at fault.
+fn validate_load(keys: &mut Reader, load: &LoadSpec, subjects: &Subjects) {
+    if load.mix.iter().any(|entry| load.targets_of(entry).is_empty()) {
+        let why = "it is missing; give one, such as --target 198.18.0.1:80 or a URL";
+        keys.refuse_as(&subjects.of("target"), why);
+    }
+    if !keys.has_refused()
+        && let Err(error) = load.validate()
+    {
+        keys.refuse_as(&subjects.of(error.field), error.problem);
+    }
+}
+
+/// Reads the last of `[load]`, and aims the demo's. Returns whether to search for the highest rate.
 fn finish_load(keys: &mut Reader, mode: Mode, demo: &Demo, spec: &mut LoadSpec) -> bool {
     let find_max = keys.get("find_max", false) && mode != Mode::Serve;
     if find_max {
@@ -298,11 +415,6 @@ fn finish_load(keys: &mut Reader, mode: Mode, demo: &Demo, spec: &mut LoadSpec) 
     if mode == Mode::Demo {
         aim_at(keys, spec, demo.server().first());
         keys.settle("target", &spec.mix.iter().map(|entry| entry.targets[0]).collect::<Vec<_>>());
-    }
-    if mode != Mode::Serve {
-        let is_aimed = spec.mix.iter().all(|entry| !spec.targets_of(entry).is_empty());
-        require(keys, is_aimed, "target", "give one, such as --target 198.18.0.1:80 or a URL");
-        load::validate(keys, spec);
     }
     find_max
 }

@@ -13,6 +13,15 @@ use crate::reader::{Bytes, Reader, Setting, named};
 
 named!(Choice { "auto" => Auto, "on" => On, "off" => Off, "true" => On, "false" => Off });
 
+/// Which side of a run a port is on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Side {
+    Load,
+    Serve,
+}
+
+named!(Side { "load" => Load, "serve" => Serve });
+
 const MOST_PORTS: usize = 64;
 /// As many as the C library's set of CPUs holds.
 const MOST_CORES: usize = 1024;
@@ -42,6 +51,8 @@ const KEYS: [&str; 17] = [
 #[derive(Clone, Debug)]
 pub struct PortConfig {
     pub spec: Option<PortSpec>,
+    /// Its `role`, if it was given one.
+    pub side: Option<Side>,
     pub addresses: Vec<AddressRange>,
     pub gateways: Vec<IpAddr>,
     routes: Vec<Route>,
@@ -69,6 +80,7 @@ impl PortConfig {
     pub fn read(keys: &mut Reader) -> PortConfig {
         let port = PortConfig {
             spec: keys.get("port", None),
+            side: None,
             addresses: keys.list("addr"),
             gateways: keys.list("gateway"),
             routes: keys.list("route"),
@@ -105,20 +117,38 @@ impl PortConfig {
         port
     }
 
-    /// Reads `[[ports]]`, and returns the ports that come after this one. If the top level names no
-    /// port, the first of the list takes its place. The demo takes none of them.
-    pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> Vec<PortConfig> {
-        let mut more = keys.tables("ports", MOST_PORTS, |keys| {
+    /// Reads `[[ports]]`. Returns those of this one's side that come after it, and those that serve
+    /// its load. If the top level names no port, the first of its side takes its place. The demo takes
+    /// none of them.
+    pub fn read_more(&mut self, keys: &mut Reader, mode: Mode) -> [Vec<PortConfig>; 2] {
+        let all = keys.tables("ports", MOST_PORTS, |keys| {
             let port = PortConfig {
+                side: keys.get("role", None),
                 targets: super::targets::read_addresses(keys),
                 ..PortConfig::read(keys)
             };
             port.require_place(keys);
+            let has_role = port.side.is_some() || mode != Mode::Run;
+            require(keys, has_role, "role", "give each port role = \"load\" or \"serve\"");
+            if port.side == Some(Side::Serve) {
+                keys.forbid("target", "a port that serves opens no connections");
+            }
             port
         });
         if mode == Mode::Demo {
-            more.clear();
-        } else if !more.is_empty() && !keys.has("port") {
+            return Default::default();
+        }
+        let side = if mode == Mode::Serve { Side::Serve } else { Side::Load };
+        let (mut more, others): (Vec<_>, Vec<_>) =
+            all.into_iter().partition(|port| port.side.is_none_or(|own| own == side));
+        if mode == Mode::Run && (others.is_empty() || more.is_empty() && !keys.has("port")) {
+            let why = "both sides need a port; give a [[ports]] table with role = \"load\", and one with \"serve\"";
+            keys.refuse("ports", why);
+        } else if mode != Mode::Run && !others.is_empty() {
+            let role = side.text();
+            keys.remark("ports", format!("{role} opens only those of its own role; run opens all"));
+        }
+        if !more.is_empty() && !keys.has("port") {
             for key in KEYS {
                 keys.forbid(
                     key,
@@ -127,7 +157,42 @@ impl PortConfig {
             }
             *self = more.remove(0);
         }
-        more
+        [more, if mode == Mode::Serve { Vec::new() } else { others }]
+    }
+
+    /// The addresses that clients should ask for: of each IP version its pools or, with none, all.
+    pub fn served(&self) -> impl Iterator<Item = &AddressRange> {
+        let is_pool = |range: &AddressRange| {
+            let link = self.link_like(range.first());
+            link.is_some_and(|link| !link.is_on_link(range.first())) && !is_link_local(range)
+        };
+        self.addresses.iter().filter(move |range| {
+            let mut family =
+                self.addresses.iter().filter(|it| it.first().is_ipv4() == range.first().is_ipv4());
+            let is_link = self.link_like(range.first()) == Some(range);
+            is_pool(range) || ((is_link || !is_link_local(range)) && !family.any(is_pool))
+        })
+    }
+
+    /// The link's addresses of the IP version of `ip`.
+    pub fn link_like(&self, ip: IpAddr) -> Option<&AddressRange> {
+        self.addresses.iter().find(|range| range.first().is_ipv4() == ip.is_ipv4())
+    }
+
+    /// Turns LRO off, unless it was asked for.
+    pub fn forgo_lro(&mut self) {
+        if self.lro == Choice::Auto {
+            self.lro = Choice::Off;
+        }
+    }
+
+    /// How many connections it can have open to `targets`, by its addresses and source ports.
+    pub fn most_connections(&self, targets: &[SocketAddr]) -> u64 {
+        let settings = self.settings();
+        let versions = [true, false].map(|is_v4| targets.iter().find(|it| it.is_ipv4() == is_v4));
+        let sources = versions.into_iter().flatten().map(|it| settings.source_count(it.ip())).min();
+        (u64::from(sources.unwrap_or(0)) * self.source_ports.len() as u64)
+            .saturating_mul(targets.len() as u64)
     }
 
     /// Refuses a port that has no name or no address.
@@ -177,7 +242,8 @@ impl PortConfig {
         patience: Span,
     ) -> Option<tidemark_dpdk::PortConfig> {
         let mut port = tidemark_dpdk::PortConfig::new(self.spec.clone()?, cores.to_vec());
-        port.role = if mode == Mode::Serve { Role::Server } else { Role::Client };
+        let serves = mode == Mode::Serve || self.side == Some(Side::Serve);
+        port.role = if serves { Role::Server } else { Role::Client };
         (port.mtu, port.mac, port.descriptors) = (self.mtu, self.mac, self.descriptors);
         (port.offloads, port.patience) = (self.offloads, patience.into());
         (port.tso, port.tso_keeps_cwr, port.lro) = (self.tso, self.tso_keeps_cwr, self.lro);
@@ -198,8 +264,7 @@ impl PortConfig {
             targets.iter().zip(settings.next_hops(targets.iter().map(SocketAddr::ip)))
         {
             let (ip, family) = (target.ip(), if target.is_ipv4() { "IPv4" } else { "IPv6" });
-            let is_of_family = |range: &&AddressRange| range.first().is_ipv4() == ip.is_ipv4();
-            let Some(link) = self.addresses.iter().find(is_of_family) else {
+            let Some(link) = self.link_like(ip) else {
                 return Err(format!("the target {target} needs an {family} address in --addr"));
             };
             if let Some(own) = self.addresses.iter().find(|range| range.contains(ip)) {
@@ -229,6 +294,10 @@ impl PortConfig {
     }
 }
 
+fn is_link_local(range: &AddressRange) -> bool {
+    matches!(range.first(), IpAddr::V6(ip) if ip.is_unicast_link_local())
+}
+
 fn read_cores(keys: &mut Reader) -> Vec<usize> {
     let ranges: Vec<RangeInclusive<u16>> = keys.list("cores");
     if ranges.iter().map(ExactSizeIterator::len).sum::<usize>() > MOST_CORES {
@@ -243,8 +312,8 @@ fn read_cores(keys: &mut Reader) -> Vec<usize> {
     cores
 }
 
-/// Reads `[limits]`, for a worker that is expected to hold `expected` connections at most.
-pub fn read_limits(keys: &mut Reader, expected: Option<u32>) -> Limits {
+/// Reads `[limits]`, for a worker of each side, which is `expected` to hold so many connections at most.
+pub fn read_limits(keys: &mut Reader, [expected, far]: [Option<u32>; 2]) -> [Limits; 2] {
     keys.table("limits", |keys| {
         let mut limits = Limits::default();
         let sized = expected.unwrap_or(limits.connections);
@@ -255,7 +324,10 @@ pub fn read_limits(keys: &mut Reader, expected: Option<u32>) -> Limits {
         keys.update("hosts", &mut limits.hosts);
         limits.buffer_bytes =
             keys.at_least("buffer_bytes", Bytes(1 << 20), Bytes(limits.buffer_bytes)).0;
-        limits
+        let mut serving = limits.clone();
+        serving.connections =
+            far.filter(|_| !keys.has("connections")).unwrap_or(limits.connections);
+        [limits, serving]
     })
 }
 

@@ -1,6 +1,6 @@
 //! The `[serve]` table, and the services that answer a load in the demo and the simulator.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::SystemTime;
 
@@ -90,6 +90,42 @@ impl Serve {
         });
         let services = BTreeMap::from_iter(services).into_values().collect();
         Serve { services, payload: load.payload, ..self }
+    }
+
+    /// As [`Serve::answering`], behind a device. Each service also listens on the ports of its workload's
+    /// `targets`, and HTTPS has HTTP beside it, for a device that ends TLS.
+    pub fn answering_through(
+        self,
+        load: &LoadSpec,
+        tls: Option<&ServerTls>,
+        targets: impl Fn(&MixEntry) -> BTreeSet<u16>,
+    ) -> Serve {
+        let mut serve = self.answering(load, tls);
+        let customary = BTreeMap::from_iter(serve.services.drain(..).map(|spec| (spec.port, spec)));
+        let mut services = customary.clone();
+        if customary.contains_key(&443) {
+            services.entry(80).or_insert_with(|| ServiceSpec::new(80, Service::Http));
+        }
+        for (index, entry) in load.mix.iter().enumerate() {
+            for port in targets(entry) {
+                let mut spec = customary[&own_service(index, entry).0].clone();
+                spec.port = port;
+                services.insert(port, spec);
+            }
+        }
+        Serve { services: services.into_values().collect(), ..serve }
+    }
+
+    /// The port of the first service that answers workload number `index`. With no service yet, it is the
+    /// one that [`Serve::answering`] will choose.
+    pub fn port_for(&self, index: usize, entry: &MixEntry) -> Option<u16> {
+        let (port, service) = own_service(index, entry);
+        let fits = |spec: &&ServiceSpec| {
+            (spec.service == service || entry.workload == Workload::Idle)
+                && spec.tls.is_some() == entry.tls.is_some()
+        };
+        let given = self.services.iter().find(fits).map(|spec| spec.port);
+        given.or(self.services.is_empty().then_some(port))
     }
 
     /// Its services, as they are given.

@@ -10,7 +10,7 @@ use super::load::Url;
 use crate::reader::{Reader, Setting};
 
 /// As many as one workload takes.
-const MOST_TARGETS: u128 = 65_535;
+pub const MOST_TARGETS: u128 = 65_535;
 
 /// `IP:PORT`, where either part may be `FIRST-LAST`. IPv6 goes in brackets: each end, or the whole range.
 #[derive(Clone, Debug, PartialEq)]

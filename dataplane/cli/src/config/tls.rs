@@ -9,7 +9,7 @@ use rustls_pki_types::pem::{self, PemObject};
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use tidemark_apps::{ClientTls, Identity, KeyKind, ServerTls, SpecError, TlsSettings, TlsVersion};
 
-use crate::reader::{LimitedFile, Reader, decode, named};
+use crate::reader::{LimitedFile, Reader, Subjects, decode, named};
 
 /// A bundle of every public authority is a twentieth of this.
 const LONGEST_FILE: usize = 4 << 20;
@@ -50,8 +50,7 @@ pub struct Tls {
     files: HashMap<&'static str, PathBuf>,
     key_kind: KeyKind,
     server_name: Option<String>,
-    /// How a message names each key, and whether it was given.
-    subjects: HashMap<&'static str, (String, bool)>,
+    subjects: Subjects,
     client: Option<ClientTls>,
     server: Option<ServerTls>,
 }
@@ -60,7 +59,7 @@ impl Tls {
     pub fn read(keys: &mut Reader, ends: Ends) -> Tls {
         keys.table("tls", |keys| {
             let mut tls = Tls { ends, ..Tls::default() };
-            tls.subjects = KEYS.map(|key| (key, (keys.subject_of(key), keys.has(key)))).into();
+            tls.subjects = keys.subjects();
             let settings = &mut tls.settings;
             keys.update("version", &mut settings.version);
             (settings.ciphers, settings.groups) =
@@ -79,14 +78,13 @@ impl Tls {
     }
 
     fn refuse(&self, keys: &mut Reader, (key, why): Fault) {
-        keys.refuse_as(self.subjects.get(key).map_or(key, |(subject, _)| subject), why);
+        keys.refuse_as(&self.subjects.of(key), why);
     }
 
     /// Tells the user of keys that nothing has needed.
     pub fn remark_if_unused(&self, keys: &mut Reader) {
-        let given =
-            KEYS.iter().filter_map(|key| self.subjects.get(key)).find(|(_, is_given)| *is_given);
-        if let (Some((subject, _)), None, None) = (given, &self.client, &self.server) {
+        let given = KEYS.iter().find_map(|key| self.subjects.of_given(key));
+        if let (Some(subject), None, None) = (given, &self.client, &self.server) {
             keys.note(format!(
                 "{subject}: it has no effect without an https:// URL, --tls or the service https"
             ));

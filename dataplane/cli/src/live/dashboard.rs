@@ -199,6 +199,7 @@ fn title(config: &Config) -> String {
     match config.mode {
         Mode::Demo => format!("tidemark demo: {shape}"),
         Mode::Load => format!("tidemark load: {shape} from {}", config.port.spec.text()),
+        Mode::Run => format!("tidemark run: {shape} from {}", config.port.spec.text()),
         Mode::Serve => format!("tidemark serve on {}", config.port.spec.text()),
     }
 }

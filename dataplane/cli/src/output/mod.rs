@@ -51,6 +51,11 @@ impl Output {
         matches!(self, Output::Stdout)
     }
 
+    /// Its path, if it is a regular file, which can be written again and again.
+    pub fn file(&self) -> Option<PathBuf> {
+        if let Output::Replace(path) = self { Some(path.clone()) } else { None }
+    }
+
     /// Writes `document`. If its file has become unwritable, it goes to standard output instead.
     pub fn write_json(self, document: &impl Serialize) -> Result<()> {
         let fill = |file: &mut dyn Write| {

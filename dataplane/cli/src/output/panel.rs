@@ -67,8 +67,11 @@ pub fn columns() -> Option<usize> {
 
 /// Starts the writer. From now on no message makes its sender wait.
 pub fn start_writer() -> io::Result<()> {
-    thread::Builder::new().spawn(write_messages)?;
-    queue().has_writer = true;
+    let mut queue = queue();
+    if !queue.has_writer {
+        thread::Builder::new().spawn(write_messages)?;
+        queue.has_writer = true;
+    }
     Ok(())
 }
 

@@ -8,6 +8,7 @@ mod setting;
 mod tokens;
 mod tree;
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
@@ -39,6 +40,24 @@ pub struct Reader {
     findings: Findings,
 }
 
+/// How messages name the keys of a table that has been read.
+#[derive(Default)]
+pub struct Subjects {
+    given: BTreeMap<String, String>,
+    /// What comes before a key that was not given.
+    stem: String,
+}
+
+impl Subjects {
+    pub fn of(&self, key: &str) -> String {
+        self.of_given(key).cloned().unwrap_or_else(|| format!("{}{key}", self.stem))
+    }
+
+    pub fn of_given(&self, key: &str) -> Option<&String> {
+        self.given.get(key)
+    }
+}
+
 #[derive(Default)]
 struct Findings {
     known: Vec<String>,
@@ -53,6 +72,21 @@ struct Findings {
 
 /// Reads all of `root` with `read`. Returns its result and the resolved settings.
 pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T, Value)> {
+    let (resolved, remarks) = resolve_quietly(root, read)?;
+    tell(&remarks);
+    Ok(resolved)
+}
+
+/// Prints the remarks that reading has led to.
+pub fn tell(remarks: &[String]) {
+    remarks.iter().for_each(|remark| note(&format!("note: {}", printable(remark))));
+}
+
+/// As [`resolve`], but it returns its remarks, and does not print them.
+pub fn resolve_quietly<T>(
+    root: Node,
+    read: impl FnOnce(&mut Reader) -> T,
+) -> Result<((T, Value), Vec<String>)> {
     let mut findings = Findings::default();
     let resolved = Reader::enter(String::new(), root, &mut findings, read);
     if let Some((key, origin)) = &findings.unknown {
@@ -62,8 +96,7 @@ pub fn resolve<T>(root: Node, read: impl FnOnce(&mut Reader) -> T) -> Result<(T,
     if let Some(error) = findings.error {
         return Err(Error::Usage(error));
     }
-    findings.remarks.iter().for_each(|remark| note(&format!("note: {}", printable(remark))));
-    Ok(resolved)
+    Ok((resolved, findings.remarks))
 }
 
 /// `text`, with its middle left out if it is too long to quote.
@@ -178,9 +211,10 @@ impl Reader {
         self.findings.remarks.push(what);
     }
 
-    /// How a message names `key`, for [`Reader::refuse_as`] once its table has been read.
-    pub fn subject_of(&self, key: &str) -> String {
-        self.subject(key, self.given.get(key))
+    /// How messages name its keys, for [`Reader::refuse_as`] once the table has been read.
+    pub fn subjects(&self) -> Subjects {
+        let given = self.given.iter().map(|(key, it)| (key.clone(), self.subject(key, Some(it))));
+        Subjects { given: given.collect(), stem: self.subject("", None) }
     }
 
     /// Refuses what `subject` names, for the reason `why`.

@@ -62,6 +62,29 @@ impl Node {
         matches!(&self.value, Given::Table(keys) if keys.contains_key(key))
     }
 
+    /// Whether a table in the list `list` has `key`.
+    pub fn has_in_list(&self, list: &str, key: &str) -> bool {
+        let items = self.get(list).map(|node| &node.value);
+        matches!(items, Some(Given::List(items)) if items.iter().any(|item| item.has(key)))
+    }
+
+    /// What was given for the dotted `key`.
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        key.split('.').try_fold(self, |node, part| match &node.value {
+            Given::Table(keys) => keys.get(part),
+            _ => None,
+        })
+    }
+
+    /// Takes the dotted `key` out.
+    pub fn remove(&mut self, key: &str) -> Option<Node> {
+        let Given::Table(keys) = &mut self.value else { return None };
+        match key.split_once('.') {
+            Some((table, rest)) => keys.get_mut(table)?.remove(rest),
+            None => keys.remove(key),
+        }
+    }
+
     /// Each part of a text between its commas, unless it `is_whole`. A list or a table is one part, with nothing in it.
     pub(super) fn split(&self, is_whole: fn(&str) -> bool) -> impl Iterator<Item = Node> {
         let (text, other) = match &self.value {

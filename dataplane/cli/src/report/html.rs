@@ -49,26 +49,34 @@ fn above_zero(latency: f64) -> Option<f64> {
     (latency > 0.0).then_some(latency)
 }
 
-/// The page.
-pub fn page(runs: &[Run], comparison: Option<&Comparison>) -> Markup {
+/// A page that has `title` over `body`.
+pub fn frame(title: &str, body: Markup) -> Markup {
     html! {
         (DOCTYPE)
         html lang="en" {
             meta charset="utf-8";
             meta http-equiv="Content-Security-Policy" content=(POLICY);
             meta name="viewport" content="width=device-width";
-            title { "tidemark report" }
+            title { (title) }
             style { (PreEscaped(include_str!("style.css"))) }
-            h1 { "tidemark report" }
-            (tables::headline(runs))
-            (tables::warnings(runs))
-            @if let Some(comparison) = comparison { (tables::changes(comparison)) }
-            main { (charts(runs)) }
-            (tables::breakdowns(runs))
-            (tables::summaries(runs))
-            (tables::configurations(runs))
+            h1 { (title) }
+            (body)
         }
     }
+}
+
+/// The page.
+pub(super) fn page(runs: &[Run], comparison: Option<&Comparison>) -> Markup {
+    let body = html! {
+        (tables::headline(runs))
+        (tables::warnings(runs))
+        @if let Some(comparison) = comparison { (tables::changes(comparison)) }
+        main { (charts(runs)) }
+        (tables::breakdowns(runs))
+        (tables::summaries(runs))
+        (tables::configurations(runs))
+    };
+    frame("tidemark report", body)
 }
 
 fn charts(runs: &[Run]) -> Markup {
@@ -96,7 +104,7 @@ fn shared_warmup(runs: &[Run]) -> f64 {
     runs.iter().filter_map(Run::document).map(warm_at).reduce(f64::min).unwrap_or(0.0)
 }
 
-fn seconds(value: f64) -> String {
+pub fn seconds(value: f64) -> String {
     format!("{} s", (value * 1e6).round() / 1e6)
 }
 

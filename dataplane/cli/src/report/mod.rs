@@ -1,30 +1,36 @@
 //! `report`: several runs' results as one, or side by side.
 
-mod chart;
+pub mod chart;
 mod compare;
 mod csv;
 mod figures;
-mod html;
+pub mod html;
 mod junit;
 mod merge;
 mod request;
 mod run;
 mod svg;
-mod tables;
+pub mod tables;
 
 use clap::ArgMatches;
 use compare::Comparison;
 pub use request::command;
 use request::{Outputs, Request};
+pub use run::typed;
 use run::{Outcome, Run};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::results::{deliver, summary};
+use crate::rfc9411;
 
 /// Prints the summary, and writes the files that the flags ask for.
 pub fn run(matches: &ArgMatches) -> Result<()> {
     let request = Request::new(matches)?;
-    let mut runs = request.files.iter().map(|path| Run::read(path)).collect::<Result<Vec<_>>>()?;
+    let mut runs =
+        match request.files.iter().map(|path| Run::read(path)).collect::<Result<Vec<_>>>() {
+            Ok(runs) => runs,
+            Err(error) => return redraw_benchmark(&request).unwrap_or(Err(error)),
+        };
     let Outputs { json, html, csv, junit } = request.outputs()?;
     let mut failures: Vec<_> = runs.iter().filter_map(Run::failure).collect();
     let given = runs.len();
@@ -56,4 +62,18 @@ pub fn run(matches: &ArgMatches) -> Result<()> {
         Outcome::Measured(document) => deliver(document, &text, json, failure.as_deref()),
         Outcome::Unmeasured(remains) => deliver(remains, &text, json, failure.as_deref()),
     }
+}
+
+/// Reports on what `rfc9411` wrote, if that is what the first file holds.
+fn redraw_benchmark(request: &Request) -> Option<Result<()>> {
+    let results = rfc9411::Results::read(request.files[0]).transpose()?;
+    Some(results.and_then(|results| match request.outputs()? {
+        Outputs { json, html, csv: None, junit: None } if request.files.len() == 1 => {
+            rfc9411::publish(&results, json, html)
+        }
+        _ => Err(Error::usage(format!(
+            "{} holds the results of rfc9411; give it alone, with --html",
+            request.files[0].display()
+        ))),
+    }))
 }

@@ -80,7 +80,7 @@ impl Outcome {
     }
 }
 
-fn typed<T: for<'a> Deserialize<'a>>(text: &str) -> Result<T, String> {
+pub fn typed<T: for<'a> Deserialize<'a>>(text: &str) -> Result<T, String> {
     serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
         .map_err(|why| format!("is damaged ({why}); fetch the file again"))
 }

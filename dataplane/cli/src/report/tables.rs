@@ -40,9 +40,9 @@ fn whole(count: f64) -> String {
 }
 
 /// A label, and a cell for each column.
-type Row = (Markup, Vec<Markup>);
+pub type Row = (Markup, Vec<Markup>);
 
-fn table(class: &str, head: impl IntoIterator<Item = impl Render>, rows: &[Row]) -> Markup {
+pub fn table(class: &str, head: impl IntoIterator<Item = impl Render>, rows: &[Row]) -> Markup {
     html! {
         div class=(class) {
             table {
@@ -56,7 +56,7 @@ fn table(class: &str, head: impl IntoIterator<Item = impl Render>, rows: &[Row])
 }
 
 /// The main figures, with a row for each run. A column of zeros is left out.
-pub fn headline(runs: &[Run]) -> Markup {
+pub(super) fn headline(runs: &[Run]) -> Markup {
     let figures: Vec<_> =
         runs.iter().map(|run| run.document().map(|it| (Figures::new(it), it))).collect();
     let value = |run: usize, (_, pick, _): &Column| {
@@ -77,7 +77,7 @@ pub fn headline(runs: &[Run]) -> Markup {
 }
 
 /// Each failure and each caveat, ahead of the charts that it bears on.
-pub fn warnings(runs: &[Run]) -> Markup {
+pub(super) fn warnings(runs: &[Run]) -> Markup {
     html! {
         @for run in runs {
             @if let Some(failure) = run.failure() { p.failure { (failure) } }
@@ -89,7 +89,7 @@ pub fn warnings(runs: &[Run]) -> Markup {
 }
 
 /// How each run differs from the baseline.
-pub fn changes(comparison: &Comparison) -> Markup {
+pub(super) fn changes(comparison: &Comparison) -> Markup {
     let tables = comparison.changes.iter().filter_map(|changes| {
         let rows = changes.iter().map(|change| {
             let class = (change.held == Some(false)).then_some("missed");
@@ -109,7 +109,7 @@ pub fn changes(comparison: &Comparison) -> Markup {
 }
 
 /// A table for the stages, the targets and the steps of each run that has them.
-pub fn breakdowns(runs: &[Run]) -> Markup {
+pub(super) fn breakdowns(runs: &[Run]) -> Markup {
     let row = |name: String, requests: &Requests, latency: Percentiles| {
         let counts = [requests.completed, requests.failed, requests.cut_off].map(exact);
         let times = [latency.p50, latency.p99, latency.p999, latency.max];
@@ -167,7 +167,7 @@ pub fn breakdowns(runs: &[Run]) -> Markup {
 }
 
 /// The summaries side by side, with a row for each label that any of them has.
-pub fn summaries(runs: &[Run]) -> Markup {
+pub(super) fn summaries(runs: &[Run]) -> Markup {
     // A label, and the lines of each run's cell.
     let mut rows: Vec<(String, Vec<Vec<String>>)> = Vec::new();
     for (column, run) in runs.iter().enumerate() {
@@ -197,7 +197,7 @@ pub fn summaries(runs: &[Run]) -> Markup {
 }
 
 /// The settings in which the runs differ, and then each one's in full.
-pub fn configurations(runs: &[Run]) -> Markup {
+pub(super) fn configurations(runs: &[Run]) -> Markup {
     let all = runs.iter().filter(|run| !run.is_sum);
     let all = all.filter_map(|run| Some((&run.name, &run.document()?.config)));
     let (names, configs): (Vec<_>, Vec<_>) = all.filter(|(_, config)| config.is_object()).unzip();

@@ -80,13 +80,14 @@ fn limit(results: &Document, is_explained: bool) -> Option<String> {
         let text = "the search ended at tidemark's own limit, not the target's; add cores";
         return (search.limited_by == Some(LimitedBy::Generator)).then(|| text.to_owned());
     }
-    let workers = || results.workers.iter();
+    let serving = results.server.iter().filter(|_| results.device.is_some());
+    let workers = || results.workers.iter().chain(serving.clone().flat_map(|it| &it.workers));
     let busiest = workers().map(|worker| worker.busy).reduce(f64::max);
     let paused = workers().filter_map(|worker| worker.paused_s).fold(0.0, f64::max);
     let load = &results.config["load"];
     let is_paced = ["rate", "connect_rate", "bitrate"].iter().any(|key| load[key].is_number())
         || ["stages", "connect_stages"].iter().any(|key| load[key].get(0).is_some());
-    let is_flat_out = results.heading.command == "load" && !is_paced;
+    let is_flat_out = ["load", "run"].contains(&&*results.heading.command) && !is_paced;
     let behind = "tidemark itself fell behind the rate, so latency includes its delay";
     Some(match (results.measurements.limited_by, busiest) {
         (Some(LimitedBy::Generator), Some(..SATURATED))

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tidemark_sim::jain_index;
 
+use super::device::Device;
 use super::measurements::Measurements;
 use super::merge::{Merge, merge_present, section};
 use super::outages::Outage;
@@ -63,18 +64,27 @@ pub struct Port {
     pub notices: Vec<String>,
 }
 
-/// The demo's other side.
+/// The serving side of a run that has both.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Server {
     #[serde(flatten)]
     pub measurements: Measurements,
     pub workers: Vec<Worker>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<Port>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stages: Vec<Stage>,
+    #[serde(default, skip_serializing_if = "Series::is_empty")]
+    pub series: Series,
 }
 
 impl Merge for Server {
-    fn merge(&mut self, Server { measurements, workers }: &Server) {
+    fn merge(&mut self, Server { measurements, workers, ports, stages, series }: &Server) {
         self.measurements.merge(measurements);
         self.workers.extend_from_slice(workers);
+        self.ports.extend_from_slice(ports);
+        merge_by_key(&mut self.stages, stages);
+        self.series.merge(series);
     }
 }
 
@@ -135,6 +145,8 @@ pub struct Document {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub server: Option<Server>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub device: Option<Device>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub port: Option<Port>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ports: Vec<Port>,
@@ -180,6 +192,7 @@ impl Document {
             targets: Vec::new(),
             steps: Vec::new(),
             server: None,
+            device: None,
             port: None,
             ports: Vec::new(),
             mbufs: None,
@@ -221,7 +234,11 @@ impl Document {
         let workloads = self.workloads.iter().map(|workload| &workload.work).enumerate();
         let flows = self.flows.iter().map(|flow| &flow.measurements.work).enumerate();
         let stages = self.stages.iter().map(|stage| &stage.measurements.work).enumerate();
+        let served = self.server.iter().flat_map(|server| &server.stages).enumerate();
+        let served =
+            served.map(|(index, it)| (format!("server.stages.{index}."), &it.measurements.work));
         std::iter::once((String::new(), self.work()))
+            .chain(served)
             .chain(self.server.iter().map(|it| ("server.".to_owned(), &it.measurements.work)))
             .chain(workloads.map(|(index, work)| (format!("workloads.{index}."), work)))
             .chain(stages.map(|(index, work)| (format!("stages.{index}."), work)))
@@ -268,6 +285,7 @@ impl Merge for Document {
             targets,
             steps,
             server,
+            device,
             ports,
             mbufs,
             pcap,
@@ -296,6 +314,7 @@ impl Merge for Document {
         merge_by_key(&mut self.targets, targets);
         merge_by_key(&mut self.steps, steps);
         merge_present(&mut self.server, server);
+        merge_present(&mut self.device, device);
         self.ports.extend_from_slice(ports);
         self.port = self.ports.first().cloned();
         merge_present(&mut self.mbufs, mbufs);

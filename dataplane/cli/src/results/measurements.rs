@@ -23,6 +23,7 @@ section! {
         opened: u64,
         closed: u64,
         failed: u64,
+        unopened: Option<u64>,
         peak: Option<u64>,
         #[serde(flatten)]
         breaks: Breaks,
@@ -63,6 +64,7 @@ impl Measurements {
                 opened: stats[Count::Opened],
                 closed: stats[Count::Closed],
                 failed: stats[Count::Failed].saturating_sub(apps[Counter::ResetAtClose]),
+                unopened: Some(stats[Count::Unopened]),
                 peak: Some(total.peak),
                 breaks: Breaks::new(&apps.counters),
                 per_second: rate(Count::Opened),

@@ -1,6 +1,7 @@
 //! What a run measured: the typed document, and the words that are made of it.
 
 pub mod caveats;
+pub mod device;
 pub mod document;
 pub mod histogram;
 pub mod latency;
@@ -21,7 +22,7 @@ pub mod work;
 
 pub use document::Document;
 pub use measurements::Measurements;
-pub use merge::Merge;
+pub use merge::{Causes, Merge};
 use serde::Serialize;
 pub use series::{Point, Quantiles, Series};
 pub use tally::{Gauges, Tally, Window, seconds};

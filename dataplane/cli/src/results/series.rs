@@ -10,7 +10,7 @@ use super::Merge;
 use super::histogram::quantile;
 use super::merge::section;
 use super::tally::{Gauges, Tally, per_second, seconds};
-use super::transport::{Rates, Totals};
+use super::transport::{Rates, Totals, layer2_bits};
 
 /// A server may run for months, so only the newest points are kept.
 const MOST_POINTS: usize = 86_400;
@@ -72,6 +72,10 @@ pub struct Point {
     pub requests: Requests,
     pub goodput_bps: Rates,
     pub packets: Totals,
+    /// The rate of the frames received, as layer 2 counts it.
+    pub layer2_rx_bps: Option<f64>,
+    /// The share of the interval for which the busiest worker had work.
+    pub busy: Option<f64>,
     /// An interval has no histogram, so a sum of intervals has no percentiles.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub latency_us: Option<Quantiles>,
@@ -110,6 +114,10 @@ impl Point {
                 rate(stats[Count::BytesRx]) * 8.0,
             ),
             packets: Totals::new(stats[Count::PacketsTx], stats[Count::PacketsRx]),
+            layer2_rx_bps: Some(
+                rate(1) * layer2_bits(stats[Count::PacketsRx], stats[Count::FrameBytesRx]),
+            ),
+            busy: None,
             latency_us: Some(Quantiles { p50, p99, p999, max }),
             tcp: Recovery {
                 retransmits: stats[Count::Retransmits],
@@ -162,6 +170,8 @@ impl Merge for Point {
             requests,
             goodput_bps,
             packets,
+            layer2_rx_bps,
+            busy,
             tcp,
             ecn,
             dropped,
@@ -170,6 +180,8 @@ impl Merge for Point {
         self.requests.merge(requests);
         self.goodput_bps.merge(goodput_bps);
         self.packets.merge(packets);
+        self.layer2_rx_bps.merge(layer2_rx_bps);
+        self.busy = self.busy.zip(*busy).map(|(mine, theirs)| mine.max(theirs));
         self.tcp.merge(tcp);
         self.ecn.merge(ecn);
         self.dropped.merge(dropped);
@@ -191,6 +203,10 @@ impl Series {
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Point> {
         self.0.iter()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The end of the last interval.

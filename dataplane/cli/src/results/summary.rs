@@ -3,7 +3,7 @@
 use tidemark_tcp::Count;
 
 use super::caveats::caveats;
-use super::document::{Document, Origin, Port};
+use super::document::{Document, Origin, Port, Worker};
 use super::latency::Percentiles;
 use super::measurements::Measurements;
 use super::merge::{Causes, total};
@@ -56,6 +56,7 @@ pub fn rows(results: &Document) -> Vec<Row> {
         rows.causes("fell back", &extensions.fallbacks);
     }
     rows.path(results);
+    rows.far_side(results);
     rows.generator(results);
     let verdicts = results.thresholds.iter().map(|verdict| {
         format!("{}: {}", if verdict.held { "held" } else { "MISSED" }, verdict.phrase())
@@ -115,6 +116,10 @@ fn outcome(requests: &Requests, latency: Percentiles) -> String {
     );
     let times = latency.measured().map(|it| format!("p50 {}, p99 {}", time(it.p50), time(it.p99)));
     joined(joined(text, shortfalls(requests)), times.unwrap_or_default())
+}
+
+fn busy(workers: &[Worker]) -> String {
+    Vec::from_iter(workers.iter().map(|worker| percent(worker.busy))).join(", ")
 }
 
 fn shortfalls(requests: &Requests) -> String {
@@ -373,6 +378,24 @@ impl Rows {
         }
     }
 
+    /// The server of a run through a device, and what that device did.
+    fn far_side(&mut self, results: &Document) {
+        let (Some(server), Some(device)) = (&results.server, &results.device) else { return };
+        let Measurements { connections, work, bytes, tcp, drops, .. } = &server.measurements;
+        let [opened, sent, received] = [connections.opened, bytes.tx, bytes.rx].map(exact);
+        let text = format!("{opened} connections, {received} bytes received, {sent} sent");
+        let rest = nonzero([
+            (work.requests.completed, "requests answered"),
+            (work.requests.failed, "refused"),
+            (connections.failed, "connections failed"),
+            (tcp.retransmits, "retransmissions"),
+        ]);
+        self.row("server", joined(text, rest));
+        self.causes("  drops", drops);
+        self.row("  busy", busy(&server.workers));
+        self.block("device", device.findings());
+    }
+
     /// What a simulated path knows that it did.
     fn path(&mut self, results: &Document) {
         let Some(path) = &results.path else { return };
@@ -386,8 +409,7 @@ impl Rows {
     }
 
     fn generator(&mut self, results: &Document) {
-        let busy: Vec<_> = results.workers.iter().map(|worker| percent(worker.busy)).collect();
-        self.row("workers busy", busy.join(", "));
+        self.row("workers busy", busy(&results.workers));
         if let Some(search) = &results.find_max
             && let Some(rate) = search.rate
         {

@@ -33,7 +33,20 @@ section! {
         handed_over: u64 = stats[Count::HandedOver],
         aggregates: u64 = stats[Count::Aggregates],
         coalesced: u64 = stats[Count::Coalesced],
+        rx_bytes: Option<u64> = Some(stats[Count::FrameBytesRx]),
     }
+}
+
+impl Packets {
+    /// The bits of the frames received, as layer 2 counts them.
+    pub fn layer2_bits(&self) -> f64 {
+        layer2_bits(self.rx, self.rx_bytes.unwrap_or(0))
+    }
+}
+
+/// The bits in `frames` that hold `bytes`, with the frame check sequence that the port has taken off each.
+pub fn layer2_bits(frames: u64, bytes: u64) -> f64 {
+    (bytes as f64 + 4.0 * frames as f64) * 8.0
 }
 
 section! {
@@ -59,6 +72,8 @@ section! {
         time_wait_evicted: u64 = stats[Count::TimeWaitEvicted],
         cookies_sent: u64 = stats[Count::CookiesSent],
         cookies_accepted: u64 = stats[Count::CookiesAccepted],
+        stray_resets: Option<u64> = Some(stats[Count::StrayResets]),
+        bytes_unacknowledged: Option<u64> = Some(stats[Count::BytesUnacknowledged]),
         /// These two are unknown in results from before they were counted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         fast_path: Option<u64> = Some(stats[Count::FastPath]),

@@ -47,7 +47,7 @@ pub fn default_core(port: &PortConfig) -> usize {
 /// For each port in turn: the cores that it names, or else free ones, on its NIC's NUMA node if it can.
 pub fn claim_cores(config: &Config) -> Result<Claim> {
     let available = available_cores();
-    let named: Vec<usize> = config.ports().flat_map(|port| port.cores.clone()).collect();
+    let named: Vec<usize> = config.all_ports().flat_map(|port| port.cores.clone()).collect();
     if let Some(core) = named.iter().find(|core| !available.contains(core)) {
         let list: Vec<_> = available.iter().map(usize::to_string).collect();
         return Err(Error::usage(format!(
@@ -58,7 +58,7 @@ pub fn claim_cores(config: &Config) -> Result<Claim> {
     let each = if config.mode == Mode::Demo && !config.demo.paired { 2 } else { 1 };
     let mut locks: Vec<File> = named.iter().copied().filter_map(lock).collect();
     let (mut cores, mut used) = (Vec::new(), named);
-    for port in config.ports() {
+    for port in config.all_ports() {
         cores.extend(&port.cores);
         for _ in 0..if port.cores.is_empty() { each } else { 0 } {
             let free = preferred_cores(port).into_iter().find_map(|core| Some((core, lock(core)?)));
@@ -75,8 +75,8 @@ pub fn claim_cores(config: &Config) -> Result<Claim> {
 
 /// Refuses connection tables that this machine cannot hold.
 pub fn check_memory(config: &Config) -> Result<()> {
-    let sides = if config.mode == Mode::Demo { 2 } else { 1 };
-    let slots = u64::from(config.limits.connections) * config.workers() as u64 * sides;
+    let slots = u64::from(config.limits.connections) * config.workers() as u64
+        + u64::from(config.serving_limits.connections) * config.serving_workers() as u64;
     let needed = slots * CONNECTION_BYTES;
     match available_memory().filter(|free| needed > *free) {
         None => Ok(()),
@@ -90,7 +90,7 @@ pub fn check_memory(config: &Config) -> Result<()> {
 }
 
 /// The bytes that the machine has free, or that a container allows if that is less.
-fn available_memory() -> Option<u64> {
+pub fn available_memory() -> Option<u64> {
     let read = |path| std::fs::read_to_string(path).ok();
     let info = read("/proc/meminfo")?;
     let line = info.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;

@@ -37,10 +37,12 @@ impl Side {
         settings: Vec<Settings>,
         links: Vec<Link>,
         timing: Timing,
-        stage_ends: Vec<Span>,
+        workers: usize,
     ) -> Side {
         let paired = config.mode == Mode::Demo && config.demo.paired;
-        Side { settings, links, orders: Orders::new(config.workers(), stage_ends), timing, paired }
+        let stage_ends =
+            if config.mode == Mode::Serve { Vec::new() } else { stages::ends(&config.load) };
+        Side { settings, links, orders: Orders::new(workers, stage_ends), timing, paired }
     }
 
     fn seats(&self, port: &Port, workers: usize) -> Result<Vec<WorkerLink<Mbuf>>> {
@@ -84,7 +86,7 @@ pub struct Launch<'a> {
     near: Side,
     /// The load as each port sees it.
     loads: Vec<LoadSpec>,
-    /// The demo's server.
+    /// The server of a run that has both sides.
     far: Option<Side>,
 }
 
@@ -93,66 +95,54 @@ impl<'a> Launch<'a> {
     pub fn new(config: &'a Config) -> Result<Launch<'a>> {
         let settings: Vec<_> =
             config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
-        let far = (config.mode == Mode::Demo).then(|| {
-            let mut settings = settings[0].clone();
-            settings.addresses = vec![config.demo.server()];
-            settings.secret = !settings.secret;
-            let endless = Span::from_nanos(u64::MAX);
-            let timing =
-                Timing { warmup: Span::ZERO, duration: None, interval: endless, ..config.timing };
-            Side::new(config, vec![settings], vec![Link::default()], timing, Vec::new())
-        });
         let loads: Vec<_> = config.ports().map(|port| config.load_on(port)).collect();
-        let links = config
-            .ports()
-            .zip(ports::steady_links(config).into_iter().chain(std::iter::repeat(false)))
-            .enumerate();
-        let links = links.map(|(index, (port, is_steady))| {
+        let links = config.ports().zip(&settings).zip(&loads).map(|((port, settings), load)| {
             let next_hops = match config.mode {
-                Mode::Load => NextHops::of(port, &settings[index], &loads[index]),
-                _ => NextHops::default(),
+                Mode::Serve => NextHops::default(),
+                _ => NextHops::of(port, settings, load),
             };
-            Link::new(is_steady, next_hops)
+            Link::new(ports::is_steady(config, port), next_hops)
         });
         let links = links.collect();
-        let stage_ends =
-            if config.mode == Mode::Serve { Vec::new() } else { stages::ends(&config.load) };
-        let near = Side::new(config, settings, links, config.timing, stage_ends);
+        let far =
+            config.mode.has_both_sides().then(|| far_side(config, &settings[0])).transpose()?;
+        let near = Side::new(config, settings, links, config.timing, config.workers());
         Ok(Launch { config, near, loads, far })
     }
 
-    /// The links of the run's own ports.
-    pub fn links(&self) -> &[Link] {
-        &self.near.links
+    /// The link of each port, in the order of [`Config::all_ports`].
+    pub fn links(&self) -> impl Iterator<Item = &Link> + Clone {
+        self.near.links.iter().chain(self.far.iter().flat_map(|far| &far.links))
     }
 
     /// Runs the workers to their end, on devices that `wrap` makes of the queues of its own ports.
-    /// Returns when they began, and what the demo's server counted.
+    /// Returns when they began.
     pub fn run<D: Device<Frame = Mbuf>>(
         &self,
         ports: &mut [Port],
         clock: Clock,
         watch: &mut Watch,
         wrap: impl Fn(Queue) -> D + Send + Copy,
-    ) -> Result<(SystemTime, Ledger)> {
-        let (start, mut far_ledger) = (Start::default(), Ledger::default());
-        let began = thread::scope(|scope| {
+    ) -> Result<SystemTime> {
+        let start = Start::default();
+        thread::scope(|scope| {
             let (built, reports) = mpsc::channel();
             let threads = Threads { clock, built, start: &start };
             let spawned =
-                self.spawn(scope, threads, ports, [&mut watch.ledger, &mut far_ledger], wrap);
+                self.spawn(scope, threads, ports, [&mut watch.ledger, &mut watch.far], wrap);
             if let Err(error) = spawned.and_then(|()| reports.iter().collect::<Result<()>>()) {
                 start.call_off();
                 return Err(error);
             }
             let (stop, (_running, run)) = (&self.near.orders.stop, mpsc::channel());
-            let followed = ports.iter().zip(self.links()).filter(|_| self.far.is_none());
+            let followed =
+                ports.iter().zip(self.links()).filter(|_| self.config.mode != Mode::Demo);
             let followers =
                 followed.map(|(port, link)| Follower::new(port.monitor(), link)).collect();
             scope.spawn(|| links::follow(followers, run, stop));
             watch.await_start();
             start.let_ask();
-            let next_hops = self.links().iter().map(|link| &link.next_hops);
+            let next_hops = self.links().map(|link| &link.next_hops);
             watch.failure =
                 next_hops::wait(next_hops, self.config.timing.link_timeout.into(), || {
                     watch.signals.arrived() || stop.load(Relaxed)
@@ -166,9 +156,7 @@ impl<'a> Launch<'a> {
             }
             watch.follow(&self.near.orders, ports, clock, now);
             Ok(began)
-        })?;
-        far_ledger.close();
-        Ok((began, far_ledger))
+        })
     }
 
     fn spawn<'s, D: Device<Frame = Mbuf>>(
@@ -193,9 +181,9 @@ impl<'a> Launch<'a> {
         let loads = self.near.plans(ports, (ledger, mix), load)?;
         let mut servers = Vec::new();
         if let Some(far) = &self.far {
-            servers = far.plans(&mut ports[1..], (far_ledger, 1), server)?;
+            servers = far.plans(&mut ports[self.near.links.len()..], (far_ledger, 1), server)?;
             servers.iter_mut().for_each(|(_, plan)| plan.mailbox.leader = Some(&self.near.orders));
-            if config.demo.paired {
+            if far.paired {
                 let mut pairs = loads.into_iter().zip(servers);
                 return pairs
                     .try_for_each(|(load, server)| threads.spawn_pair(scope, load, server, wrap));
@@ -206,6 +194,21 @@ impl<'a> Launch<'a> {
             .try_for_each(|server| threads.spawn(scope, server, std::convert::identity))?;
         loads.into_iter().try_for_each(|load| threads.spawn(scope, load, wrap))
     }
+}
+
+/// The workers that serve the run's own load. They have no warm-up, and stay for as long as the load does.
+fn far_side(config: &Config, near: &Settings) -> Result<Side> {
+    let (settings, links) = if config.mode == Mode::Demo {
+        let mut settings = near.clone();
+        (settings.addresses, settings.secret) = (vec![config.demo.server()], !near.secret);
+        (vec![settings], vec![Link::default()])
+    } else {
+        let link = |port| Link::new(ports::is_steady(config, port), NextHops::of_server(port));
+        let settings = config.serving.iter().map(|port| config.settings(port));
+        (settings.collect::<Result<_>>()?, config.serving.iter().map(link).collect())
+    };
+    let timing = Timing { warmup: Span::ZERO, duration: None, ..config.timing };
+    Ok(Side::new(config, settings, links, timing, config.serving_workers()))
 }
 
 fn ready_line(config: &Config) -> String {

@@ -63,14 +63,20 @@ pub struct Ledger {
     pub availability: Availability,
     pub breakdown: Breakdown,
     pub stages: Stages,
-    /// The drops below the stack, up to the last interval.
+    /// The drops below the stack since the ports started: before the run, and up to the last interval.
+    below_at_start: Drops,
     below: Drops,
 }
 
 impl Ledger {
-    /// For a side whose intervals are also booked to `stages`.
-    pub fn new(stages: Stages) -> Ledger {
-        Ledger { stages, ..Ledger::default() }
+    /// For a side whose intervals are also booked to `stages`, and whose ports have lost `below` so far.
+    pub fn new(stages: Stages, below: Drops) -> Ledger {
+        Ledger { stages, below_at_start: below.clone(), below, ..Ledger::default() }
+    }
+
+    /// How many of the drops `below` the stack came during this run.
+    pub fn since_start(&self, below: &Drops) -> Drops {
+        since(below, &self.below_at_start)
     }
 
     /// Adds the worker on `core`.
@@ -114,44 +120,41 @@ impl Ledger {
             }
         }
         let length = end - std::mem::replace(&mut self.elapsed, end);
-        self.book(phase, length);
+        let before = std::mem::replace(&mut self.below, below());
+        let below = since(&self.below, &before);
+        self.book(phase, length, &below);
         if phase == Phase::Drain || length == Span::ZERO {
             return Step::Waiting;
         }
-        let drops = self.drops(below());
+        let stack = self.current.stats.iter();
+        let stack = stack.filter_map(|(name, count)| Some((name.strip_prefix("drops.")?, count)));
+        let drops: Drops = stack.chain(below).collect();
+        let busy: Vec<_> = busy.into_iter().map(|busy| share(busy, length)).collect();
         let point = Point {
+            busy: busy.iter().copied().reduce(f64::max),
             dropped: drops.values().sum(),
             warmup: phase == Phase::WarmUp,
             ..Point::new(end, length, gauges, &self.current)
         };
         self.series.push(point.clone());
-        let busy = busy.into_iter().map(|busy| share(busy, length)).collect();
         let (tally, so_far) = (&self.current, self.total.apps.counters());
         Step::Interval(Box::new(Interval { point, length, tally, so_far, drops, busy }))
     }
 
-    fn drops(&mut self, below: Drops) -> Drops {
-        let before = std::mem::replace(&mut self.below, below);
-        let below = self.below.iter().map(|(&reason, count)| {
-            (reason, count.saturating_sub(before.get(reason).copied().unwrap_or(0)))
-        });
-        let stack = self.current.stats.iter();
-        stack.filter_map(|(name, n)| Some((name.strip_prefix("drops.")?, n))).chain(below).collect()
-    }
-
-    fn book(&mut self, phase: Phase, length: Span) {
+    fn book(&mut self, phase: Phase, length: Span, below: &Drops) {
         self.total.add(&self.current);
         match phase {
             Phase::WarmUp => self.total.forget_requests(),
             Phase::Window => {
                 self.window.extend(length, &self.current);
-                self.stages.book(self.elapsed - length, length, &self.current);
+                self.stages.book(self.elapsed - length, length, &self.current, below);
             }
             Phase::Drain => self.stages.book_drain(&self.current),
         }
     }
 
     /// Books all that is left, once the workers have ended.
+    #[cfg(test)]
     pub fn close(&mut self) {
         while !matches!(self.advance(Drops::new), Step::Ended) {}
     }
@@ -195,6 +198,11 @@ impl Source {
             let _ = self.inbox.spares.try_send(apps);
         }
     }
+}
+
+fn since(now: &Drops, before: &Drops) -> Drops {
+    let earlier = |reason| before.get(reason).copied().unwrap_or(0);
+    now.iter().map(|(&reason, count)| (reason, count.saturating_sub(earlier(reason)))).collect()
 }
 
 fn share(part: Span, whole: Span) -> f64 {

@@ -1,4 +1,4 @@
-//! `demo`, `serve` and `load`: a run on DPDK, from its configuration to its results.
+//! `demo`, `serve`, `load` and `run`: a run on DPDK, from its configuration to its results.
 
 mod capture;
 pub mod host;
@@ -12,6 +12,7 @@ mod ports;
 mod role;
 mod search;
 mod stages;
+mod testbed;
 #[cfg(test)]
 mod tests;
 mod threads;
@@ -22,28 +23,23 @@ mod worker_run;
 use std::collections::HashSet;
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use capture::{Capture, Tape};
-use impair::{Harm, Impaired};
-use launch::Launch;
 use ledger::Ledger;
 pub use ledger::{Drops, Interval};
 use search::Search;
 use serde_json::Value;
-use stages::Stages;
-use watch::Watch;
+pub use testbed::{Spare, Testbed, host_name};
+use tidemark_tcp::{Count, EcnMode};
 
 use crate::config::{Config, Mode, tls};
 use crate::error::{Error, Result};
 use crate::live::Live;
 use crate::output::{Output, note};
-use crate::pcap::Pcap;
 use crate::reader::Setting;
+use crate::results::device::{Device, Sides};
 use crate::results::document::{Mbufs, Server};
 use crate::results::work::{Label, Workload};
 use crate::results::{self, Document, outages, parts, verdict};
-use crate::signals::Signals;
 
 /// Runs `config`, and reports the results.
 pub fn run(config: &Config) -> Result<()> {
@@ -52,58 +48,18 @@ pub fn run(config: &Config) -> Result<()> {
     let output = config.json.as_deref().map(Output::prepare).transpose()?;
     config.pcap.as_ref().map(|plan| plan.check(config.json.as_deref())).transpose()?;
     check_key_log(config)?;
-    let launch = Launch::new(config)?;
     let live = Live::new(config)?;
-    let (eal, mut ports) = ports::open(config, &claim.cores)?;
-    eal.notices().iter().for_each(|notice| note(notice));
-
-    let clock = eal.clock();
-    let epoch = unix_nanos(SystemTime::now()).saturating_sub(clock.now().nanos());
-    let tape = config.pcap.as_ref().map(Pcap::live).transpose()?.map(|pcap| Tape::new(pcap, epoch));
-    // Until here a signal ends the process, as it must while a pipe waits for its reader.
-    let signals = Signals::catch()?;
-    let search = config.load.rate.filter(|_| config.find_max);
-    let search = search.map(|rate| Search::new(rate, config.thresholds.clone()));
-    let (harm, ledger) = (Harm::new(config.impair), Ledger::new(Stages::new(&config.load)));
-    let mut watch =
-        Watch { config, signals: &signals, harm: &harm, live, ledger, search, failure: None };
-    let wrap = |queue| Capture::new(Impaired::new(queue, &harm), tape.as_ref());
-    let (began, far) = match tape.is_none() && harm.is_none() {
-        true => launch.run(&mut ports, clock, &mut watch, std::convert::identity),
-        false => launch.run(&mut ports, clock, &mut watch, wrap),
-    }?;
-    let Watch { live, ledger, search, failure, .. } = watch;
-    live.finish(&ledger.total.apps.counters());
-
-    let mut document = Document {
-        host: Some(host_name()),
-        started: Some(began.text()),
-        started_unix_s: Some(unix_nanos(began) as f64 / 1e9),
-        interrupted: signals.arrived(),
-        find_max: search.as_ref().map(Search::results),
-        config: config.resolved.clone(),
-        ..measured(config, ledger, &far)
-    };
-    if config.ports().count() == 1 {
-        document.config["cores"] = claim.cores.clone().into();
-    }
-    ports::put_results(&mut document, config, (&ports, launch.links()), &harm);
-    let port_failure = ports.iter().find_map(|port| Some(port.monitor().failure()?.to_string()));
-    let shutdown = eal.close(ports).map(|warnings| warnings.iter().for_each(|it| note(it))).err();
-    document.mbufs = Some(Mbufs { leaked: shutdown.as_ref().map_or(0, |it| it.leaked()) });
-    let captured = tape.map(|tape| tape.lock().finish()).transpose();
-    document.pcap = captured.as_ref().ok().cloned().flatten();
-    judge(config, &mut document, search.as_ref());
-    document.failure = port_failure
-        .or(failure)
-        .or(document.failure.take())
-        .or(shutdown.map(|error| error.to_string()))
-        .or(captured.err().map(|error| error.to_string()));
+    let mut testbed = Testbed::open(config, claim, Spare::None)?;
+    let mut document = testbed.measure(config, live)?;
+    let closing = testbed.close();
+    document.mbufs = Some(Mbufs { leaked: closing.leaked });
+    document.pcap = closing.captured;
+    document.failure = document.failure.take().or(closing.failure);
     results::publish(&document, output)
 }
 
 /// rustls would say nothing of a key log that it cannot write.
-fn check_key_log(config: &Config) -> Result<()> {
+pub fn check_key_log(config: &Config) -> Result<()> {
     let Some(path) = tls::key_log().filter(|_| config.has_tls()) else { return Ok(()) };
     let opened = OpenOptions::new().append(true).create(true).mode(0o600).open(&path);
     opened.map_err(|why| {
@@ -141,8 +97,8 @@ fn judge(config: &Config, document: &mut Document, search: Option<&Search>) {
         .or_else(|| verdict::missed_thresholds(&document.thresholds));
 }
 
-/// What the run's own workers counted, and in a demo the `far` side's.
-fn measured(config: &Config, mut near: Ledger, far: &Ledger) -> Document {
+/// What the run's own workers counted, and the `far` side that served them, if there is one.
+fn measured(config: &Config, near: &mut Ledger, far: &mut Ledger) -> Document {
     let series = std::mem::take(&mut near.series);
     let mut document = Document::new(&config.mode.text(), near.measurements(), series);
     document.workers = near.workers();
@@ -172,11 +128,35 @@ fn measured(config: &Config, mut near: Ledger, far: &Ledger) -> Document {
     let window = warm..warm + near.window.length;
     document.outages = outages::list(&near.availability, near.start);
     document.downtime = Some(outages::downtime(&near.availability, window, count_targets(config)));
-    if config.mode == Mode::Demo {
-        document.server = Some(Server { measurements: far.measurements(), workers: far.workers() });
+    if config.mode.has_both_sides() {
+        let mut stages = far.stages.finish();
+        stages.retain(|theirs| document.stages.iter().any(|ours| ours.stage == theirs.stage));
+        document.server = Some(Server {
+            measurements: far.measurements(),
+            workers: far.workers(),
+            ports: Vec::new(),
+            stages,
+            series: std::mem::take(&mut far.series),
+        });
         document.measurements.work.integrity_errors += far.integrity_errors();
     }
+    document.device = (config.mode == Mode::Run).then(|| {
+        Device::between(Sides {
+            load: &near.total.stats,
+            server: &far.total.stats,
+            server_resets: far.window.stats[Count::ResetsSent],
+            ecn: least_ecn(config),
+        })
+    });
     document
+}
+
+/// The least ECN feedback that the settings of any workload, or of the server, allow.
+fn least_ecn(config: &Config) -> EcnMode {
+    let profiles = config.load.mix.iter().map(|entry| entry.profile).chain([0]);
+    let modes = Vec::from_iter(profiles.map(|index| config.profile(index).ecn));
+    let lesser = [EcnMode::Off, EcnMode::Classic].into_iter().find(|mode| modes.contains(mode));
+    lesser.unwrap_or(EcnMode::Accurate)
 }
 
 fn count_targets(config: &Config) -> usize {
@@ -185,14 +165,6 @@ fn count_targets(config: &Config) -> usize {
         load.mix.iter().for_each(|entry| targets.extend(load.targets_of(entry)));
     }
     targets.len()
-}
-
-fn unix_nanos(moment: SystemTime) -> u64 {
-    moment.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
-}
-
-fn host_name() -> String {
-    std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().trim().to_owned()
 }
 
 impl From<tidemark_dpdk::Error> for Error {

@@ -41,11 +41,19 @@ pub struct NextHops {
 impl NextHops {
     /// Those of `load` on `port`.
     pub fn of(port: &PortConfig, settings: &Settings, load: &LoadSpec) -> NextHops {
-        if port.spec.as_ref().is_none_or(|spec| *spec == PortSpec::Null) {
+        let targets = load.mix.iter().flat_map(|entry| load.targets_of(entry));
+        NextHops::new(port, settings.next_hops(targets.map(|it| it.ip())).flatten().collect())
+    }
+
+    /// Those of a port that serves the run's own load: its routers.
+    pub fn of_server(port: &PortConfig) -> NextHops {
+        NextHops::new(port, port.routers().collect())
+    }
+
+    fn new(port: &PortConfig, ips: BTreeSet<IpAddr>) -> NextHops {
+        if ips.is_empty() || port.spec.as_ref().is_none_or(|spec| *spec == PortSpec::Null) {
             return NextHops::default();
         }
-        let targets = load.mix.iter().flat_map(|entry| load.targets_of(entry));
-        let ips: BTreeSet<_> = settings.next_hops(targets.map(|it| it.ip())).flatten().collect();
         let routers: BTreeSet<_> = port.routers().collect();
         let next_hop =
             |ip| NextHop { ip, is_router: routers.contains(&ip), has_answered: false.into() };
@@ -55,10 +63,9 @@ impl NextHops {
         NextHops { port: port.spec.text(), all, is_partial, asking: port.workers().into() }
     }
 
-    /// One worker's part in the wait, if there is anything to wait for.
-    pub fn inquiry(&self) -> Option<Inquiry<'_>> {
-        (!self.all.is_empty())
-            .then(|| Inquiry { unknown: self.all.iter().collect(), asking: &self.asking })
+    /// One worker's part in the wait.
+    pub fn inquiry(&self) -> Inquiry<'_> {
+        Inquiry { unknown: self.all.iter().collect(), asking: &self.asking }
     }
 
     fn silent(&self) -> impl Iterator<Item = &NextHop> {

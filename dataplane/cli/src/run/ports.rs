@@ -2,11 +2,12 @@
 
 use tidemark_apps::Workload;
 use tidemark_dpdk::{Choice, Eal, Port};
-use tidemark_tcp::EcnMode;
+use tidemark_tcp::{EcnMode, Span};
 
-use super::impair::Harm;
 use super::ledger::Drops;
 use super::links::Link;
+use super::watch::Watch;
+use crate::config::port::{PortConfig, Side};
 use crate::config::{Config, Mode};
 use crate::error::Result;
 use crate::results::{Document, Merge, document};
@@ -38,14 +39,16 @@ fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConf
             .map(|index| config.profile(index))
     };
     let ecn = profiles().any(|tcp| tcp.ecn != EcnMode::Off);
-    let each = config.ports().filter_map(|port| {
+    let each = config.all_ports().filter_map(|port| {
         let own = cores.split_off(..port.workers()).unwrap_or_default();
         let mut request = port.for_dpdk(config.mode, own, config.timing.link_timeout)?;
         request.ecn = ecn;
+        let is_far = config.mode == Mode::Run && port.side == Some(Side::Serve);
         // What is captured or impaired is each frame as the wire has it.
-        request.offloads &= config.pcap.is_none() && config.impair.loss + config.impair.mark == 0.0;
+        request.offloads &=
+            is_far || (config.pcap.is_none() && config.impair.loss + config.impair.mark == 0.0);
         // Asking for TSO takes some drivers off their vector path.
-        if request.tso == Choice::Auto && !sends_bulk(config, port.mtu) {
+        if request.tso == Choice::Auto && !is_far && !sends_bulk(config, port.mtu) {
             request.tso = Choice::Off;
         }
         if request.lro == Choice::Auto && profiles().any(|tcp| tcp.extends_header()) {
@@ -56,27 +59,40 @@ fn requests(config: &Config, mut cores: &[usize]) -> Vec<tidemark_dpdk::PortConf
     each.collect()
 }
 
-/// Starts DPDK and waits for the links. The demo's server has the second of its two ports.
-pub fn open(config: &Config, cores: &[usize]) -> Result<(Eal, Vec<Port>)> {
+/// Starts DPDK and waits for the links. The ports are in the order of [`Config::all_ports`], and the demo's server
+/// has the second of two. With `pair`, two ports that are joined to each other come last, on those cores.
+pub fn open(
+    config: &Config,
+    cores: &[usize],
+    pair: Option<[&[usize]; 2]>,
+) -> Result<(Eal, Vec<Port>)> {
     if config.mode == Mode::Demo {
         let half = cores.len() / 2;
         let (server, load) = if config.demo.paired { (cores, cores) } else { cores.split_at(half) };
         let (eal, ports) = Eal::start_pair(load, server, config.port.mtu, &config.eal)?;
         return Ok((eal, ports.into()));
     }
-    let requests = requests(config, cores);
-    let (eal, ports) = Eal::start(&requests, &config.eal)?;
+    // A client on memif or vhost needs its server to be there.
+    let mut requests = requests(config, cores);
+    requests.rotate_right(config.serving.len());
+    let (eal, mut ports, pair) = match pair {
+        Some(cores) => Eal::start_with_pair(&requests, cores, config.port.mtu, &config.eal)
+            .map(|(eal, ports, pair)| (eal, ports, Vec::from(pair))),
+        None => Eal::start(&requests, &config.eal).map(|(eal, ports)| (eal, ports, Vec::new())),
+    }?;
     for (port, request) in ports.iter().zip(&requests) {
         if !request.awaits_clients() {
             port.wait_for_link(request.patience)?;
         }
     }
+    ports.rotate_left(config.serving.len());
+    ports.extend(pair);
     Ok((eal, ports))
 }
 
-/// For each of a run's own ports, whether its link is expected to stay up.
-pub fn steady_links(config: &Config) -> Vec<bool> {
-    requests(config, &[]).iter().map(|request| !request.awaits_clients()).collect()
+/// Whether the link of `port` is expected to stay up.
+pub fn is_steady(config: &Config, port: &PortConfig) -> bool {
+    port.for_dpdk(config.mode, &[], Span::ZERO).is_some_and(|request| !request.awaits_clients())
 }
 
 fn describe((port, link): (&Port, &Link)) -> document::Port {
@@ -99,23 +115,29 @@ fn describe((port, link): (&Port, &Link)) -> document::Port {
     }
 }
 
-/// Adds what each of the run's own ports is and did, and their drops.
-pub fn put_results(
+/// Adds what each port is and did, and its drops during the run.
+pub fn put_results<'a>(
     document: &mut Document,
-    config: &Config,
-    (ports, links): (&[Port], &[Link]),
-    harm: &Harm,
+    (ports, links): (&[Port], impl Iterator<Item = &'a Link>),
+    watch: &Watch,
 ) {
-    document.measurements.drops.merge(&drops_below(config, ports, harm).into_iter().collect());
+    let (near, far) = ports.split_at(watch.config.ports().count());
+    let lost = watch.ledger.since_start(&drops_below(near, watch.harm.lost()));
+    document.measurements.drops.merge(&lost.into_iter().collect());
     document.ports = ports.iter().zip(links).map(describe).collect();
+    let far_ports = document.ports.split_off(near.len());
+    if let Some(server) = &mut document.server {
+        let lost = watch.far.since_start(&drops_below(far, 0));
+        server.measurements.drops.merge(&lost.into_iter().collect());
+        server.ports = far_ports;
+    }
     document.port = document.ports.first().cloned();
 }
 
-/// The frames that the run's own ports have lost so far, unseen by the stack.
-pub fn drops_below(config: &Config, ports: &[Port], harm: &Harm) -> Drops {
-    let mut drops = Drops::from([("impaired", harm.lost())]);
-    let own = ports.iter().take(config.ports().count());
-    for (reason, count) in own.flat_map(|port| port.drops().named()) {
+/// The frames that `ports` have lost so far, unseen by the stack, with those that were `impaired`.
+pub fn drops_below(ports: &[Port], impaired: u64) -> Drops {
+    let mut drops = Drops::from([("impaired", impaired)]);
+    for (reason, count) in ports.iter().flat_map(|port| port.drops().named()) {
         *drops.entry(reason).or_default() += count;
     }
     drops

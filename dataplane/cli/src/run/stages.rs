@@ -3,9 +3,10 @@
 use tidemark_apps::{LoadSpec, Stage};
 use tidemark_tcp::Span;
 
+use super::Drops;
 use crate::config::load::{MOST_REPORTED_STAGES, reported_stages};
 use crate::reader::Setting;
-use crate::results::{Measurements, Tally, Window, parts, seconds};
+use crate::results::{Causes, Measurements, Merge, Tally, Window, parts, seconds};
 
 /// When each stage that is reported ends, from the start of the run.
 pub fn ends(load: &LoadSpec) -> Vec<Span> {
@@ -24,6 +25,8 @@ struct Current {
     start: Span,
     total: Tally,
     window: Window,
+    /// The frames that the ports lost.
+    below: Causes,
 }
 
 #[derive(Default)]
@@ -40,7 +43,7 @@ impl Stages {
     }
 
     /// Books an interval of the window. What follows the last stage counts as one more.
-    pub fn book(&mut self, start: Span, length: Span, tally: &Tally) {
+    pub fn book(&mut self, start: Span, length: Span, tally: &Tally, below: &Drops) {
         if self.ends.is_empty() {
             return;
         }
@@ -48,10 +51,14 @@ impl Stages {
         if length > Span::ZERO && self.current.as_ref().is_some_and(|it| it.stage != stage) {
             self.end_current();
         }
-        let new = || Current { stage, start, total: Tally::default(), window: Window::default() };
+        let new = || {
+            let (total, window, below) = Default::default();
+            Current { stage, start, total, window, below }
+        };
         let current = self.current.get_or_insert_with(new);
         current.total.add(tally);
         current.window.extend(length, tally);
+        current.below.merge(&below.clone().into_iter().collect());
     }
 
     /// Books the drain, whose requests were sent in the last stage.
@@ -60,9 +67,12 @@ impl Stages {
     }
 
     fn end_current(&mut self) {
-        let Some(Current { stage, start, total, window }) = self.current.take() else { return };
+        let Some(Current { stage, start, total, window, below }) = self.current.take() else {
+            return;
+        };
         let name = self.stages.get(stage).map_or("hold".to_owned(), Stage::text);
-        let measurements = Measurements::new(&total, &window);
+        let mut measurements = Measurements::new(&total, &window);
+        measurements.drops.merge(&below);
         self.ended.push(parts::Stage { stage, name, start_s: seconds(start), measurements });
     }
 

@@ -80,25 +80,24 @@ impl<'a, A: Role> Plan<'a, A> {
 }
 
 impl<'a, D: Device, A: Role> Built<'a, D, A> {
-    /// Asks for its next hops, with its application held, until the run starts.
+    /// Asks for its next hops and answers its neighbours, with its application held, until the run starts.
     fn await_start(self, start: &Start, clock: Clock) -> WorkerRun<'a, D, A> {
         let Built { mut worker, mailbox, link, timing } = self;
         let (began, mut view) = (clock.now(), link.view());
-        if let Some(mut inquiry) = link.next_hops.inquiry() {
-            worker.app_mut().hold(true);
-            while start.at.get().is_none() {
-                let activity = worker.poll(clock.now());
-                view.tend(&mut worker);
-                worker.with_host(|_, host| inquiry.pursue(host));
-                if activity == Activity::Idle {
-                    nap(WAITING_NAP);
-                }
+        let mut inquiry = link.next_hops.inquiry();
+        worker.app_mut().hold(true);
+        while start.at.get().is_none() {
+            let activity = worker.poll(clock.now());
+            view.tend(&mut worker);
+            worker.with_host(|_, host| inquiry.pursue(host));
+            if activity == Activity::Idle {
+                nap(WAITING_NAP);
             }
-            worker.app_mut().hold(false);
-            if clock.now() - began > LONG_WAIT {
-                // Whatever kept the next hop silent may have dropped the announcements too.
-                worker.announce();
-            }
+        }
+        worker.app_mut().hold(false);
+        if clock.now() - began > LONG_WAIT {
+            // Whatever kept the next hop silent may have dropped the announcements too.
+            worker.announce();
         }
         let start = *start.at.wait();
         while clock.now() < start {

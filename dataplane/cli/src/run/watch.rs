@@ -27,6 +27,8 @@ pub struct Watch<'a> {
     pub harm: &'a Harm,
     pub live: Live,
     pub ledger: Ledger,
+    /// That of the side which serves the run's own load. It has no workers if there is no such side.
+    pub far: Ledger,
     pub search: Option<Search>,
     /// Why the run was called off before its window.
     pub failure: Option<String>,
@@ -35,7 +37,8 @@ pub struct Watch<'a> {
 impl Watch<'_> {
     /// Follows the workers of a run that began at `start` until all have ended.
     pub fn follow(&mut self, orders: &Orders, ports: &[Port], clock: Clock, start: Instant) {
-        self.ledger.start = start;
+        (self.ledger.start, self.far.start) = (start, start);
+        let (near_ports, far_ports) = ports.split_at(self.config.ports().count());
         let timing = self.config.timing;
         let end =
             timing.duration.map_or(Instant::NEVER, |duration| start + timing.warmup + duration);
@@ -43,8 +46,15 @@ impl Watch<'_> {
             if self.signals.arrived() {
                 orders.stop.store(true, Relaxed);
             }
-            match self.ledger.advance(|| drops_below(self.config, ports, self.harm)) {
-                Step::Ended => return,
+            let has_far_ended = loop {
+                match self.far.advance(|| drops_below(far_ports, 0)) {
+                    Step::Interval(_) => {}
+                    step => break matches!(step, Step::Ended),
+                }
+            };
+            match self.ledger.advance(|| drops_below(near_ports, self.harm.lost())) {
+                Step::Ended if has_far_ended => return,
+                Step::Ended => nap(SHORTEST_NAP.into()),
                 Step::Waiting => {
                     let due = end.min(start + self.ledger.elapsed + timing.interval);
                     nap(Duration::from((due - clock.now()).clamp(SHORTEST_NAP, LONGEST_NAP)));

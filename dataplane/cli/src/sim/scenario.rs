@@ -141,7 +141,7 @@ fn read_flow(
     });
     flow.client = tcp::read(keys, "tcp", shared);
     flow.server = tcp::read(keys, "server_tcp", &flow.client);
-    flow.limits = port::read_limits(keys, Some(port::table_size(spec.connections, 1)));
+    [flow.limits, _] = port::read_limits(keys, [Some(port::table_size(spec.connections, 1)), None]);
     if spec.connections > 64_512 {
         keys.refuse("connections", "a flow has 64512 source ports; add more flows");
     }

@@ -20,7 +20,8 @@ fn every_configuration_is_checked_and_runs() {
             assert_eq!(run(&format!("check {}", file.display())).status, Some(0));
             let flags = format!("--config {}", file.display());
             match file.file_stem().unwrap().to_str().unwrap() {
-                "serve-memif" => {}
+                // The second is run through a router, by the tests of both sides.
+                "serve-memif" | "rfc9411" => {}
                 "serve-tap" => {
                     let server = Tidemark::serve(&flags);
                     address_linux("tm0");

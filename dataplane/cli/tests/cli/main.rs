@@ -2,6 +2,7 @@
 
 mod ace;
 mod bed;
+mod device;
 mod guest;
 mod linux;
 mod nftables;
@@ -9,6 +10,7 @@ mod process;
 mod router;
 
 mod accept;
+mod both_sides;
 mod compare;
 mod demo;
 mod doctor;
@@ -33,6 +35,7 @@ mod ports;
 mod qemu;
 mod released;
 mod report;
+mod rfc9411;
 mod routing;
 mod serve;
 mod services;

@@ -131,6 +131,11 @@ impl Tidemark {
     /// Waits for it to end by itself.
     pub fn finish(mut self) -> Ended {
         wait_for("tidemark to end", || self.child.0.try_wait().unwrap().is_some());
+        self.finish_slowly()
+    }
+
+    /// As [`Tidemark::finish`], with no limit but that of the test.
+    pub fn finish_slowly(mut self) -> Ended {
         let status = self.child.0.wait().unwrap().code();
         let json = serde_json::from_str(&self.read("run.json")).unwrap_or_default();
         let (stdout, stderr) = (self.read("stdout"), self.read("stderr"));

@@ -11,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
-use tidemark_stack::Mac;
 
 use self::arguments::{Arguments, UserArguments};
 use self::cores::Cores;
@@ -79,9 +78,14 @@ impl Eal {
     ///
     /// The calling thread moves to a core that has no worker, if there is one.
     pub fn start(ports: &[PortConfig], extra: &str) -> Result<(Eal, Vec<Port>)> {
-        let (eal, _files) = Eal::boot(ports, extra)?;
+        let (eal, _files) = Eal::boot(ports, &[], extra)?;
+        let ports = eal.open_all(ports)?;
+        Ok((eal, ports))
+    }
+
+    fn open_all(&self, ports: &[PortConfig]) -> Result<Vec<Port>> {
         let start = |(index, config): (usize, &PortConfig)| {
-            let port = open(probe::probe(config, index)?, config, &eal.cores)?;
+            let port = open(probe::probe(config, index)?, config, &self.cores)?;
             if matches!(config.spec, PortSpec::Memif(_)) && config.role == Role::Client {
                 port.wait_for_link(config.patience).map_err(|_| {
                     Error::failure(format!(
@@ -92,8 +96,7 @@ impl Eal {
             }
             Ok(port)
         };
-        let ports = ports.iter().enumerate().map(start).collect::<Result<_>>()?;
-        Ok((eal, ports))
+        ports.iter().enumerate().map(start).collect()
     }
 
     /// Starts DPDK with two ports that are joined to each other, and a worker for each core given.
@@ -104,18 +107,37 @@ impl Eal {
         mtu: u16,
         extra: &str,
     ) -> Result<(Eal, [Port; 2])> {
-        let ends = [(first, 1), (second, 2)].map(|(cores, number)| PortConfig {
-            mtu,
-            mac: Some(Mac([2, 0, 0, 0, 0, number])),
-            ..PortConfig::new(PortSpec::Vdev(format!("net_ring{number}")), cores.to_vec())
-        });
-        let (eal, _files) = Eal::boot(&ends, extra)?;
-        let [first, second] = ring::pair(&ends)?;
-        let ports = [open(first, &ends[0], &eal.cores)?, open(second, &ends[1], &eal.cores)?];
-        Ok((eal, ports))
+        let ends = ring::ends([first, second], mtu);
+        let (eal, _files) = Eal::boot(&ends, &[], extra)?;
+        let pair = eal.open_pair(&ends)?;
+        Ok((eal, pair))
     }
 
-    fn boot(ports: &[PortConfig], extra: &str) -> Result<(Eal, Option<RuntimeFiles>)> {
+    /// As [`Eal::start`], and also with a pair as from [`Eal::start_pair`]. The pair's cores are among those
+    /// of `ports`, so run workers on only one or the other at a time.
+    pub fn start_with_pair(
+        ports: &[PortConfig],
+        cores: [&[usize]; 2],
+        mtu: u16,
+        extra: &str,
+    ) -> Result<(Eal, Vec<Port>, [Port; 2])> {
+        let ends = ring::ends(cores, mtu);
+        let (eal, _files) = Eal::boot(ports, &ends, extra)?;
+        let (ports, pair) = (eal.open_all(ports)?, eal.open_pair(&ends)?);
+        Ok((eal, ports, pair))
+    }
+
+    fn open_pair(&self, ends: &[PortConfig; 2]) -> Result<[Port; 2]> {
+        let [first, second] = ring::pair(ends)?;
+        Ok([open(first, &ends[0], &self.cores)?, open(second, &ends[1], &self.cores)?])
+    }
+
+    /// `alternates` are ports that need memory, and that borrow the cores of `ports`.
+    fn boot(
+        ports: &[PortConfig],
+        alternates: &[PortConfig],
+        extra: &str,
+    ) -> Result<(Eal, Option<RuntimeFiles>)> {
         static STARTED: AtomicBool = AtomicBool::new(false);
         let words = UserArguments::parse(extra)?;
         let mut notices = Vec::new();
@@ -133,8 +155,9 @@ impl Eal {
         }
         let cores = Cores::new(ports.iter().flat_map(|port| port.cores.clone()).collect())?;
         let control = cores.place_control_thread();
+        let all = [ports, alternates].concat();
         let arguments =
-            Arguments::new(Path::new("/"), ports, &control, &words, arguments::can_map_hugepage())?;
+            Arguments::new(Path::new("/"), &all, &control, &words, arguments::can_map_hugepage())?;
         notices.extend(arguments.notice);
         if STARTED.swap(true, Ordering::SeqCst) {
             return Err(Error::usage(

@@ -31,8 +31,10 @@ use self::ethdev::Ethdev;
 use self::features::Features;
 use self::gate::Gate;
 use self::ring::Rings;
+use self::rx_fixup::RxFixup;
 use self::tx_offloads::Refusals;
 use crate::buffer::pool::Pool;
+use crate::eal::cores::Placement;
 use crate::error::{Error, Result};
 use crate::host::interface::Interface;
 use crate::memif::Relay;
@@ -118,6 +120,11 @@ impl SharedPort {
 #[derive(Debug)]
 pub struct Port {
     pub(crate) queues: Vec<Queue>,
+    /// Where each queue's worker runs.
+    placements: Vec<Placement>,
+    /// Each queue holds a clone, so the count tells whether any queue is alive.
+    lease: Arc<()>,
+    vlan: Option<u16>,
     pub(crate) shared: Arc<SharedPort>,
     pub(crate) rss: Option<Rss>,
     node: Option<u32>,
@@ -222,6 +229,19 @@ impl Port {
     /// One queue for each of the port's cores, in their order. Later calls return none.
     pub fn take_queues(&mut self) -> Vec<Queue> {
         std::mem::take(&mut self.queues)
+    }
+
+    /// Makes new queues for [`Port::take_queues`], so that the port can serve another run without losing
+    /// its link. It does nothing while any earlier queue is alive.
+    pub fn renew_queues(&mut self) {
+        if Arc::get_mut(&mut self.lease).is_none() {
+            return;
+        }
+        let queue = |(worker, placement): (u16, &Placement)| {
+            let rx_fixup = RxFixup::new(&self.shared, self.rss.as_ref(), self.vlan);
+            Queue::new(&self.shared, worker, rx_fixup, *placement, self.lease.clone())
+        };
+        self.queues = (0..).zip(&self.placements).map(queue).collect();
     }
 
     /// The address, MTU and offloads that its queues have.

@@ -8,13 +8,12 @@ use super::ethdev::Ethdev;
 use super::features::Features;
 use super::gate::Gate;
 use super::ring::Rings;
-use super::rx_fixup::RxFixup;
 use super::{SharedPort, filters, rss};
 use crate::buffer::pool::{Pool, PoolSize};
 use crate::eal::cores::{Cores, Peer};
 use crate::error::Result;
 use crate::memif::Relay;
-use crate::{Port, PortConfig, PortSpec, Queue};
+use crate::{Port, PortConfig, PortSpec};
 
 const ETHERNET_MTU: u16 = 1500;
 
@@ -86,15 +85,20 @@ pub(crate) fn open(probed: Probed, config: &PortConfig, cores: &Cores) -> Result
         _ => rss::program(&*driver, &shared.ethdev.info()?.0, &shared.features.conf),
     };
 
-    let shared = Arc::new(shared);
-    let queue = |(worker, core): (u16, &usize)| {
-        let rx_fixup = RxFixup::new(&shared, rss.as_ref(), config.vlan);
-        Queue::new(&shared, worker, rx_fixup, cores.placement(*core, node, peer))
+    let mut port = Port {
+        queues: Vec::new(),
+        placements: config.cores.iter().map(|core| cores.placement(*core, node, peer)).collect(),
+        lease: Arc::default(),
+        vlan: config.vlan,
+        shared: Arc::new(shared),
+        rss,
+        node,
+        samples: Vec::new(),
     };
-    let mut queues: Vec<_> = (0..).zip(&config.cores).map(queue).collect();
-    let samples = queues[0].offer_samples(config.vlan);
-    shared.relay.iter().for_each(|relay| relay.admit(shared.control.clone()));
-    Ok(Port { queues, shared, rss, node, samples })
+    port.renew_queues();
+    port.samples = port.queues[0].offer_samples(config.vlan);
+    port.shared.relay.iter().for_each(|relay| relay.admit(port.shared.control.clone()));
+    Ok(port)
 }
 
 fn start(port: &mut SharedPort, config: &PortConfig, slots: RingSizes) -> Result<()> {

@@ -41,6 +41,7 @@ pub struct Queue {
     lookahead: Lookahead,
     placement: Placement,
     port: Arc<SharedPort>,
+    _lease: Arc<()>,
 }
 
 impl Queue {
@@ -49,6 +50,7 @@ impl Queue {
         worker: u16,
         rx_fixup: RxFixup,
         placement: Placement,
+        lease: Arc<()>,
     ) -> Queue {
         Queue {
             free_list: FreeList::new(port.pool),
@@ -67,6 +69,7 @@ impl Queue {
             lookahead: port.relay.as_ref().map(Relay::lookahead).unwrap_or_default(),
             placement,
             port: port.clone(),
+            _lease: lease,
         }
     }
 

@@ -5,13 +5,14 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 
 use dpdk_sys as sys;
+use tidemark_stack::Mac;
 
 use super::driver::Pmd;
 use super::ethdev::Ethdev;
 use super::open::Probed;
-use crate::PortConfig;
 use crate::buffer::pool::{Pool, PoolSize};
 use crate::error::{Error, Result, last_cause};
+use crate::{PortConfig, PortSpec};
 
 /// For each end, one ring into each of its workers.
 #[derive(Debug, Default)]
@@ -43,6 +44,15 @@ fn fault() -> Error {
 
 fn c_name(name: String) -> CString {
     CString::new(name).unwrap_or_default()
+}
+
+/// What the two ends ask for, with a worker for each of their cores.
+pub(crate) fn ends([first, second]: [&[usize]; 2], mtu: u16) -> [PortConfig; 2] {
+    [(first, 1), (second, 2)].map(|(cores, number)| PortConfig {
+        mtu,
+        mac: Some(Mac([2, 0, 0, 0, 0, number])),
+        ..PortConfig::new(PortSpec::Vdev(format!("net_ring{number}")), cores.to_vec())
+    })
 }
 
 /// Makes the two ends. Worker `i` of one sends to worker `i` of the other, modulo their number.

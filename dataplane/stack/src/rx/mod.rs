@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use tidemark_wire::hint::cold_path;
 
 use crate::table::index::Place;
-use crate::{App, BURST, Device, Worker};
+use crate::{App, BURST, Count, Device, Frame, Worker};
 use arrival::{Arrival, Incoming, classify};
 
 /// The frames of a burst that belong to other workers: the position of each, and its worker.
@@ -53,6 +53,8 @@ impl<D: Device, A: App> Worker<D, A> {
         if !misrouted.is_empty() {
             self.hand_over(frames, &mut misrouted);
         }
+        let bytes = frames.iter().map(|frame| frame.bytes().len() as u64).sum();
+        self.host.stats.add(Count::FrameBytesRx, bytes);
         self.egress.device_mut().release(frames);
         true
     }

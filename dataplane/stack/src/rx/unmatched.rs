@@ -49,6 +49,7 @@ impl<D: Device, A: App> Worker<D, A> {
         {
             return Err(Discard::ExtendedOptions);
         }
+        self.host.stats.add(Count::StrayResets, segment.header.flags.has(Flags::RST).into());
         if let Some(id) = tuple.time_wait_id {
             self.on_time_wait(arrival, segment, id)?;
         }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use tidemark_tcp::{Next, Origin, Turn, Want};
+use tidemark_tcp::{Connection, Context, Next, Origin, Turn, Want};
 use tidemark_wire::hint::unlikely;
 
 use super::egress::Urgency;
@@ -170,10 +170,11 @@ impl<D: Device, A: App> Worker<D, A> {
         let mut slot = host.borrow_slot(index);
         let is_known = slot.slot().is_known();
         let (tcp, cx, _) = slot.parts();
-        let has_failed = !matches!(reason, CloseReason::Finished | CloseReason::Aborted);
         let is_active = tcp.origin() == Origin::Active;
         cx.stats.add(Count::Closed, tcp.was_established().into());
-        cx.stats.add(Count::Failed, (has_failed && is_known).into());
+        if reason != CloseReason::Finished {
+            count_unfinished(tcp, cx, reason != CloseReason::Aborted && is_known);
+        }
         if is_known {
             let mut conn = slot.conn();
             self.app.closed(&mut conn, reason);
@@ -191,5 +192,17 @@ impl<D: Device, A: App> Worker<D, A> {
         }
         host.timers.cancel(index);
         host.opener.on_released(is_active);
+    }
+}
+
+/// Counts what a connection that did not close in order has left undone.
+#[cold]
+fn count_unfinished(tcp: &Connection, cx: Context, has_failed: bool) {
+    cx.stats.add(Count::Failed, has_failed.into());
+    cx.stats
+        .add(Count::Unopened, (tcp.origin() == Origin::Active && !tcp.was_established()).into());
+    if tcp.was_established() {
+        // The flight may include a FIN, and the queue data that was never sent.
+        cx.stats.add(Count::BytesUnacknowledged, tcp.info(cx.config).flight.min(tcp.queued()));
     }
 }

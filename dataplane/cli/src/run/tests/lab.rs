@@ -145,7 +145,7 @@ pub fn run(configuration: &str, shape: Shape, trouble: Option<Trouble>) -> (Docu
     }
     drop((run, server));
     ledger.close();
-    let mut results = measured(&config, ledger, &Ledger::default());
+    let mut results = measured(&config, &mut ledger, &mut Ledger::default());
     judge(&config, &mut results, None);
     (results, cable.into_inner().witness)
 }
