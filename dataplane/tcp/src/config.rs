@@ -14,7 +14,7 @@ pub enum EcnMode {
     Off,
 }
 
-/// The congestion control algorithm.
+/// A congestion control algorithm. [`CongestionControl`] has more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Congestion {
     /// RFC 9438, with HyStart++ (RFC 9406).
@@ -26,6 +26,48 @@ pub enum Congestion {
     Dctcp,
     /// The scalable control of RFC 9331 §4.3. Always paced.
     Prague,
+}
+
+/// Every congestion control algorithm.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CongestionControl {
+    /// See [`Congestion::Cubic`].
+    #[default]
+    Cubic,
+    /// See [`Congestion::Reno`].
+    Reno,
+    /// See [`Congestion::Dctcp`].
+    Dctcp,
+    /// See [`Congestion::Prague`].
+    Prague,
+    /// BBR, version 3 (draft-ietf-ccwg-bbr-06). Always paced.
+    Bbr,
+}
+
+impl CongestionControl {
+    /// Its usual name, in lower case.
+    pub const fn name(self) -> &'static str {
+        match self {
+            CongestionControl::Cubic => "cubic",
+            CongestionControl::Reno => "reno",
+            CongestionControl::Dctcp => "dctcp",
+            CongestionControl::Prague => "prague",
+            CongestionControl::Bbr => "bbr",
+        }
+    }
+}
+
+impl From<Congestion> for CongestionControl {
+    #[inline]
+    fn from(congestion: Congestion) -> CongestionControl {
+        match congestion {
+            Congestion::Cubic => CongestionControl::Cubic,
+            Congestion::Reno => CongestionControl::Reno,
+            Congestion::Dctcp => CongestionControl::Dctcp,
+            Congestion::Prague => CongestionControl::Prague,
+        }
+    }
 }
 
 /// What connections to the same host share (RFC 9040).
@@ -94,8 +136,12 @@ pub struct Config {
     pub accecn_handshake_ack: bool,
     /// Whether control packets and retransmissions are ECN-capable (RFC 8311 §4.3).
     pub ect_on_control: bool,
-    /// Congestion control.
+    /// Congestion control, unless `congestion_control` is set.
     pub congestion: Congestion,
+    /// Congestion control, in place of `congestion`.
+    pub congestion_control: Option<CongestionControl>,
+    /// Whether Prague responds as Reno does once it finds a classic ECN bottleneck (RFC 9331 §4.3).
+    pub classic_fallback: bool,
     /// Alternative Backoff with ECN (RFC 8511).
     pub abe: bool,
     /// CUBIC's fast convergence (RFC 9438 §4.7). Turn it off for a flow alone on its path.
@@ -120,6 +166,8 @@ pub struct Config {
     pub timestamps: bool,
     /// Whether to offer window scaling.
     pub window_scaling: bool,
+    /// Whether to send and accept data on a SYN (RFC 7413).
+    pub fast_open: bool,
     /// Whether new connections start with Nagle's algorithm on.
     pub nagle: bool,
     /// Keep-alive probing, if any.
@@ -167,6 +215,12 @@ pub struct Config {
 }
 
 impl Config {
+    /// The congestion control in force.
+    #[inline]
+    pub fn control(&self) -> CongestionControl {
+        self.congestion_control.unwrap_or(self.congestion.into())
+    }
+
     /// Whether it offers EDO, Extended Options or 64-bit sequence numbers. A port must not merge the
     /// segments of a connection that has one.
     #[inline]
@@ -183,6 +237,8 @@ impl Default for Config {
             accecn_handshake_ack: true,
             ect_on_control: false,
             congestion: Congestion::default(),
+            congestion_control: None,
+            classic_fallback: true,
             abe: false,
             fast_convergence: true,
             pacing: false,
@@ -195,6 +251,7 @@ impl Default for Config {
             sack: true,
             timestamps: true,
             window_scaling: true,
+            fast_open: false,
             nagle: false,
             keep_alive: None,
             connect_timeout: Span::from_secs(180),

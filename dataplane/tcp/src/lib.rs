@@ -30,11 +30,11 @@ mod tests;
 
 #[allow(deprecated)]
 pub use compat::{Kin, Progress, Taken};
-pub use config::{Config, Congestion, EcnMode, ExIds, KeepAlive, Sharing};
+pub use config::{Config, Congestion, CongestionControl, EcnMode, ExIds, KeepAlive, Sharing};
 pub use congestion::DeliveryRate;
 pub use connection::{
-    Advice, BadOption, CloseReason, Connection, Driver, Info, Nagle, Next, Opening, Origin, State,
-    Turn, Want,
+    Advice, BadOption, CloseReason, Connection, Driver, FastOpen, Info, Nagle, Next, Opening,
+    Origin, Phase, State, Turn, Want,
 };
 pub use context::{Aggregation, Blocked, Context, Link, User};
 pub use pools::Pools;

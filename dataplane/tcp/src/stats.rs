@@ -162,6 +162,18 @@ counters! {
         Unopened = "connections.unopened",
         /// Resets that arrived for no connection, or for one in TIME-WAIT.
         StrayResets = "tcp.stray_resets",
+        /// Prague senders that found their bottleneck to be a classic ECN one.
+        ClassicBottlenecks = "ecn.classic_bottlenecks",
+        /// SYNs that asked for a Fast Open cookie, sent or received.
+        FastOpenRequests = "tcp.fast_open.cookie_requests",
+        /// SYNs whose data was accepted, sent or received.
+        FastOpenAccepted = "tcp.fast_open.accepted",
+        /// SYNs with a cookie and data, sent or received, whose data was not accepted.
+        FastOpenDeclined = "tcp.fast_open.declined",
+        /// Those received of them that met the limit on pending connections.
+        FastOpenOverflows = "tcp.fast_open.overflows",
+        /// Times that Fast Open to a server was paused, because it was ignored or lost.
+        FastOpenPauses = "tcp.fast_open.pauses",
     }
 }
 

@@ -10,6 +10,7 @@ mod compat;
 pub mod envelope;
 pub mod ethernet;
 pub mod extensions;
+pub mod fast_open;
 pub mod hint;
 pub mod icmp;
 pub mod ip;

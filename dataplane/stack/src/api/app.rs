@@ -29,7 +29,7 @@ pub trait App {
         Instant::NEVER
     }
 
-    /// A peer has connected to a listening port.
+    /// A peer has connected to a listening port. Under Fast Open, this may come with its SYN.
     fn accept(&mut self, conn: &mut Conn<Self::Data>) {}
 
     /// A connection from [`Host::connect`] is open.

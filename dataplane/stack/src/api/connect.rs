@@ -7,6 +7,7 @@ use tidemark_tcp::Connection;
 use crate::secret::Secret;
 use crate::steering::Shard;
 use crate::table::FreeTuple;
+use crate::table::cookie_cache::CookieCache;
 use crate::table::index::Key;
 use crate::table::port_allocator::PortAllocator;
 use crate::table::slots::{Meta, Status};
@@ -39,12 +40,14 @@ pub(crate) struct Opener {
     last_route: Option<(Ip, Ip)>,
     /// The connections that this worker has opened and still has.
     active: u32,
+    pub cookies: CookieCache,
 }
 
 impl Opener {
     pub fn new(settings: &Settings, shard: &Shard, secret: &Secret) -> Opener {
         let ports = PortAllocator::new(settings.source_ports.clone(), shard, secret);
-        Opener { ports, last_route: None, active: 0 }
+        let cookies = CookieCache::new(settings.limits.fast_open_cookies as usize);
+        Opener { ports, last_route: None, active: 0, cookies }
     }
 
     #[inline]
@@ -68,6 +71,8 @@ impl<T> Host<T> {
     }
 
     /// Begins a connection from a local address and port whose replies come to this worker.
+    ///
+    /// Under Fast Open, what is sent through [`Host::with`] before this pass ends may go on the SYN.
     pub fn connect(
         &mut self,
         remote: SocketAddr,
@@ -160,6 +165,9 @@ impl<T> Host<T> {
             #[inline(always)]
             |cx, opening| Connection::connect(cx, opening),
         );
+        if self.profiles[profile].fast_open {
+            self.offer_fast_open(index, &tuple.key);
+        }
         self.schedule(index);
         self.opener.active += 1;
         let id = self.connections.slot(index).meta().id(index);

@@ -53,8 +53,9 @@ pub struct Host<T> {
 fn fixed_settings(config: &Config, is_opening: bool) -> impl PartialEq {
     let extensions = (config.edo, config.extended_options, config.seq64, config.exids);
     let options = (config.sack, config.timestamps, config.window_scaling, config.receive_buffer);
-    let offer = (options, config.ecn, config.accecn_option, config.seq64_required);
-    (config.congestion, config.sharing, config.fast_path, extensions, is_opening.then_some(offer))
+    let offer =
+        (options, config.ecn, config.accecn_option, config.seq64_required, config.fast_open);
+    (config.control(), config.sharing, config.fast_path, extensions, is_opening.then_some(offer))
 }
 
 impl<T> Host<T> {
@@ -117,6 +118,11 @@ impl<T> Host<T> {
     #[inline]
     pub fn send_credit(&self) -> usize {
         self.scheduler.credit()
+    }
+
+    /// The TCP settings of a profile, if there is such a profile.
+    pub fn config(&self, profile: Profile) -> Option<&Config> {
+        self.profiles.get(profile)
     }
 
     /// The profile with these TCP settings, which is added if there is none.

@@ -39,6 +39,12 @@ pub struct Limits {
     /// Connections that a peer has begun and not completed, and never more than half of all. Past
     /// this, SYNs are answered with cookies.
     pub half_open: u32,
+    /// Connections that Fast Open is serving before their handshakes end. Past this, the data on a SYN
+    /// waits for the handshake.
+    pub fast_open_pending: u32,
+    /// Fast Open cookies that a client keeps: one for each local address, server and port. Past this,
+    /// the oldest is forgotten.
+    pub fast_open_cookies: u32,
     /// Link addresses learnt from others.
     pub neighbours: u32,
     /// Hosts remembered for connections that share state. Past this, one with no connection is forgotten.
@@ -53,6 +59,8 @@ impl Default for Limits {
             connections: 1 << 18,
             time_wait: 1 << 16,
             half_open: 1 << 16,
+            fast_open_pending: 1 << 14,
+            fast_open_cookies: 1 << 16,
             neighbours: 1 << 14,
             hosts: 1 << 12,
             buffer_bytes: 1 << 30,
@@ -206,6 +214,12 @@ pub(crate) fn validate_profile(config: &tcp::Config) -> Result<(), SettingsError
     let exids = config.exids.all();
     require((1..exids.len()).all(|i| !exids[..i].contains(&exids[i])), || {
         "two experimental options have the same ExID; give each its own, and none EDO's 0x0ed0"
+            .into()
+    })?;
+    let is_bbr = config.control() == tcp::CongestionControl::Bbr;
+    require(!is_bbr || config.sharing != tcp::Sharing::Ensemble, || {
+        "an ensemble divides a window, and BBR sets a rate; choose another congestion control, or \
+         temporal sharing"
             .into()
     })?;
     require(config.hop_limit > 0, || {

@@ -1,6 +1,7 @@
 //! A SYN to a listening port, and a cookie that comes back.
 
 use tidemark_tcp::{Connection, Context, Driver, Offer, Opening, Turn, User, Want};
+use tidemark_wire::hint::unlikely;
 use tidemark_wire::tcp::Segment;
 
 use crate::rx::arrival::Arrival;
@@ -59,6 +60,11 @@ impl<D: Device, A: App> Worker<D, A> {
         let (tcp, cx, _) = slot.parts();
         tcp.on_first_syn(&cx, syn, arrival.ecn);
         cx.stats.count(Count::GeneralPath);
+        if unlikely(cx.config.fast_open) {
+            self.on_fast_open_syn(index, &arrival.key, syn);
+            self.host.schedule(index);
+            return Ok(());
+        }
         // As for any reply, a turn at once spares a second visit to the slot.
         if slot.is_ready() && !slot.is_data_waiting() && !self.egress.is_full() {
             let next = slot

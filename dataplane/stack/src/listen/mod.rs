@@ -2,10 +2,12 @@
 
 mod accept;
 mod cookies;
+mod fast_open;
 
 use crate::secret::Secret;
 use crate::{Instant, Limits, Profile};
 use cookies::Cookies;
+use fast_open::FastOpenServer;
 
 pub(crate) struct Listeners {
     /// Sorted by port.
@@ -13,6 +15,7 @@ pub(crate) struct Listeners {
     /// How many more connections peers may leave half-open.
     half_open_room: u32,
     cookies: Cookies,
+    pub fast_open: FastOpenServer,
 }
 
 impl Listeners {
@@ -21,6 +24,7 @@ impl Listeners {
             ports: Vec::new(),
             half_open_room: limits.half_open.min(limits.connections.div_ceil(2)),
             cookies: Cookies::new(secret),
+            fast_open: FastOpenServer::new(limits.fast_open_pending, secret),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Giving TCP segments to their connections.
 
-use tidemark_tcp::{Reply, Turn, Want};
+use tidemark_tcp::{FastOpen, Reply, Turn, Want};
 use tidemark_wire::hint::unlikely;
 use tidemark_wire::ip::Ecn;
 use tidemark_wire::tcp::{Flags, Header, Segment};
@@ -87,6 +87,10 @@ impl<D: Device, A: App> Worker<D, A> {
         let next = driver.on_segment(segment, arrival.ecn);
         if unlikely(next.has_opened) {
             slot.on_opened();
+            if unlikely(slot.slot().tcp().fast_open() != FastOpen::Unused) {
+                self.host.on_fast_opened(index, arrival);
+                return self.follow_segment(index, arrival, next.want, next.is_refused);
+            }
         }
         if next.want == Want::Reply && is_last && !unlikely(next.is_refused) && slot.is_ready() {
             if unlikely(slot.is_data_waiting()) {

@@ -1,5 +1,6 @@
 //! The connection table: slots, records of TIME-WAIT, and one index over both.
 
+pub(crate) mod cookie_cache;
 pub(crate) mod index;
 pub(crate) mod peer_cache;
 pub(crate) mod port_allocator;

@@ -1,6 +1,6 @@
 //! Where connections are kept.
 
-use tidemark_tcp::{Config, Connection, Origin, Sharing};
+use tidemark_tcp::{Config, Connection, FastOpen, Origin, Sharing};
 
 use super::index::Key;
 use crate::Profile;
@@ -139,7 +139,9 @@ impl<T> Slot<T> {
     #[inline]
     pub fn is_known(&self) -> bool {
         self.meta.status != Status::Free
-            && (self.tcp.origin() == Origin::Active || self.tcp.was_established())
+            && (self.tcp.was_established()
+                || self.tcp.origin() == Origin::Active
+                || self.tcp.fast_open() == FastOpen::Accepted)
     }
 }
 

@@ -167,6 +167,10 @@ impl<D: Device, A: App> Worker<D, A> {
             Status::HalfOpen => host.listeners.on_half_open_ended(),
             _ => {}
         }
+        if reason != CloseReason::Finished && !host.connections.slot(index).tcp().was_established()
+        {
+            host.on_unopened(index, reason);
+        }
         let mut slot = host.borrow_slot(index);
         let is_known = slot.slot().is_known();
         let (tcp, cx, _) = slot.parts();

@@ -2,7 +2,7 @@
 //!
 //! The draft keeps a snapshot with each packet. Here all that leaves at one time shares a snapshot, and
 //! snapshots wait in the order of sending. An ACK that delivers only data older than some already
-//! delivered gives no sample.
+//! delivered gives no sample, unless the sampler keeps the snapshots of all that is in flight.
 
 use std::collections::VecDeque;
 
@@ -25,12 +25,33 @@ pub struct DeliveryRate {
     pub is_app_limited: bool,
 }
 
+impl DeliveryRate {
+    /// In bytes a second.
+    pub fn per_second(&self) -> f64 {
+        self.bytes as f64 / self.interval.secs()
+    }
+}
+
+/// What is known of a segment's time in the network.
+#[derive(Clone, Copy)]
+pub(super) struct Transmission {
+    /// What had been delivered when it left, and what was in flight with it.
+    pub prior_delivered: u64,
+    pub in_flight: u64,
+    /// What has been lost since.
+    pub lost: u64,
+    pub is_app_limited: bool,
+}
+
 #[derive(Clone, Copy)]
 struct Snapshot {
     sent_at: Instant,
     first_sent_at: Instant,
     delivered: u64,
     delivered_at: Instant,
+    /// These two wrap, and saturate, at 4 GiB.
+    lost: u32,
+    in_flight: u32,
     is_app_limited: bool,
 }
 
@@ -43,20 +64,62 @@ pub(super) struct RateSampler {
     first_sent_at: Instant,
     /// C.app_limited: what is sent before this much is delivered is limited by the application.
     app_limited_until: u64,
+    /// C.lost.
+    lost: u32,
+    /// Whether snapshots stay until [`RateSampler::forget_before`].
+    keeps_flight: bool,
 }
 
 impl RateSampler {
     /// An empty sampler, with this one's allocation if that is modest.
-    pub fn recycle(&mut self) -> RateSampler {
+    pub fn recycle(&mut self, keeps_flight: bool) -> RateSampler {
         let mut snapshots = std::mem::take(&mut self.snapshots);
         snapshots.clear();
         snapshots.shrink_to(KEPT_CAPACITY);
-        RateSampler { snapshots, ..RateSampler::default() }
+        RateSampler { snapshots, keeps_flight, ..RateSampler::default() }
     }
 
     #[inline]
     pub fn is_app_limited(&self) -> bool {
         self.delivered < self.app_limited_until
+    }
+
+    pub fn delivered(&self) -> u64 {
+        self.delivered
+    }
+
+    pub fn on_lost(&mut self, bytes: u64) {
+        self.lost = self.lost.wrapping_add(bytes as u32);
+    }
+
+    /// What was just sent has left `pipe` bytes in the network.
+    pub fn note_pipe(&mut self, now: Instant, pipe: u64) {
+        if let Some(last) = self.snapshots.back_mut().filter(|last| last.sent_at == now) {
+            last.in_flight = pipe.try_into().unwrap_or(u32::MAX);
+        }
+    }
+
+    fn find(&self, sent_at: Instant) -> Option<&Snapshot> {
+        // An ACK is mostly for one of the oldest.
+        let near = self.snapshots.iter().take(4).position(|it| it.sent_at >= sent_at);
+        let index =
+            near.unwrap_or_else(|| self.snapshots.partition_point(|it| it.sent_at < sent_at));
+        self.snapshots.get(index).filter(|it| it.sent_at == sent_at)
+    }
+
+    pub fn transmission(&self, sent_at: Instant) -> Option<Transmission> {
+        self.find(sent_at).map(|snapshot| Transmission {
+            prior_delivered: snapshot.delivered,
+            in_flight: snapshot.in_flight.into(),
+            lost: self.lost.wrapping_sub(snapshot.lost).into(),
+            is_app_limited: snapshot.is_app_limited,
+        })
+    }
+
+    pub fn forget_before(&mut self, sent_at: Instant) {
+        while self.snapshots.front().is_some_and(|oldest| oldest.sent_at < sent_at) {
+            self.snapshots.pop_front();
+        }
     }
 
     /// §4.1.2.4.
@@ -80,6 +143,8 @@ impl RateSampler {
                 first_sent_at: self.first_sent_at,
                 delivered: self.delivered,
                 delivered_at: self.delivered_at,
+                lost: self.lost,
+                in_flight: 0,
                 is_app_limited: self.is_app_limited(),
             });
         }
@@ -97,6 +162,9 @@ impl RateSampler {
         (self.delivered, self.delivered_at) = (self.delivered + bytes, now);
         let snapshot = loop {
             match *self.snapshots.front()? {
+                older if older.sent_at < sent_at && self.keeps_flight => {
+                    break *self.find(sent_at)?;
+                }
                 older if older.sent_at < sent_at => self.snapshots.pop_front(),
                 newer if newer.sent_at > sent_at => return None,
                 snapshot => break snapshot,

@@ -1,5 +1,7 @@
 //! Congestion control: one small interface, and an enum that dispatches it statically.
 
+mod bbr;
+mod classic_bottleneck;
 mod cubic;
 mod dctcp;
 mod delivery_rate;
@@ -10,11 +12,13 @@ mod prague;
 mod reno;
 
 pub use delivery_rate::DeliveryRate;
+use delivery_rate::Transmission;
 pub(crate) use model::{Acked, PathModel, Saved};
 
 use crate::send::SendState;
 use crate::seq::Seq;
-use crate::{Config, Congestion, EcnMode, Instant, Span};
+use crate::{Config, CongestionControl, Context, EcnMode, Instant, Span};
+use bbr::Bbr;
 use cubic::Cubic;
 use dctcp::Dctcp;
 use pacer::Rate;
@@ -69,6 +73,48 @@ pub(crate) struct Sample {
     pub reducing: bool,
 }
 
+/// What an ACK that delivers data tells an algorithm that models the path, in any phase of recovery.
+struct Delivered {
+    now: Instant,
+    /// Bytes newly acknowledged or SACKed, and all so far.
+    bytes: u64,
+    total: u64,
+    /// The bytes still in the network.
+    pipe: u64,
+    /// How things stood when the newest of the delivered segments left.
+    sent: Option<Transmission>,
+    /// In bytes a second, or zero for no sample.
+    rate: f64,
+    rtt: Option<Span>,
+    mss: u64,
+    /// Whether the window has refused data in the last round trip.
+    is_cwnd_limited: bool,
+    is_recovering: bool,
+    has_sack: bool,
+}
+
+impl Delivered {
+    fn is_app_limited(&self) -> bool {
+        self.sent.is_none_or(|sent| sent.is_app_limited)
+    }
+
+    /// The bytes delivered since the newest of the delivered segments left.
+    fn since_sent(&self) -> u64 {
+        self.sent.map_or(0, |sent| self.total - sent.prior_delivered)
+    }
+}
+
+/// A segment that has been marked lost, or the bytes that one ACK reports as marked CE.
+struct Lost {
+    now: Instant,
+    bytes: u64,
+    sent: Option<Transmission>,
+    /// Whether it does not follow on from the loss before it.
+    begins_range: bool,
+    /// Whether the feedback can show more than one in a round trip.
+    is_counted: bool,
+}
+
 /// Why the window is being reduced.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Signal {
@@ -82,6 +128,7 @@ pub(crate) struct Event<'a> {
     pub signal: Signal,
     pub now: Instant,
     pub flight_size: u64,
+    pub min_rtt: Option<Span>,
     pub mss: u64,
     pub config: &'a Config,
 }
@@ -115,6 +162,20 @@ trait Algorithm {
     /// Sets ssthresh and cwnd. After a timeout the caller then sets cwnd to one segment.
     fn on_congestion(&mut self, window: &mut Window, event: &Event);
 
+    /// Takes each ACK that delivers data, if the algorithm [models the path](Controller::models_path).
+    fn on_delivered(&mut self, window: &mut Window, ack: &Delivered) {}
+
+    /// Takes each loss and mark, likewise.
+    fn on_lost(&mut self, window: &Window, lost: &Lost) {}
+
+    /// The last recovery was needless, likewise. Other algorithms are replaced by their earlier selves.
+    fn on_undo(&mut self) {}
+
+    /// Whether it sends less than the path takes on purpose, so that rate samples say nothing.
+    fn is_holding_back(&self) -> bool {
+        false
+    }
+
     /// The rate to send at, if the sender is paced. The default has a margin that lets the window grow,
     /// and lets ACKs rather than the pacer clock a steady flow.
     #[inline(always)]
@@ -138,12 +199,14 @@ trait Algorithm {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) enum Controller {
     Reno(Reno),
     Cubic(Cubic),
     Dctcp(Dctcp),
     Prague(Prague),
+    /// Boxed, so that the others do not pay for its size.
+    Bbr(Box<Bbr>),
 }
 
 impl Default for Controller {
@@ -159,21 +222,38 @@ macro_rules! dispatch {
             Controller::Cubic($algorithm) => $call,
             Controller::Dctcp($algorithm) => $call,
             Controller::Prague($algorithm) => $call,
+            Controller::Bbr($algorithm) => $call,
         }
     };
 }
 
 impl Controller {
     /// Without accurate feedback, Prague has to respond as Reno does (RFC 9331 §4.2).
-    pub fn new(congestion: Congestion, feedback: EcnMode) -> Controller {
-        match congestion {
-            Congestion::Cubic => Controller::Cubic(Cubic::default()),
-            Congestion::Dctcp => Controller::Dctcp(Dctcp::default()),
-            Congestion::Prague if feedback == EcnMode::Accurate => {
+    #[inline]
+    pub fn restart(&mut self, cx: &Context, state: &SendState) {
+        *self = match (cx.config.control(), &mut *self) {
+            (CongestionControl::Cubic, _) => Controller::Cubic(Cubic::default()),
+            (CongestionControl::Dctcp, _) => Controller::Dctcp(Dctcp::default()),
+            (CongestionControl::Prague, _) if state.feedback() == EcnMode::Accurate => {
                 Controller::Prague(Prague::default())
             }
-            Congestion::Prague | Congestion::Reno => Controller::default(),
-        }
+            (CongestionControl::Prague | CongestionControl::Reno, _) => Controller::default(),
+            (CongestionControl::Bbr, Controller::Bbr(old)) => {
+                return **old = Bbr::new(cx.now, state);
+            }
+            (CongestionControl::Bbr, _) => Controller::Bbr(Box::new(Bbr::new(cx.now, state))),
+        };
+    }
+
+    /// Whether it keeps a model of the path, from every delivery and loss, and so sets the window in
+    /// recovery too, in place of PRR.
+    #[inline(always)]
+    fn models_path(&self) -> bool {
+        matches!(self, Controller::Bbr(_))
+    }
+
+    fn sees_classic_bottleneck(&self) -> bool {
+        matches!(self, Controller::Prague(prague) if prague.sees_classic_bottleneck())
     }
 
     #[inline]
@@ -193,7 +273,10 @@ impl Controller {
     /// Whether marks bring reductions so small and frequent that they cannot stand in for the response
     /// to a loss in the same window.
     pub fn is_scalable(&self) -> bool {
-        matches!(self, Controller::Dctcp(_) | Controller::Prague(_))
+        match self {
+            Controller::Prague(prague) => !prague.has_fallen_back(),
+            other => matches!(other, Controller::Dctcp(_)),
+        }
     }
 
     #[inline]
@@ -214,6 +297,22 @@ impl Controller {
     #[inline]
     fn flight_limit(&self, state: &SendState) -> u64 {
         dispatch!(self, algorithm => algorithm.flight_limit(state))
+    }
+
+    fn on_delivered(&mut self, window: &mut Window, ack: &Delivered) {
+        dispatch!(self, algorithm => algorithm.on_delivered(window, ack));
+    }
+
+    fn on_lost(&mut self, window: &Window, lost: &Lost) {
+        dispatch!(self, algorithm => algorithm.on_lost(window, lost));
+    }
+
+    fn on_undo(&mut self) {
+        dispatch!(self, algorithm => algorithm.on_undo());
+    }
+
+    fn is_holding_back(&self) -> bool {
+        dispatch!(self, algorithm => algorithm.is_holding_back())
     }
 
     fn needs_every_ack(&self) -> bool {

@@ -2,19 +2,20 @@
 
 use super::delivery_rate::{DeliveryRate, RateSampler};
 use super::pacer::Pacer;
-use super::{Controller, Event, Sample, Signal, Window};
+use super::{Controller, Delivered, Event, Lost, Sample, Signal, Window};
 use crate::ecn::canary::Canary;
 use crate::ecn::{Delivery, Marks};
 use crate::recovery::Phase;
+use crate::recovery::scoreboard::Sent;
 use crate::send::SendState;
 use crate::seq::Seq;
-use crate::{Aggregation, Config, Context, Count, Instant, Span};
+use crate::{Aggregation, Config, Context, Count, EcnMode, Instant, Span};
 
 /// Congestion state from before a reduction, for undoing it.
-#[derive(Clone, Copy)]
 pub(crate) struct Saved {
     window: Window,
-    controller: Controller,
+    /// One that models the path undoes its own response.
+    controller: Option<Controller>,
 }
 
 /// What loss recovery makes of one ACK, for congestion control.
@@ -31,6 +32,13 @@ pub(crate) struct Acked {
     pub rate: Option<DeliveryRate>,
 }
 
+/// What has happened since the model was taken.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub retransmissions: u64,
+    pub marks: u64,
+}
+
 #[derive(Default)]
 pub(crate) struct PathModel {
     controller: Controller,
@@ -42,19 +50,46 @@ pub(crate) struct PathModel {
     reduction_point: Seq,
     /// Data before this was sent while the window was the limit.
     limited_until: Seq,
+    /// Data before this was in flight when the window last refused more.
+    held_until: Seq,
+    /// The end of the last segment that was lost.
+    lost_until: Seq,
     /// Whether the window has refused data since any was last sent.
     is_held: bool,
     /// Whether the sender has met congestion or the window's limit.
     knows_path: bool,
+    has_seen_classic_bottleneck: bool,
+    /// Whether the last reduction was for marks.
+    was_marked: bool,
+    tally: Tally,
 }
 
 impl PathModel {
-    pub fn start(&mut self, config: &Config, state: &SendState) {
-        *self = PathModel {
-            controller: Controller::new(config.congestion, state.feedback()),
-            sampler: self.sampler.recycle(),
-            ..PathModel::default()
-        };
+    pub fn start(&mut self, cx: &Context, state: &SendState) {
+        self.controller.restart(cx, state);
+        // A fresh model would grow the window again, each time that it was taken.
+        self.knows_path = self.models_path();
+        self.sampler = self.sampler.recycle(self.models_path());
+        (self.pacer, self.delivery_rate, self.canary, self.is_held) = Default::default();
+        (self.reduction_point, self.limited_until, self.held_until) = Default::default();
+        (self.has_seen_classic_bottleneck, self.was_marked, self.tally) = Default::default();
+    }
+
+    /// Whether the controller must hear of every delivery and loss, and needs no PRR.
+    #[inline(always)]
+    pub fn models_path(&self) -> bool {
+        self.controller.models_path()
+    }
+
+    #[cfg(test)]
+    pub(super) fn controller(&self) -> &Controller {
+        &self.controller
+    }
+
+    /// In bytes a second, if the sender is paced.
+    pub fn pacing_rate(&self, config: &Config, state: &SendState) -> Option<u64> {
+        let rate = self.controller.pacing_rate(config, state).filter(|it| it.per > Span::ZERO)?;
+        Some((rate.bytes as f64 / rate.per.secs()) as u64)
     }
 
     /// Whether the model is worth keeping while nothing is in flight.
@@ -73,6 +108,19 @@ impl PathModel {
             && self.controller.pacing_rate(cx.config, state).is_none()
             && self.is_clear(cx.now)
             && !has_least_window(state)
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    pub fn count_marks(&mut self, marks: Marks) {
+        self.tally.marks += u64::from(marks.packets);
+    }
+
+    /// Whether the window of data that met marks is still in flight.
+    pub fn is_reducing_for_marks(&self, state: &SendState) -> bool {
+        self.was_marked && state.una() <= self.reduction_point
     }
 
     pub fn delivery_rate(&self) -> Option<DeliveryRate> {
@@ -128,7 +176,8 @@ impl PathModel {
     ) -> bool {
         // With nothing in the network, no ACK will come to open the window.
         if !fits && pipe > 0 {
-            (self.limited_until, self.knows_path, self.is_held) = (state.nxt(), true, true);
+            (self.limited_until, self.held_until) = (state.nxt(), state.nxt());
+            (self.knows_path, self.is_held) = (true, true);
             return false;
         }
         let is_released = self.pacer.allows(now);
@@ -174,6 +223,7 @@ impl PathModel {
 
     #[inline]
     pub fn on_retransmission(&mut self, cx: &Context, state: &SendState, len: u64) {
+        self.tally.retransmissions += 1;
         self.on_sent(cx, state, (len, len), state.flight_size());
     }
 
@@ -191,6 +241,11 @@ impl PathModel {
         if let Some(rate) = self.controller.pacing_rate(cx.config, state) {
             self.pacer.on_sent(cx.now, (len / stride.max(1), stride), rate);
         }
+    }
+
+    /// What was just sent has left `pipe` bytes in the network. Only a model of the path needs this.
+    pub fn note_pipe(&mut self, now: Instant, pipe: u64) {
+        self.sampler.note_pipe(now, pipe);
     }
 
     /// There is nothing more to send, with `pipe` bytes in the network.
@@ -229,7 +284,71 @@ impl PathModel {
         let rate =
             self.on_delivery(cx.now, state, (Delivery { bytes, packets: 1 }, marks), sent_at);
         let (phase, rtt) = (Phase::Open, Some(cx.now - sent_at));
-        self.on_ack(cx, state, &Acked { phase, una_before: from, bytes, from, marks, rtt, rate });
+        let acked = Acked { phase, una_before: from, bytes, from, marks, rtt, rate };
+        self.on_ack(cx, state, &acked);
+        if self.models_path() {
+            self.update_model(cx, state, &acked, (bytes, sent_at), (Phase::Open, 0));
+        }
+    }
+
+    /// Tells a model of the path of a segment that has been marked lost.
+    pub fn on_segment_lost(&mut self, now: Instant, state: &SendState, segment: Sent) {
+        let Sent { range, at, .. } = segment;
+        let begins_range = std::mem::replace(&mut self.lost_until, range.end) != range.start;
+        self.count_loss(now, state, (range.len(), at), begins_range, state.uses_sack());
+    }
+
+    fn count_loss(
+        &mut self,
+        now: Instant,
+        state: &SendState,
+        (bytes, sent_at): (u64, Instant),
+        begins_range: bool,
+        is_counted: bool,
+    ) {
+        self.sampler.on_lost(bytes);
+        let sent = self.sampler.transmission(sent_at);
+        self.controller
+            .on_lost(&state.window(), &Lost { now, bytes, sent, begins_range, is_counted });
+    }
+
+    /// Tells a model of the path of an ACK that delivers `bytes`, the newest of which were sent at
+    /// `sent_at`, and that leaves the sender in `phase` with `pipe` bytes in the network.
+    #[inline(never)]
+    pub fn update_model(
+        &mut self,
+        cx: &Context,
+        state: &mut SendState,
+        acked: &Acked,
+        (bytes, sent_at): (u64, Instant),
+        (phase, pipe): (Phase, u64),
+    ) {
+        if acked.marks.congested {
+            let is_counted = state.feedback() == EcnMode::Accurate;
+            self.count_loss(cx.now, state, (acked.marks.bytes.max(1), sent_at), true, is_counted);
+        }
+        let ack = Delivered {
+            now: cx.now,
+            bytes,
+            total: self.sampler.delivered(),
+            pipe,
+            sent: self.sampler.transmission(sent_at),
+            rate: acked.rate.map_or(0.0, |rate| rate.per_second()),
+            rtt: acked.rtt,
+            mss: state.mss(),
+            is_cwnd_limited: acked.una_before < self.held_until,
+            is_recovering: phase != Phase::Open,
+            has_sack: state.uses_sack(),
+        };
+        self.controller.on_delivered(state.window_mut(), &ack);
+        if self.controller.is_holding_back() {
+            self.sampler.on_app_limited(pipe);
+        }
+    }
+
+    /// Nothing that was sent before `sent_at` is still in flight.
+    pub fn forget_before(&mut self, sent_at: Instant) {
+        self.sampler.forget_before(sent_at);
     }
 
     #[inline(always)]
@@ -286,6 +405,10 @@ impl PathModel {
             self.pacer.hold(cx.now + state.rtt().timeout(cx.config));
         }
         self.reduce(cx, state, Signal::Ecn, state.flight_size());
+        if self.controller.sees_classic_bottleneck() && !self.has_seen_classic_bottleneck {
+            self.has_seen_classic_bottleneck = true;
+            cx.stats.count(Count::ClassicBottlenecks);
+        }
     }
 
     /// Responds to the loss that begins a fast recovery, unless a response to marks in the same window
@@ -297,7 +420,8 @@ impl PathModel {
         flight_size: u64,
         is_first: bool,
     ) {
-        if !is_first || state.una() >= self.reduction_point || self.controller.is_scalable() {
+        let is_apart = self.controller.is_scalable() || self.models_path();
+        if !is_first || state.una() >= self.reduction_point || is_apart {
             self.reduce(cx, state, Signal::Loss, flight_size);
         }
         self.reduction_point = state.nxt();
@@ -314,14 +438,19 @@ impl PathModel {
         // drained a flight that the sender was about to refill.
         let refilled = if self.is_held && signal == Signal::Loss { state.window().cwnd } else { 0 };
         let flight_size = flight_size.max(refilled);
-        let event = Event { signal, now: cx.now, flight_size, mss: state.mss(), config: cx.config };
+        let (min_rtt, mss) = (state.rtt().min(), state.mss());
+        let event = Event { signal, now: cx.now, flight_size, min_rtt, mss, config: cx.config };
         self.controller.on_congestion(state.window_mut(), &event);
         (self.reduction_point, self.knows_path) = (state.nxt(), true);
+        self.was_marked = signal == Signal::Ecn;
         state.on_window_reduced();
     }
 
     pub fn save(&self, state: &SendState) -> Saved {
-        Saved { window: state.window(), controller: self.controller }
+        Saved {
+            window: state.window(),
+            controller: (!self.models_path()).then(|| self.controller.clone()),
+        }
     }
 
     /// Undoes the response to a loss that was none.
@@ -329,7 +458,10 @@ impl PathModel {
         let window = state.window_mut();
         window.cwnd = window.cwnd.max(saved.window.cwnd);
         window.ssthresh = window.ssthresh.max(saved.window.ssthresh);
-        self.controller = saved.controller;
+        match saved.controller {
+            Some(controller) => self.controller = controller,
+            None => self.controller.on_undo(),
+        }
         // What held the sender back was PRR, which says nothing for the window that returns.
         (self.reduction_point, self.limited_until) = Default::default();
     }

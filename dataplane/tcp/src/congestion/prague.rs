@@ -1,5 +1,6 @@
 //! Prague: DCTCP's proportional response, made to meet RFC 9331 §4.3.
 
+use super::classic_bottleneck::ClassicDetector;
 use super::dctcp::Alpha;
 use super::pacer::Rate;
 use super::reno::Reno;
@@ -20,12 +21,23 @@ pub(crate) struct Prague {
     reduction_due: Instant,
     /// Growth of less than a byte, carried over.
     fraction: f64,
+    detector: ClassicDetector,
+    /// Whether it responds as Reno does, because the bottleneck is a classic one (item 3).
+    has_fallen_back: bool,
 }
 
 impl Prague {
     /// Whether the last reduction was less than a virtual RTT ago.
     pub(super) fn is_resting(&self, now: Instant) -> bool {
         now < self.reduction_due
+    }
+
+    pub(super) fn sees_classic_bottleneck(&self) -> bool {
+        self.detector.is_classic()
+    }
+
+    pub(super) fn has_fallen_back(&self) -> bool {
+        self.has_fallen_back
     }
 }
 
@@ -35,12 +47,16 @@ impl Algorithm for Prague {
             self.alpha.update(sample.nxt);
             self.alpha_due = sample.now + VIRTUAL_RTT;
         }
+        self.detector.on_ack(sample, window.cwnd);
         if !sample.window_limited {
             return;
         }
         // Marks come in nearly every round, so growth goes on through a reduction, on unmarked bytes.
         let unmarked = window.slow_start(sample.delivered.saturating_sub(sample.marked));
-        let scale = (sample.srtt.secs() / VIRTUAL_RTT.secs()).min(1.0).powi(2);
+        let scale = match self.has_fallen_back {
+            true => 1.0,
+            false => (sample.srtt.secs() / VIRTUAL_RTT.secs()).min(1.0).powi(2),
+        };
         let bytes = scale * (unmarked * sample.mss) as f64 / window.cwnd.max(sample.mss) as f64
             + self.fraction;
         window.cwnd += bytes as u64;
@@ -48,8 +64,12 @@ impl Algorithm for Prague {
     }
 
     fn on_congestion(&mut self, window: &mut Window, event: &Event) {
-        if event.signal != Signal::Ecn {
-            // Item 2. A window already below Reno's floor stays there.
+        if event.signal == Signal::Ecn {
+            self.detector.on_response(event.min_rtt);
+            self.has_fallen_back = self.detector.is_classic() && event.config.classic_fallback;
+        }
+        if event.signal != Signal::Ecn || self.has_fallen_back {
+            // Items 2 and 3. A window already below Reno's floor stays there.
             let before = window.cwnd;
             Reno::default().on_congestion(window, event);
             window.cwnd = window.cwnd.min(before);

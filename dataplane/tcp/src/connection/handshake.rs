@@ -19,8 +19,8 @@ use crate::send::queue::SendQueue;
 use crate::send::window::SendWindow;
 use crate::seq::Seq;
 use crate::{
-    Blocked, CloseReason, Config, Connection, Context, Count, Discard, EcnMode, Link, Nagle, Offer,
-    Origin, User,
+    Blocked, CloseReason, Config, Connection, Context, Count, Discard, EcnMode, FastOpen, Link,
+    Nagle, Offer, Origin, User,
 };
 
 /// What the layer below decides for a new connection.
@@ -49,6 +49,10 @@ bitflags::bitflags! {
         /// Our SYN or SYN-ACK has been sent, and has been sent again.
         const SENT = 1 << 4;
         const RESENT = 1 << 5;
+        /// It had the Fast Open option.
+        const COOKIE = 1 << 6;
+        /// The data on the SYN, ours or the peer's, was accepted.
+        const SYN_DATA = 1 << 7;
     }
 }
 
@@ -82,8 +86,25 @@ impl Handshake {
 
     /// How often our SYN or SYN-ACK has been sent, up to 2.
     #[inline]
-    fn copies_sent(&self) -> u8 {
+    pub fn copies_sent(&self) -> u8 {
         u8::from(self.facts.contains(Facts::SENT)) + u8::from(self.facts.contains(Facts::RESENT))
+    }
+
+    #[inline]
+    pub fn fast_open(&self) -> FastOpen {
+        match self.facts {
+            facts if facts.contains(Facts::SYN_DATA) => FastOpen::Accepted,
+            facts if facts.contains(Facts::COOKIE) => FastOpen::Offered,
+            _ => FastOpen::Unused,
+        }
+    }
+
+    pub fn on_fast_open_offered(&mut self) {
+        self.facts.insert(Facts::COOKIE);
+    }
+
+    pub fn on_fast_open_accepted(&mut self) {
+        self.facts.insert(Facts::SYN_DATA);
     }
 
     pub fn timeouts(&self) -> u8 {
@@ -133,8 +154,9 @@ impl Connection {
         Connection::new(cx, opening, Origin::Active)
     }
 
-    /// A passive open, for a SYN without ACK or RST that came to a listening port. Data on the SYN is
-    /// not acknowledged, so the peer sends it again once it has shown that it is there.
+    /// A passive open, for a SYN without ACK or RST that came to a listening port. Unless
+    /// [`Connection::accept_fast_open`] follows, data on the SYN is not acknowledged, so the peer sends
+    /// it again once it has shown that it is there.
     #[inline]
     pub fn accept(cx: &Context, opening: Opening, syn: &Segment, arrived: Ecn) -> Connection {
         let mut connection = Connection::passive(cx, opening);
@@ -226,7 +248,11 @@ impl Connection {
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
-        self.emit_syn(cx, link)?;
+        if unlikely(cx.config.fast_open) {
+            self.emit_fast_open_syn(&mut cx.reborrow(), link)?;
+        } else {
+            self.emit_syn(cx, link, None)?;
+        }
         if unlikely(self.handshake.copies_sent() > 0) {
             cx.stats.count(Count::Retransmits);
             self.handshake.facts.insert(Facts::RESENT);
@@ -234,6 +260,19 @@ impl Connection {
         self.handshake.facts.insert(Facts::SENT);
         self.sender.on_syn_sent(cx.now);
         self.control.remove(PendingControl::SYN);
+        Ok(())
+    }
+
+    /// A retransmission has neither the option nor data (RFC 7413 §4.2.2).
+    #[inline(never)]
+    fn emit_fast_open_syn(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<(), Blocked> {
+        let cookie = self.cookie_to_send(cx);
+        self.emit_syn(cx, link, cookie.as_ref())?;
+        self.extensions.release(cx.pools);
         Ok(())
     }
 
@@ -251,7 +290,8 @@ impl Connection {
     #[inline]
     pub(super) fn acknowledges_syn(&self, header: &Header) -> Result<bool, Rejection> {
         match header.flags.has(Flags::ACK) {
-            true if header.ack != self.sender.nxt().wire()
+            true if (header.ack != self.sender.nxt().wire()
+                && !self.is_partial_ack(header.ack))
                 || (self.control.contains(PendingControl::SYN)
                     && self.handshake.copies_sent() == 0) =>
             {
@@ -259,6 +299,19 @@ impl Connection {
             }
             has_ack => Ok(has_ack),
         }
+    }
+
+    /// Whether `ack` covers our SYN, and only some of the data that Fast Open has sent with it.
+    #[cold]
+    fn is_partial_ack(&self, ack: u32) -> bool {
+        let first = self.iss() + 1;
+        u64::from(ack.wrapping_sub(first.wire())) < self.sender.nxt() - first
+    }
+
+    /// Our initial sequence number while the handshake lasts, and SND.UNA after it.
+    #[inline]
+    pub(super) fn iss(&self) -> Seq {
+        self.sender.una() - u64::from(self.sends_early())
     }
 
     /// RFC 9293 §3.10.7.3.
@@ -282,6 +335,9 @@ impl Connection {
         }
         if !flags.has(Flags::SYN) {
             return Err(Rejection::Drop(Discard::BadSyn));
+        }
+        if unlikely(cx.config.fast_open) {
+            self.settle_syn_data(&mut cx.reborrow(), acknowledged.then_some(segment.header.ack));
         }
         if !acknowledged {
             self.on_first_syn(cx, segment, arrived);
@@ -364,7 +420,13 @@ impl Connection {
         if cx.config.extends_header() {
             self.adopt_extensions(cx)?;
         }
-        self.sender.on_syn_acked(cx, self.handshake.copies_sent(), marks);
+        // The user of a connection that came by Fast Open has heard of it already.
+        let is_known = self.handshake.facts.contains(Facts::SYN_DATA | Facts::PASSIVE);
+        if unlikely(is_known) && self.sends_early() {
+            self.end_early_sending(&cx.reborrow(), marks);
+        } else {
+            self.sender.on_syn_acked(cx, self.handshake.copies_sent(), marks);
+        }
         self.handshake.facts.insert(Facts::COMPLETE);
         self.liveness = Liveness::new(cx.now);
         self.lifecycle.on_syn_acked();
@@ -375,7 +437,9 @@ impl Connection {
             EcnMode::Classic => Count::EcnClassic,
             EcnMode::Off => Count::EcnOff,
         });
-        user.established(self, cx);
+        if !unlikely(is_known) {
+            user.established(self, cx);
+        }
         Ok(())
     }
 }

@@ -1,6 +1,25 @@
 //! A snapshot of a connection.
 
-use crate::{Config, Connection, DeliveryRate, EcnMode, Instant, Span, State};
+use crate::recovery::{self, Recovery};
+use crate::{
+    Config, CongestionControl, Connection, DeliveryRate, EcnMode, FastOpen, Instant, Span, State,
+};
+
+/// How a sender stands towards loss and congestion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Nothing is amiss.
+    Open,
+    /// Data has arrived beyond a hole that is not yet taken for a loss.
+    Disorder,
+    /// The window has been reduced for CE marks, and the data from before that is still in flight.
+    Reducing,
+    /// Fast recovery.
+    FastRecovery,
+    /// Recovery after a timeout.
+    RtoRecovery,
+}
 
 /// A snapshot of a connection. Sizes are in bytes.
 #[derive(Clone, Copy, Debug)]
@@ -43,12 +62,39 @@ pub struct Info {
     pub progress_at: Instant,
     /// The latest sample of the delivery rate, while the connection sends more than a segment at a time.
     pub delivery_rate: Option<DeliveryRate>,
+    /// The pacing rate in bytes a second, likewise, if it is paced.
+    pub pacing_rate: Option<u64>,
+    /// The congestion control that its settings name.
+    pub congestion: CongestionControl,
+    /// How it stands towards loss and congestion.
+    pub phase: Phase,
+    /// The part of the flight that is known to have arrived.
+    pub sacked: u64,
+    /// The part that is taken for lost, and has yet to be sent again.
+    pub lost: u64,
+    /// Segments of data retransmitted. The count starts again after a second or more of silence.
+    pub retransmissions: u64,
+    /// CE marks that the peer has reported, likewise.
+    pub marks: u64,
+    /// What Fast Open has come to.
+    pub fast_open: FastOpen,
 }
 
 impl Connection {
     /// A snapshot.
+    #[inline]
     pub fn info(&self, config: &Config) -> Info {
         let sender = &self.sender;
+        let (model, state) = (sender.model(), sender.state());
+        let (sacked, lost) = sender.recovery().map_or((0, 0), Recovery::sacked_and_lost);
+        let tally = model.map(|model| model.tally()).unwrap_or_default();
+        let phase = match sender.recovery().map(Recovery::phase) {
+            Some(recovery::Phase::FastRecovery) => Phase::FastRecovery,
+            Some(recovery::Phase::RtoRecovery) => Phase::RtoRecovery,
+            _ if model.is_some_and(|model| model.is_reducing_for_marks(state)) => Phase::Reducing,
+            _ if sacked > 0 => Phase::Disorder,
+            _ => Phase::Open,
+        };
         Info {
             state: self.state(),
             srtt: sender.rtt().smoothed(),
@@ -71,7 +117,15 @@ impl Connection {
             },
             next_deadline: self.deadline(config),
             progress_at: self.progress_at(config),
-            delivery_rate: sender.delivery_rate(),
+            delivery_rate: model.and_then(|model| model.delivery_rate()),
+            pacing_rate: model.and_then(|model| model.pacing_rate(config, state)),
+            congestion: config.control(),
+            phase,
+            sacked,
+            lost,
+            retransmissions: tally.retransmissions,
+            marks: tally.marks,
+            fast_open: self.fast_open(),
         }
     }
 }

@@ -7,6 +7,7 @@ use tidemark_wire::tcp::{Flags, Segment};
 
 use super::fast_path::Mode;
 use super::pending::PendingControl;
+use crate::ecn::Marks;
 use crate::recv::AckDue;
 use crate::recv::reassembly::MAX_SACK_BLOCKS;
 use crate::send::Ack;
@@ -222,7 +223,7 @@ impl Connection {
     ) -> Result<(), Rejection> {
         let repeats = seq + 1 == self.receiver.nxt();
         if self.state() == State::SynReceived {
-            if repeats {
+            if self.peer_window.is_from(segment.header.seq) {
                 return self.on_syn_again(cx, segment, arrived, user);
             }
             let in_window =
@@ -261,13 +262,22 @@ impl Connection {
         }
         if self.state() == State::SynReceived {
             self.acknowledges_syn(&segment.header)?;
-            let marks = self.ecn.on_handshake_ack(cx, segment);
+            let marks = self.read_handshake_ack(cx, segment);
             self.establish(cx, marks, PendingControl::empty(), user)?;
         }
         if ack > self.sender.nxt() || ack < self.sender.una() - self.peer_window.largest() {
             return Err(Rejection::Challenge(Discard::BadAck));
         }
         Ok(())
+    }
+
+    /// An ACK that covers data sent behind the SYN-ACK has a count in ACE, not the handshake encoding.
+    #[inline]
+    fn read_handshake_ack(&mut self, cx: &mut Context, segment: &Segment) -> Marks {
+        if self.sends_early() && segment.header.ack != self.sender.una().wire() {
+            return Marks::default();
+        }
+        self.ecn.on_handshake_ack(cx, segment)
     }
 
     /// Notes that an acceptable segment has come: its timestamp and its codepoint. Returns whether the

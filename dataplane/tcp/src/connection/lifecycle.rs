@@ -253,7 +253,7 @@ impl Lifecycle {
         let (ours, theirs) = (self.has_closed(), self.peer_fin != PeerFin::None);
         let is_consistent = match self.state {
             State::SynSent | State::Established => !ours && !theirs,
-            State::SynReceived => !self.is_fin_sent() && !theirs,
+            State::SynReceived => !theirs,
             State::FinWait1 => ours && !theirs,
             State::FinWait2 => self.is_fin_sent() && !theirs,
             State::CloseWait => !ours && theirs,

@@ -6,6 +6,7 @@
 //! | `lifecycle` | Every transition of the state machine |
 //! | `fast_path` | The segments that a healthy connection expects, in and out |
 //! | `handshake` | Opening, and agreeing on options |
+//! | `fast_open` | Data on a SYN, and an answer before the handshake ends |
 //! | `input`, `delivery` | The checks of RFC 9293 §3.10.7.4: the header, then data and FIN |
 //! | `output`, `burst` | What to send: ACKs, retransmissions, new data |
 //! | `segment` | Building headers and options |
@@ -17,6 +18,7 @@ mod delivery;
 mod driver;
 mod extended_input;
 mod extended_output;
+mod fast_open;
 mod fast_path;
 mod handshake;
 mod info;
@@ -33,8 +35,9 @@ mod user;
 pub use driver::{Driver, Next, Turn, Want};
 pub use extended_output::BadOption;
 pub(crate) use extended_output::ExtendedLayout;
+pub use fast_open::FastOpen;
 pub use handshake::Opening;
-pub use info::Info;
+pub use info::{Info, Phase};
 pub use lifecycle::{CloseReason, Origin, State};
 pub use timers::Advice;
 pub use user::Nagle;

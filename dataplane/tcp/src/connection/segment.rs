@@ -1,5 +1,6 @@
 //! Building the segments that a connection sends: their headers, options and data.
 
+use tidemark_wire::fast_open::Cookie;
 use tidemark_wire::tcp::{Flags, HEADER_LEN, Header, OPTION_SPACE, Writer};
 
 use crate::ecn::SegmentKind;
@@ -150,9 +151,15 @@ impl Connection {
         }
     }
 
-    /// Hands our SYN, or our SYN-ACK, to the link.
+    /// Hands our SYN, or our SYN-ACK, to the link, with any Fast Open `cookie`.
     #[inline(always)]
-    pub(super) fn emit_syn(&mut self, cx: &Context, link: &mut impl Link) -> Result<(), Blocked> {
+    pub(super) fn emit_syn(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+        cookie: Option<&Cookie>,
+    ) -> Result<(), Blocked> {
+        let iss = if cx.config.fast_open { self.iss() } else { self.sender.una() };
         let (config, level) = (cx.config, self.handshake.fallback_level());
         let is_syn_ack = self.state() == State::SynReceived;
         let offers_extensions = self.offers_extensions(config);
@@ -177,7 +184,10 @@ impl Connection {
                 }
                 if offers_extensions {
                     let ack = is_syn_ack.then(|| self.receiver.nxt());
-                    self.extensions.write_syn(out, config, self.sender.una(), ack);
+                    self.extensions.write_syn(out, config, iss, ack);
+                }
+                if let Some(cookie) = cookie {
+                    self.write_cookie(out, cookie);
                 }
                 // Only the AccECN option can wait for a later segment, so it goes if there is space left.
                 if (1..=HEADER_LEN + OPTION_SPACE - out.header_len())
@@ -185,8 +195,11 @@ impl Connection {
                 {
                     self.ecn.write_option(out);
                 }
+                if let Some(cookie) = cookie {
+                    self.write_syn_data(cx, out, cookie);
+                }
                 Header {
-                    seq: self.sender.una().wire(),
+                    seq: iss.wire(),
                     ack: self.receiver.nxt().wire(),
                     flags: Flags::SYN | ace | if is_syn_ack { Flags::ACK } else { Flags::NONE },
                     window: Receiver::syn_window(config),

@@ -34,7 +34,8 @@ impl Connection {
         match self.state() {
             State::Closed | State::TimeWait => Instant::NEVER,
             State::SynSent | State::SynReceived => {
-                self.syn_deadline(config).min(self.connect_deadline(config))
+                let pacer = self.sender.pacer_deadline();
+                self.syn_deadline(config).min(self.connect_deadline(config)).min(pacer)
             }
             _ => {
                 let deadline = self.sender.deadline(config).min(self.ack_deadline(config));
@@ -63,7 +64,7 @@ impl Connection {
         if self.waits_for_memory() {
             return self.deadline(cx.config).min(cx.now + MEMORY_RETRY);
         }
-        if self.state().is_opening() && self.liveness.heard_at() == cx.now {
+        if self.state().is_opening() && self.liveness.heard_at() == cx.now && !self.sends_early() {
             // No handshake timer is shorter than this. The first data will ask for about this time,
             // and naming it now saves the caller from moving its timer.
             let soonest = Rtt::least_timeout(cx.config).min(cx.config.connect_timeout);
@@ -163,6 +164,7 @@ impl Connection {
     }
 
     fn on_handshake_timer(&mut self, cx: &mut Context) -> Advice {
+        self.sender.on_pacer_timer(cx.now);
         let due = cx.now >= self.syn_deadline(cx.config);
         let has_tried_enough =
             self.origin() == Origin::Passive && self.handshake.timeouts() >= SYN_ACK_TIMEOUTS;
@@ -271,8 +273,9 @@ impl Connection {
     /// the connection is open, no error ends it (RFC 5927 §4.1, §5.2). Returns whether it is a soft
     /// error, which the user should hear of.
     pub fn on_path_error(&mut self, cx: &mut Context, quoted: u32, error: PathError) -> bool {
+        let first = self.iss();
         if self.state().has_ended()
-            || u64::from(quoted.wrapping_sub(self.sender.una().wire())) >= self.sender.flight_size()
+            || u64::from(quoted.wrapping_sub(first.wire())) >= self.sender.nxt() - first
         {
             cx.stats.discard(Discard::BadIcmp);
             return false;

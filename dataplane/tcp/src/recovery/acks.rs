@@ -2,7 +2,7 @@
 
 use super::prr::Prr;
 use super::rack::{Evidence, Recovering};
-use super::scoreboard::{Attempt, Sent};
+use super::scoreboard::{Attempt, Sent, Timeline};
 use super::undo::Frto;
 use super::{Exempt, Phase, Recovery};
 use crate::congestion::{Acked, PathModel, Signal};
@@ -141,6 +141,7 @@ impl Recovery {
             .and_then(|at| model.on_delivery(cx.now, state, (reading.delivery, marks), at));
         if marks.congested {
             self.history.undo.forbid();
+            model.count_marks(marks);
         }
         let by_dsack = reading.dsack.is_some_and(|block| self.on_dsack(cx, (state, model), block));
         if self.was_spurious(state, ack, reading, duplicate) || by_dsack {
@@ -170,6 +171,8 @@ impl Recovery {
             self.begin_fast_recovery(cx, (state, model), flight_before);
         }
 
+        self.report_losses(cx.now, state, model);
+
         // Duplicates must not grow the window (RFC 5681 §3.2). Nor must the jump over data that arrived
         // long ago: the ACK that ends fast recovery counts only for what was sent during it.
         let (from, bytes) = match phase_before {
@@ -186,10 +189,25 @@ impl Recovery {
         } else if reading.acked > 0 || marks.bytes > 0 {
             model.on_ack(cx, state, &acked);
         }
+        if model.models_path()
+            && let Some(sent_at) = reading.newest_sent_at
+        {
+            let after = (self.phase, self.pipe(state));
+            model.update_model(cx, state, &acked, (reading.delivery.bytes, sent_at), after);
+            model.forget_before(self.oldest_sent_at());
+        }
         // A response to marks does not come on top of the response to a loss.
         if marks.congested && self.phase == Phase::Open {
             model.on_marks(cx, state);
         }
+    }
+
+    /// When the oldest of the segments in the network was sent.
+    #[inline(never)]
+    fn oldest_sent_at(&mut self) -> Instant {
+        let oldest =
+            [Timeline::Originals, Timeline::Retransmissions].map(|it| self.board.oldest(it));
+        oldest.into_iter().flatten().fold(Instant::NEVER, |least, sent| least.min(sent.at))
     }
 
     /// Takes the D-SACK of an ACK that has nothing else to say.

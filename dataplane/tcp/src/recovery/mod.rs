@@ -114,6 +114,18 @@ impl Recovery {
         self.phase != Phase::Open
     }
 
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    /// The bytes that are SACKed, and those that are marked lost and wait to be sent again.
+    pub fn sacked_and_lost(&self) -> (u64, u64) {
+        (
+            self.board.sacked_bytes() + self.history.newreno.presumed_delivered(),
+            self.board.lost_bytes(),
+        )
+    }
+
     pub fn is_probe_due(&self) -> bool {
         self.exempt == Exempt::LossProbe
     }
@@ -153,7 +165,7 @@ impl Recovery {
     ) -> bool {
         let pipe = self.pipe(state);
         let fits = match self.phase {
-            Phase::FastRecovery => self.prr.allows(len),
+            Phase::FastRecovery if !model.models_path() => self.prr.allows(len),
             _ => len <= model.room(state, pipe),
         };
         model.allows(cx.now, state, pipe, len, fits)
@@ -262,6 +274,18 @@ impl Recovery {
     /// Marks as lost what the path has said is too large.
     pub fn on_size_reduced(&mut self, state: &SendState) {
         self.board.mark_lost_where(state.nxt(), |sent| sent.range.len() > state.mss());
+        drop(self.board.take_newly_lost());
+    }
+
+    /// Passes on the segments that have been marked lost, if the model wants them.
+    #[inline]
+    fn report_losses(&mut self, now: Instant, state: &SendState, model: &mut PathModel) {
+        if self.board.has_newly_lost() {
+            let is_wanted = model.models_path();
+            for segment in self.board.take_newly_lost().take_while(|_| is_wanted) {
+                model.on_segment_lost(now, state, segment);
+            }
+        }
     }
 
     /// The part that fast recovery and a timeout share.

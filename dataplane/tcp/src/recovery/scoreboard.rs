@@ -77,6 +77,8 @@ pub(crate) struct Scoreboard {
     lost: BinaryHeap<Reverse<Seq>>,
     /// The latest blocks that were marked whole. Each ACK repeats most of the blocks before it.
     marked: [Block; MAX_SACK_BLOCKS],
+    /// What has been marked lost since [`Scoreboard::take_newly_lost`].
+    newly_lost: Vec<Sent>,
     lost_bytes: u64,
     sacked_bytes: u64,
     sacked_segments: u64,
@@ -324,7 +326,18 @@ impl Scoreboard {
             }
             self.lost_bytes += single.sent.range.len();
             self.lost.push(Reverse(single.sent.range.end));
+            self.newly_lost.push(single.sent);
         }
+    }
+
+    /// The segments that have been marked lost since the last call. Whatever marks any ends with it.
+    pub fn take_newly_lost(&mut self) -> impl Iterator<Item = Sent> {
+        self.newly_lost.drain(..)
+    }
+
+    #[inline]
+    pub fn has_newly_lost(&self) -> bool {
+        !self.newly_lost.is_empty()
     }
 
     /// Marks every segment in flight before `end` that `is_lost` picks.

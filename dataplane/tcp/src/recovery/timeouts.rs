@@ -135,6 +135,7 @@ impl Recovery {
         } else if cx.now >= self.clocks.reorder_at {
             let flight_size = state.flight_size();
             self.detect_loss(cx, (state, model), flight_size);
+            self.report_losses(cx.now, state, model);
             if self.phase == Phase::FastRecovery {
                 self.prr.on_ack(0, self.pipe(state), state.window().ssthresh, state.mss());
             }
@@ -182,6 +183,8 @@ impl Recovery {
         } else {
             self.board.mark_lost_where(state.nxt(), |_| true);
         }
+
+        self.report_losses(cx.now, state, model);
 
         let first = self.board.segment_at(state.una()).map_or(0, |segment| segment.len());
         // Padding can make even a short segment too large.

@@ -67,6 +67,12 @@ impl Receiver {
         (self.shift, self.capacity_log) = (shift, INITIAL_CAPACITY.max(shift + 2));
     }
 
+    /// The SYN-ACK will acknowledge the SYN's data, and its window counts from there.
+    pub fn on_syn_data(&mut self, config: &Config) {
+        self.edge = self.nxt + u64::from(Receiver::syn_window(config));
+        self.ack.on_ack_sent();
+    }
+
     /// Lowers the shift, before any window has been sent under it.
     pub fn limit_shift(&mut self, most: u8) {
         if self.shift > most {

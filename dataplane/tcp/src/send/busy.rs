@@ -9,15 +9,19 @@
 use super::SendState;
 use crate::congestion::PathModel;
 use crate::recovery::{History, Recovery};
-use crate::{Config, Context, Instant, Pools, Span};
+use crate::{Config, CongestionControl, Context, Instant, Pools, Span};
 
 /// A model of the path is kept through idle times up to this long, or two RTOs if that is longer.
 const LINGER: Span = Span::from_secs(1);
 
+/// BBR's stands for as long as its least RTT does.
+const BBR_LINGER: Span = Span::from_secs(10);
+
 /// How long a model of the path outlives the last use of it.
 #[inline]
 pub(super) fn lifetime(config: &Config, state: &SendState) -> Span {
-    LINGER.max(state.rtt().base_timeout(config) * 2)
+    let is_bbr = config.congestion_control == Some(CongestionControl::Bbr);
+    if is_bbr { BBR_LINGER } else { LINGER }.max(state.rtt().base_timeout(config) * 2)
 }
 
 #[derive(Default)]
@@ -33,7 +37,7 @@ impl Busy {
     #[inline(never)]
     pub fn take(cx: &mut Context, state: &mut SendState) -> Box<Busy> {
         let mut busy = cx.pools.busy.take();
-        busy.model.start(cx.config, state);
+        busy.model.start(cx, state);
         busy.history = None;
         busy.linger(cx, state, cx.now);
         busy

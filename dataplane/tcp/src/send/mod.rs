@@ -20,7 +20,7 @@ use crate::options::timestamps::Tick;
 use crate::recovery::rto::Rtt;
 use crate::recovery::{Expired, Recovery, dsack_in, tlp};
 use crate::seq::{Block, Seq};
-use crate::{Aggregation, Config, Context, Count, DeliveryRate, EcnMode, Instant, Pools, Span};
+use crate::{Aggregation, Config, Context, Count, EcnMode, Instant, Pools, Span};
 
 /// The acknowledgment in a segment. Its number is at or past SND.UNA.
 pub(crate) struct Ack<'a> {
@@ -95,7 +95,7 @@ impl Sender {
     }
 
     #[inline]
-    fn recovery(&self) -> Option<&Recovery> {
+    pub fn recovery(&self) -> Option<&Recovery> {
         self.busy.as_ref()?.recovery()
     }
 
@@ -123,8 +123,8 @@ impl Sender {
         self.recovery().map_or(0, Recovery::timeouts)
     }
 
-    pub fn delivery_rate(&self) -> Option<DeliveryRate> {
-        self.busy.as_ref()?.model().delivery_rate()
+    pub fn model(&self) -> Option<&PathModel> {
+        self.busy.as_deref().map(Busy::model)
     }
 
     pub fn assert_invariants(&self) {
@@ -175,6 +175,44 @@ impl Sender {
         let is_congested = copies > 1 || marks.congested;
         self.state.window_mut().cwnd =
             if is_congested { self.mss() } else { self.state.initial_window(cx.config) };
+    }
+}
+
+/// Sending behind a SYN-ACK (RFC 7413 §4.2.2). The handshake goes on timing the SYN-ACK, and the data's
+/// own timers begin to run once that is acknowledged.
+impl Sender {
+    pub fn start_early(&mut self, config: &Config) {
+        self.state.acknowledge(self.nxt());
+        self.state.window_mut().cwnd = self.state.initial_window(config);
+    }
+
+    /// Whether it has a window to send in.
+    #[inline]
+    pub fn has_started(&self) -> bool {
+        self.window().cwnd > 0
+    }
+
+    /// When the pacer next lets a segment go, if one waits for it.
+    pub fn pacer_deadline(&self) -> Instant {
+        self.model().map_or(Instant::NEVER, PathModel::deadline)
+    }
+
+    pub fn on_pacer_timer(&mut self, now: Instant) {
+        if let Some(busy) = &mut self.busy {
+            busy.parts().1.on_timer(now);
+        }
+    }
+
+    /// As [`Sender::on_syn_acked`]. If data has been sent, its ACK gives the first RTT sample.
+    pub fn on_early_syn_acked(&mut self, cx: &Context, copies: u8, marks: Marks) {
+        if copies > 1 {
+            self.state.rtt_mut().on_ambiguous_handshake();
+        } else if self.flight_size() == 0 {
+            self.time_lone_segment(cx.now);
+        }
+        if copies > 1 || marks.congested {
+            self.state.window_mut().cwnd = self.mss();
+        }
     }
 }
 
@@ -312,6 +350,7 @@ impl Sender {
                 return self.release(cx.pools);
             }
             busy.release_recovery(cx.pools, &mut self.state);
+            busy.parts().1.on_app_limited(&self.state, 0);
         }
         busy.linger(cx, &mut self.state, self.sent_at);
     }
@@ -337,7 +376,7 @@ impl Sender {
         self.sent_at = cx.now;
     }
 
-    /// RFC 5681 §4.1.
+    /// RFC 5681 §4.1. BBR paces its restart instead, while it has its model.
     #[inline(always)]
     pub fn restart_if_idle(&mut self, cx: &Context) {
         let idle = cx.now.since(self.sent_at);
@@ -348,7 +387,9 @@ impl Sender {
 
     #[cold]
     fn restart_after(&mut self, idle: Span, config: &Config) {
-        if idle > self.rtt().base_timeout(config) {
+        if idle > self.rtt().base_timeout(config)
+            && !self.model().is_some_and(PathModel::models_path)
+        {
             let cwnd = self.window().cwnd.min(self.state.initial_window(config));
             self.state.window_mut().cwnd = cwnd;
         }
@@ -400,6 +441,9 @@ impl Sender {
     fn record_sent(&mut self, cx: &mut Context, len: u64, stride: u64) {
         let Some((recovery, model)) = self.busy.as_mut().map(|busy| busy.parts()) else { return };
         model.on_new_data(cx, &self.state, len, stride);
+        if model.models_path() {
+            model.note_pipe(cx.now, recovery.as_ref().map_or(len, |it| it.pipe(&self.state)));
+        }
         match recovery {
             Some(recovery) => recovery.on_sent(cx, &mut self.state, len, stride),
             None => model.on_app_limited(&self.state, len),
@@ -434,6 +478,7 @@ impl Sender {
         let (recovery, model, state) = self.wake(cx);
         model.on_retransmission(cx, state, range.len());
         recovery.on_retransmitted(cx, state, range);
+        model.note_pipe(cx.now, recovery.pipe(state));
     }
 
     /// Lowers the segment size, and resends what was too large. That loss is not congestion.

@@ -78,6 +78,12 @@ impl SendState {
         self.facts.remove(Facts::CWR_DUE);
     }
 
+    /// Takes back the data of a SYN, from `nxt` on.
+    pub fn rewind(&mut self, nxt: Seq) {
+        debug_assert!(self.una < nxt && nxt <= self.nxt);
+        self.nxt = nxt;
+    }
+
     #[inline(always)]
     pub fn acknowledge(&mut self, ack: Seq) {
         debug_assert!(self.una <= ack && ack <= self.nxt);

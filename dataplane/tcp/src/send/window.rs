@@ -27,6 +27,12 @@ impl SendWindow {
         SendWindow { updated_by: seq, field, largest_field: field, shift: 0, agreed_shift }
     }
 
+    /// Whether it was last set by a segment with this sequence number.
+    #[inline]
+    pub fn is_from(&self, seq: u32) -> bool {
+        self.updated_by == seq
+    }
+
     /// Lowers the shift, before any window has come under it.
     #[inline]
     pub fn limit_shift(&mut self, most: u8) {

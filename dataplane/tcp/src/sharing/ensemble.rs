@@ -93,7 +93,7 @@ impl Ensemble {
                 cwnd: restart,
                 ssthresh: self.window.ssthresh.min(state.window().ssthresh.max(restart)),
             };
-            self.controller = Controller::new(cx.config.congestion, state.feedback());
+            self.controller.restart(cx, state);
         }
         let newly_reduced =
             !std::mem::replace(&mut share.reduced, state.is_cwr_due()) && state.is_cwr_due();
@@ -155,6 +155,7 @@ impl Ensemble {
                 signal,
                 now: cx.now,
                 flight_size: self.window.cwnd,
+                min_rtt: state.rtt().min(),
                 mss,
                 config: cx.config,
             };
