@@ -9,6 +9,7 @@
 mod finder;
 mod http;
 mod http2;
+mod iperf3;
 mod load;
 mod outbox;
 mod payload;
@@ -28,7 +29,7 @@ pub use load::{Availability, Breakdown, Flow, Load, Outage};
 pub use results::{Counter, Counters, Latency, Limit, LoadResults, Results};
 pub use server::{Peer, Server};
 pub use spec::{
-    Arrivals, Close, Exchange, HttpRequest, LoadSpec, MAX_STEPS, Message, MixEntry, Payload,
-    Resource, Service, ServiceSpec, SpecError, Stage, Step, Workload,
+    Arrivals, Close, Exchange, HttpRequest, Iperf3, LoadSpec, MAX_STEPS, Message, MixEntry,
+    Payload, Resource, Service, ServiceSpec, SpecError, Stage, Step, Workload,
 };
 pub use tls::{ClientTls, Identity, KeyKind, ServerTls, TlsSettings, TlsVersion};

@@ -176,6 +176,24 @@ named! {
         Http2Errors = "http2.errors",
         /// Those on which the server answered in another protocol.
         Http2NotSpoken = "http2.not_spoken",
+        /// iperf3 tests that ended with an exchange of results.
+        Iperf3Tests = "iperf3.tests",
+        /// The bytes that this end sent in them.
+        Iperf3Sent = "iperf3.sent",
+        /// The bytes that this end received in them.
+        Iperf3Received = "iperf3.received",
+        /// The bytes that the other end says it sent.
+        Iperf3PeerSent = "iperf3.peer_sent",
+        /// The bytes that the other end says it received.
+        Iperf3PeerReceived = "iperf3.peer_received",
+        /// Tests that a busy server turned away.
+        Iperf3Busy = "iperf3.errors.busy",
+        /// Tests that asked for what the server does not support.
+        Iperf3Refused = "iperf3.errors.refused",
+        /// Tests whose peer broke the protocol, or sent too long a message.
+        Iperf3Protocol = "iperf3.errors.protocol",
+        /// Tests that lost a connection, or that either end broke off.
+        Iperf3Interrupted = "iperf3.errors.interrupted",
     }
 }
 

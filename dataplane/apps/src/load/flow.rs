@@ -46,6 +46,11 @@ pub struct Flow {
 const _: () = assert!(size_of::<Flow>() <= 24);
 
 impl Flow {
+    /// Its workload's place in the mix.
+    pub fn workload(&self) -> usize {
+        self.lane.into()
+    }
+
     /// The request or transfer of a connection that has one at a time.
     #[inline(always)]
     pub(super) fn request(&self) -> Request {

@@ -286,6 +286,7 @@ impl App for Load {
     type Data = Flow;
 
     fn start(&mut self, host: &mut Host<Flow>) {
+        self.lanes.iter_mut().for_each(|lane| lane.start(host));
         host.expect_targets(self.lanes.iter().flat_map(Lane::targets));
     }
 

@@ -6,7 +6,7 @@ use tidemark_stack::{Instant, Span};
 
 use super::schedule::{MOST_LAG, Schedule};
 use super::share::Share;
-use crate::LoadSpec;
+use crate::{LoadSpec, Workload};
 
 const FIRST_BACK_OFF: Span = Span::from_millis(1);
 const LONGEST_BACK_OFF: Span = Span::from_secs(1);
@@ -33,10 +33,12 @@ pub(super) struct Opener {
 impl Opener {
     pub(super) fn new(targets: &[SocketAddr], spec: &LoadSpec, share: &Share) -> Opener {
         let target = |&address| Target { address, back_off: Span::ZERO, retry_at: Instant::ZERO };
+        let is_iperf3 = matches!(spec.mix[usize::from(share.entry)].workload, Workload::Iperf3(_));
         Opener {
             targets: targets.iter().map(target).collect(),
             cursor: share.dealt_earlier % targets.len(),
-            missing: share.connections,
+            // An iperf3 test asks for each connection in its turn.
+            missing: if is_iperf3 { 0 } else { share.connections },
             handshakes: 0,
             max_handshakes: spec.handshakes,
             schedule: spec.paces_connects().then(|| Schedule::of_connects(spec, share)),

@@ -20,6 +20,10 @@ pub(super) struct Rules {
     pub(super) per_connection: Option<u32>,
     /// Each request has a connection of its own, and begins with the connect.
     pub(super) one_shot: bool,
+    /// A connection's first request begins with the connect: it is one-shot, or sends early.
+    pub(super) opens_with_request: bool,
+    /// That request is queued at once, for Fast Open to put on the SYN.
+    pub(super) sends_early: bool,
     pub(super) reconnect: bool,
     pub(super) close: Close,
     pub(super) is_secure: bool,
@@ -34,6 +38,7 @@ impl Rules {
         let per_connection = if is_crr { Some(1) } else { spec.requests_per_connection };
         let closes = matches!(&entry.workload, Workload::Http(request) if request.closes());
         let pipelines = matches!(entry.workload, Workload::Http(_) | Workload::ByteSteps(_));
+        let one_shot = makes_requests && per_connection == Some(1);
         Rules {
             thinks: entry.workload.thinks().iter().map(|own| own.unwrap_or(spec.think)).collect(),
             depth: match (entry.http2, pipelines) {
@@ -51,8 +56,10 @@ impl Rules {
                 && (spec.think > Span::ZERO || spec.is_open_loop()),
             timeout: spec.timeout,
             per_connection: if closes { Some(1) } else { per_connection },
-            one_shot: makes_requests && per_connection == Some(1),
-            reconnect: spec.reconnect,
+            one_shot,
+            opens_with_request: one_shot,
+            sends_early: false,
+            reconnect: spec.reconnect && !matches!(entry.workload, Workload::Iperf3(_)),
         }
     }
 

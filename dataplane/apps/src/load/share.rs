@@ -21,6 +21,9 @@ pub(super) struct Share {
     pub(super) requests: Option<u64>,
     /// Its fraction of the bit rate.
     pub(super) bitrate: f64,
+    /// The whole entry's connections, and its fraction of the bit rate.
+    pub(super) entry_connections: u32,
+    pub(super) entry_bitrate: f64,
     /// Its place among the workers that have a part of the entry, and their number.
     turn: (u64, u64),
 }
@@ -81,6 +84,8 @@ pub(super) fn divide(spec: &LoadSpec, worker: usize, workers: usize) -> Vec<Shar
         });
         Share {
             requests,
+            entry_connections: all as u32,
+            entry_bitrate,
             bitrate: entry_bitrate * mine as f64 / all as f64,
             turn: (turn, workers.min(all)),
             entry: index as u8,

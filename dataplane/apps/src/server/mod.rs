@@ -2,6 +2,7 @@
 
 mod http;
 mod http2;
+mod iperf3;
 mod reply;
 mod services;
 mod steps;
@@ -42,6 +43,7 @@ enum Role {
     VaryingHttp,
     Steps,
     Http2,
+    Iperf3,
     /// Its TLS has failed, and the peer has a while to close.
     Failed,
 }
@@ -85,6 +87,15 @@ pub struct Server {
 }
 
 impl Server {
+    /// iperf3 closes the streams of a test that is over, whatever is still on its way to it.
+    #[cold]
+    fn on_reset(&mut self, conn: &mut Conn<Peer>) {
+        let found = self.ports.binary_search_by_key(&conn.local_port(), |(spec, _)| spec.port);
+        let is_iperf3 = found.is_ok_and(|index| self.ports[index].0.service == Service::Iperf3);
+        let is_over = matches!(conn.data().role, Role::Closing);
+        self.services.counters[Counter::ResetAtClose] += u64::from(is_iperf3 && is_over);
+    }
+
     /// A server that listens on each service's port once its worker starts.
     pub fn new(services: &[ServiceSpec]) -> Result<Server, SpecError> {
         ServiceSpec::validate(services)?;
@@ -110,7 +121,13 @@ impl Server {
         Ok(Server {
             has_tls: services.iter().any(|spec| spec.tls.is_some()),
             ports: services.into_iter().map(with_acceptor).collect(),
-            services: Services { http, http2, scripts, counters: Counters::default() },
+            services: Services {
+                http,
+                http2,
+                scripts,
+                iperf3: Default::default(),
+                counters: Counters::default(),
+            },
             tls: AssertUnwindSafe(Tls::default()),
             connections: 0,
             peak: 0,
@@ -242,6 +259,9 @@ impl App for Server {
             Service::Source => Role::Source,
             Service::Http if self.services.style().varies() => Role::VaryingHttp,
             Service::Http => Role::Http,
+            Service::Iperf3 => {
+                return self.services.begin_iperf3(&mut conn.reborrow(), &spec.tests);
+            }
             Service::Steps => {
                 conn.data().script =
                     self.services.scripts.partition_point(|(port, _)| *port < spec.port) as u8;
@@ -298,6 +318,9 @@ impl App for Server {
         self.connections -= 1;
         self.services.release(conn.data());
         if !self.is_secured(conn) {
+            if reason == CloseReason::Reset {
+                self.on_reset(conn);
+            }
             return;
         }
         let (was_done, failure) = self.through_tls(conn.reborrow(), |tls, conn, _| {

@@ -4,9 +4,11 @@ use tidemark_stack::{Conn, Instant, Span};
 
 use super::http::HttpService;
 use super::http2::Http2Service;
+use super::iperf3::Iperf3Service;
 use super::reply::Style;
 use super::steps::StepService;
 use super::{Peer, Role};
+use crate::iperf3::{Ending, Newcomer, Registry, Session};
 use crate::random::scramble;
 use crate::stream::Stream;
 use crate::tls::{Agreed, During, Upper};
@@ -20,6 +22,7 @@ pub(super) struct Services {
     pub(super) http2: Http2Service,
     /// Each port that plays steps, in order.
     pub(super) scripts: Vec<(u16, StepService)>,
+    pub(super) iperf3: Iperf3Service,
     pub(super) counters: Counters,
 }
 
@@ -44,6 +47,13 @@ impl Services {
         }
     }
 
+    #[inline(never)]
+    pub(super) fn begin_iperf3(&mut self, stream: &mut impl Stream<Peer>, tests: &Registry) {
+        stream.data().role = Role::Iperf3;
+        let newcomer = Newcomer::new(stream, tests, self.style().filler);
+        self.iperf3.begin(stream, Session::Newcomer(newcomer), &mut self.counters);
+    }
+
     fn feed(&mut self, stream: &mut impl Stream<Peer>) {
         let (filler, Peer { offset, place, .. }) = (self.style().filler, stream.data());
         let offset = filler.offset(*place) + *offset;
@@ -64,6 +74,11 @@ impl Services {
             Role::Http2 => self.serve_http2(stream, bytes),
             Role::Steps => return self.play(stream, bytes),
             Role::Verify => self.verify(stream, bytes),
+            Role::Iperf3 => {
+                self.iperf3.visit(stream, &mut self.counters, |session, stream, counters| {
+                    session.on_data(stream, bytes, counters)
+                })
+            }
             _ => {}
         }
         bytes.len()
@@ -108,6 +123,7 @@ impl Services {
         match stream.data().role {
             Role::Http | Role::VaryingHttp => self.http.timer(stream, &mut self.counters),
             Role::Http2 => self.http2.on_timer(stream, &mut self.counters),
+            Role::Iperf3 => self.iperf3.visit(stream, &mut self.counters, Session::advance),
             Role::Failed => stream.abort(),
             _ => {}
         }
@@ -117,6 +133,9 @@ impl Services {
     pub(super) fn wind_down(&mut self, stream: &mut impl Stream<Peer>) {
         match stream.data().role {
             Role::Closing | Role::Failed => {}
+            Role::Iperf3 => self
+                .iperf3
+                .visit(stream, &mut self.counters, |session, stream, _| session.wind_down(stream)),
             Role::Http2 => self.http2.wind_down(stream, false, &mut self.counters),
             _ => {
                 Peer::close(stream);
@@ -132,6 +151,7 @@ impl Services {
         if peer.exchange.is_some() {
             match peer.role {
                 Role::Http2 => self.http2.release(peer),
+                Role::Iperf3 => self.iperf3.release(peer, &mut self.counters),
                 _ => self.http.release(peer),
             }
         }
@@ -173,6 +193,11 @@ impl Upper<Peer> for Services {
                 self.http.finished(&mut stream.reborrow(), &mut self.counters)
             }
             Role::Http2 => self.http2.wind_down(&mut stream.reborrow(), true, &mut self.counters),
+            Role::Iperf3 => {
+                self.iperf3.visit(&mut stream.reborrow(), &mut self.counters, |_, _, _| {
+                    Some(Ending::Close)
+                })
+            }
             _ => Peer::close(stream),
         }
     }
@@ -184,6 +209,12 @@ impl Upper<Peer> for Services {
             Role::Steps => drop(self.play(stream, &[])),
             Role::Http | Role::VaryingHttp => self.http.writable(stream, &mut self.counters),
             Role::Http2 => self.serve_http2(stream, &[]),
+            Role::Iperf3 => {
+                self.iperf3.visit(stream, &mut self.counters, |session, stream, counters| {
+                    session.on_writable(stream, counters);
+                    None
+                })
+            }
             _ => {}
         }
     }

@@ -8,6 +8,7 @@ use super::{
     Arrivals, Close, Exchange, HttpRequest, Payload, SpecError, Stage, Step, require, steps,
 };
 use crate::ClientTls;
+use crate::iperf3::{MAX_PARALLEL, Meeting};
 
 /// The largest request or fixed transfer.
 pub(super) const MAX_BYTES: u64 = 1_000_000_000_000_000;
@@ -53,6 +54,21 @@ pub enum Workload {
     HttpSteps(Vec<Step<HttpRequest>>),
     /// Plays these exchanges in order, again and again. A server's greeting is expected only once.
     ByteSteps(Vec<Step<Exchange>>),
+    /// Is one stream of an iperf3 test, or one pair of them. The test lasts until the load is stopped.
+    Iperf3(Iperf3),
+}
+
+/// An iperf3 test. The loads that are made from one such value, or its clones, run one test together.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Iperf3 {
+    /// Whether the server sends.
+    pub reverse: bool,
+    /// Whether both ends send, on twice as many streams.
+    pub bidirectional: bool,
+    /// How long the server should expect it to last.
+    pub duration: Option<Span>,
+    pub(crate) meeting: Meeting,
 }
 
 impl Workload {
@@ -65,6 +81,7 @@ impl Workload {
             Workload::Recv { .. } => "recv",
             Workload::Http(_) => "http",
             Workload::Idle => "idle",
+            Workload::Iperf3(_) => "iperf3",
             Workload::HttpSteps(_) | Workload::ByteSteps(_) => "steps",
         }
     }
@@ -76,7 +93,7 @@ impl Workload {
 
     /// Whether it sends or receives a stream, so that a bit rate applies.
     pub const fn is_stream(&self) -> bool {
-        matches!(self, Workload::Send { .. } | Workload::Recv { .. })
+        matches!(self, Workload::Send { .. } | Workload::Recv { .. } | Workload::Iperf3(_))
     }
 
     /// Each HTTP request that it makes.
@@ -306,7 +323,7 @@ impl LoadSpec {
         require!(
             self.bitrate.is_none() || self.workloads().any(Workload::is_stream),
             "bitrate",
-            "it paces send and recv; for requests, give a rate"
+            "it paces send, recv and iperf3; for requests, give a rate"
         );
         if self.paces_connects() {
             validate_schedule(
@@ -384,11 +401,35 @@ impl LoadSpec {
                 );
                 Ok(())
             }
+            Workload::Iperf3(ref test) => self.validate_iperf3(entry, test),
             Workload::Http(ref request) => request.validate_for(targets),
             Workload::HttpSteps(ref list) => steps::validate(list, |it| it.validate_for(targets)),
             Workload::ByteSteps(ref list) => steps::validate(list, Exchange::validate),
             _ => Ok(()),
         }
+    }
+
+    fn validate_iperf3(&self, entry: &MixEntry, test: &Iperf3) -> Result<(), SpecError> {
+        require!(
+            self.targets_of(entry).len() == 1,
+            "target",
+            "an iperf3 test has one server; give one"
+        );
+        require!(entry.tls.is_none(), "tls", "iperf3 has no TLS; leave it out");
+        require!(!self.verify, "verify", "iperf3 sends bytes of its own choice; leave it out");
+        require!(
+            !(test.reverse && test.bidirectional),
+            "bidir",
+            "it includes reverse; give one of the two"
+        );
+        let weights: u64 = self.mix.iter().map(|entry| u64::from(entry.weight)).sum();
+        require!(
+            u64::from(self.connections) * u64::from(entry.weight)
+                <= u64::from(MAX_PARALLEL) * weights,
+            "connections",
+            "iperf3 has at most {MAX_PARALLEL} parallel streams; use fewer"
+        );
+        Ok(())
     }
 
     fn validate_rates(&self) -> Result<(), SpecError> {

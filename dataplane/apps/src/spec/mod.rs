@@ -8,7 +8,7 @@ mod steps;
 
 pub(crate) use http::validate_fields;
 pub use http::{HttpRequest, Resource};
-pub use load::{LoadSpec, MixEntry, Workload};
+pub use load::{Iperf3, LoadSpec, MixEntry, Workload};
 pub use service::{Service, ServiceSpec};
 pub use shape::{Arrivals, Close, Payload, Stage};
 pub(crate) use steps::restart;

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use super::{Exchange, SpecError, Step, require, steps};
 use crate::ServerTls;
+use crate::iperf3::Registry;
 
 /// The most ports that play steps.
 const MAX_SCRIPTS: usize = 256;
@@ -24,12 +25,20 @@ pub enum Service {
     Http,
     /// Plays the server's half of [`ServiceSpec::steps`].
     Steps,
+    /// The server of iperf3's tests over TCP.
+    Iperf3,
 }
 
 impl Service {
     /// Every service.
-    pub const ALL: &[Service] =
-        &[Service::Echo, Service::Discard, Service::Source, Service::Http, Service::Steps];
+    pub const ALL: &[Service] = &[
+        Service::Echo,
+        Service::Discard,
+        Service::Source,
+        Service::Http,
+        Service::Steps,
+        Service::Iperf3,
+    ];
 
     /// Its name in flags and configuration.
     pub const fn name(self) -> &'static str {
@@ -39,6 +48,7 @@ impl Service {
             Service::Source => "source",
             Service::Http => "http",
             Service::Steps => "steps",
+            Service::Iperf3 => "iperf3",
         }
     }
 }
@@ -57,7 +67,7 @@ impl FromStr for Service {
         found.copied().ok_or_else(|| {
             SpecError::new(
                 "service",
-                format!("{name:?} is unknown; use echo, discard, source, http or steps"),
+                format!("{name:?} is unknown; use echo, discard, source, http, steps or iperf3"),
             )
         })
     }
@@ -81,6 +91,8 @@ pub struct ServiceSpec {
     pub tls: Option<ServerTls>,
     /// Whether `http` offers HTTP/2 by ALPN, as by default. By prior knowledge it always takes it.
     pub http2: bool,
+    /// Its clones share this, so that the streams of one iperf3 test may reach different workers.
+    pub(crate) tests: Registry,
 }
 
 impl ServiceSpec {
@@ -94,6 +106,7 @@ impl ServiceSpec {
             steps: Vec::new(),
             tls: None,
             http2: true,
+            tests: Registry::default(),
         }
     }
 
@@ -105,6 +118,11 @@ impl ServiceSpec {
             require!(port != 0, "listen", "port 0 cannot be served; use 1 to 65535");
             require!(ports.insert(port), "listen", "port {port} has two services; keep one");
         }
+        require!(
+            services.iter().all(|spec| spec.service != Service::Iperf3 || spec.tls.is_none()),
+            "listen",
+            "iperf3 has no TLS; leave it out"
+        );
         let scripts = || services.iter().filter(|spec| spec.service == Service::Steps);
         require!(
             scripts().count() <= MAX_SCRIPTS,

@@ -69,6 +69,14 @@ impl Common {
             && (self.is_stopping || opens_no_more || self.requests.unplaced() == 0)
     }
 
+    /// Has each connection queue its first request before its SYN leaves. A request that must wait for
+    /// the schedule cannot, unless the connection is opened for it.
+    pub(super) fn use_fast_open(&mut self) {
+        let rules = &mut self.rules;
+        rules.sends_early = !rules.is_secure && (rules.one_shot || self.requests.pacer.is_none());
+        rules.opens_with_request |= rules.sends_early;
+    }
+
     pub(super) fn begin(&mut self, now: Instant) {
         self.connections.opener.begin(now);
         if let Some(pacer) = &mut self.requests.pacer {
@@ -88,7 +96,12 @@ impl Common {
 
     /// Opens the connections that are missing. Returns when it next needs a pass.
     #[inline]
-    pub(super) fn open(&mut self, host: &mut Host<Flow>, results: &mut Results) -> Instant {
+    pub(super) fn open(
+        &mut self,
+        host: &mut Host<Flow>,
+        results: &mut Results,
+        mut send_early: impl FnMut(&mut Conn<Flow>, &mut Results),
+    ) -> Instant {
         let (now, credit) = (host.now(), host.send_credit());
         if now >= self.check_patience_at {
             self.check_patience(now, results);
@@ -110,22 +123,28 @@ impl Common {
                 Ok(picked) => picked,
                 Err(retry_at) => return retry_at,
             };
-            // A one-shot connection took its request when it began.
-            let takers = if self.rules.one_shot { 0 } else { self.connections.opener.handshakes() };
+            // Such a connection took its request when it began.
+            let with_request = self.rules.opens_with_request;
+            let takers = if with_request { 0 } else { self.connections.opener.handshakes() };
             if self.requests.unplaced() <= takers.into() {
                 return Instant::NEVER;
             }
-            let due = if self.rules.one_shot { self.requests.next_due(now) } else { Some(now) };
+            let due = if with_request { self.requests.next_due(now) } else { Some(now) };
             let Some(started) = due else { return Instant::NEVER };
             let (lane, phase) = (self.rules.lane, Phase::Connecting);
             let flow = Flow { started, progress: now.nanos(), requests: 0, target, lane, phase };
             match host.connect(address, self.rules.profile, flow) {
                 Ok(id) => {
-                    if self.rules.one_shot && self.requests.retries.pop_front().is_none() {
+                    if with_request && self.requests.retries.pop_front().is_none() {
                         self.requests.on_started(now, results);
                     }
                     self.connections.on_connecting(target);
-                    host.with(id, |conn| self.rules.arm(conn));
+                    host.with(id, |conn| {
+                        self.rules.arm(conn);
+                        if self.rules.sends_early {
+                            send_early(&mut conn.reborrow(), results);
+                        }
+                    });
                 }
                 // A slot is about to come free.
                 Err(ConnectError::TableFull) if self.connections.is_any_closing() => {
@@ -159,10 +178,10 @@ impl Common {
         PATIENCE.max(self.rules.timeout.unwrap_or(PATIENCE))
     }
 
-    /// The request that a one-shot connection was opened for.
+    /// The request that a connection was opened with.
     #[inline(always)]
     pub(super) fn request_of_new(&self, flow: &Flow) -> Option<Request> {
-        self.rules.one_shot.then(|| Request::due_at(flow.started))
+        self.rules.opens_with_request.then(|| Request::due_at(flow.started))
     }
 
     /// TCP's handshake is done, and that of TLS begins.

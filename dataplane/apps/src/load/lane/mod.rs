@@ -9,6 +9,7 @@
 
 mod common;
 mod connections;
+mod iperf3;
 mod multiplexed;
 mod requests;
 mod serial;
@@ -20,6 +21,7 @@ use std::net::SocketAddr;
 use tidemark_stack::{CloseReason, Conn, Host, Instant};
 
 use self::common::Common;
+use self::iperf3::Iperf3Streams;
 use self::multiplexed::Multiplexed;
 use self::serial::Serial;
 use self::streams::Streams;
@@ -105,6 +107,7 @@ enum AnyDriver {
     ByteSteps(Box<Multiplexed<Script<ByteSteps>>>),
     Http2(Box<Multiplexed<Http2>>),
     Streams(Streams),
+    Iperf3(Box<Iperf3Streams>),
 }
 
 /// Calls a method of whichever [`Driver`] the lane has.
@@ -117,6 +120,7 @@ macro_rules! drive {
             AnyDriver::ByteSteps(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::Http2(driver) => driver.$method(&mut $lane.common, $($argument),*),
             AnyDriver::Streams(driver) => driver.$method(&mut $lane.common, $($argument),*),
+            AnyDriver::Iperf3(driver) => driver.$method(&mut $lane.common, $($argument),*),
         }
     };
 }
@@ -156,6 +160,9 @@ impl Lane {
                     depth,
                 );
                 AnyDriver::ByteSteps(Box::new(Multiplexed::new(script, share)))
+            }
+            Workload::Iperf3(ref test) => {
+                AnyDriver::Iperf3(Box::new(Iperf3Streams::new(test, spec, share)))
             }
             Workload::Send { .. } | Workload::Recv { .. } | Workload::Idle => {
                 AnyDriver::Streams(Streams::new(&entry.workload, spec, share))
@@ -225,7 +232,16 @@ impl Lane {
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.common.is_done()
+        let is_waiting = matches!(&self.driver, AnyDriver::Iperf3(test) if test.is_waiting());
+        self.common.is_done() && (self.common.is_stopping() || !is_waiting)
+    }
+
+    /// Takes note of the TCP settings that its connections will have.
+    pub(super) fn start(&mut self, host: &Host<Flow>) {
+        let is_serial = matches!(self.driver, AnyDriver::Http(_) | AnyDriver::Echo(_));
+        if is_serial && host.config(self.common.rules.profile).is_some_and(|tcp| tcp.fast_open) {
+            self.common.use_fast_open();
+        }
     }
 
     pub(super) fn targets(&self) -> impl Iterator<Item = SocketAddr> {
@@ -293,7 +309,13 @@ impl Lane {
         if let Some(pacer) = &mut self.common.requests.pacer {
             pacer.begin_pass(host.now());
         }
-        let wake = drive!(self.poll(host, transport, results)).min(self.common.open(host, results));
+        let wake = drive!(self.poll(host, transport, results));
+        let wake =
+            wake.min(self.common.open(host, results, |conn, results| match &mut self.driver {
+                AnyDriver::Http(driver) => driver.send_early(conn, results),
+                AnyDriver::Echo(driver) => driver.send_early(conn, results),
+                _ => {}
+            }));
         let pacer = self.common.requests.pacer.as_mut();
         pacer.map_or(wake, |pacer| wake.min(pacer.end_pass(host.now())))
     }
@@ -301,7 +323,7 @@ impl Lane {
     #[inline]
     pub(super) fn on_open(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
         self.common.on_connected(stream, results);
-        if self.common.is_stopping() && !self.common.rules.one_shot {
+        if self.common.is_stopping() && !self.common.rules.opens_with_request {
             return self.common.close(stream);
         }
         drive!(self.on_open(stream, results));

@@ -31,6 +31,13 @@ impl<P: SerialProtocol> Serial<P> {
         }
     }
 
+    /// Queues the request of a connection that is still opening.
+    #[inline(never)]
+    pub(super) fn send_early(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
+        // An empty queue takes any request.
+        results.counters[Counter::BytesQueued] += self.protocol.send(stream).unwrap_or(0);
+    }
+
     /// Sends a request that has waited, for its connection or for the schedule.
     #[inline(always)]
     fn send_waiting(
@@ -146,7 +153,11 @@ impl<P: SerialProtocol> Driver for Serial<P> {
     ) {
         let now = stream.now();
         if let Some(request) = lane.request_of_new(stream.data()) {
-            self.send(stream, request.due, results);
+            if lane.rules.sends_early {
+                stream.data().phase = Phase::Awaiting;
+            } else {
+                self.send(stream, request.due, results);
+            }
             if lane.requests.pacer.is_some() {
                 lane.requests.watchdog.on_sent(stream, request);
             }
