@@ -34,6 +34,7 @@ pub enum Pair {
     Ipv6,
     Edo,
     Paced,
+    Bbr,
     Steps,
 }
 
@@ -68,6 +69,7 @@ impl Pair {
             Pair::Ipv6 => share(Change::Ipv6),
             Pair::Edo => share(Change::Edo),
             Pair::Paced => share(Change::Pacing),
+            Pair::Bbr => share(Change::Bbr),
             Pair::Steps => share(Change::Steps),
         }
     }

@@ -20,6 +20,8 @@ pub enum Change {
     Ipv6,
     Edo,
     Pacing,
+    /// BBR in place of paced CUBIC.
+    Bbr,
     /// Three steps of 64 fixed bytes each way, in place of `rr`.
     Steps,
 }
@@ -34,11 +36,12 @@ impl Change {
             }
             Change::Steps => return "--workload rr -c 256".into(),
             Change::Pacing => "--workload send -c 8",
+            Change::Bbr => "--workload send -c 8 --set tcp.pacing=true",
             Change::Loss => "--workload http -c 2000 --set tcp.rto_min=5ms",
             _ => "--workload http -c 256",
         };
         let paths = match self {
-            Change::Pacing => vec![],
+            Change::Pacing | Change::Bbr => vec![],
             Change::Paths(2) if is_made => vec!["60".into(), "61".into()],
             Change::Paths(count) if is_made => {
                 (0..count).map(|n| format!("{}?{n}", 40 + n % 41)).collect()
@@ -58,6 +61,7 @@ impl Change {
             Change::Ipv6 => Some("demo.ipv6=true"),
             Change::Edo => Some("tcp.edo=true"),
             Change::Pacing => Some("tcp.pacing=true"),
+            Change::Bbr => Some("tcp.congestion=bbr"),
         }
     }
 
@@ -94,7 +98,10 @@ pub(super) fn session(
 
     let results = serde_json::from_slice(&std::fs::read(json)?)?;
     check_faults(&results)?;
-    let measure =
-        if matches!(change, Change::Pacing) { "/goodput_bps/tx" } else { "/requests/per_second" };
+    let measure = if matches!(change, Change::Pacing | Change::Bbr) {
+        "/goodput_bps/tx"
+    } else {
+        "/requests/per_second"
+    };
     windows(&results, measure, WARM_UP_WINDOWS..WARM_UP_WINDOWS + measured)
 }

@@ -48,12 +48,13 @@ const FILES: Group = ("Files", &[
 const LIVE: Group = ("While it runs", &[
     ("progress", "KIND", "progress", "auto (a dashboard on a terminal), lines or off [default: auto]"),
     ("interval", "TIME", "interval", "The step of the progress and of the series [default: 1s]"),
+    ("flow-log", "FILE", "flow_log", "Write samples of some connections' window, RTT and rates here, as CSV"),
     ("metrics", "[IP:]PORT", "metrics", "Serve Prometheus metrics on the kernel's network [default IP: 127.0.0.1]"),
 ]);
 
 #[rustfmt::skip]
 const SERVE: Group = ("Services", &[
-    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source, http, https or steps on a TCP port; +tls after any adds TLS"),
+    ("listen", "PORT=SERVICE...", "serve.listen", "Serve echo, discard, source, http, https, steps or iperf3 on a TCP port; +tls after any adds TLS"),
     ("connections", "N", "serve.connections", "Size the tables for this many connections"),
     ("verify", "", "serve.verify", "Have discard check that it receives the payload"),
     ("payload", "KIND", "serve.payload", "pattern or random [default: pattern]"),
@@ -70,17 +71,19 @@ const TARGET: Group = ("Load", &[
 
 #[rustfmt::skip]
 const LOAD: Group = ("Load", &[
-    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http, https, idle or steps [default: rr; http for a URL]"),
-    ("connections", "N", "load.connections", "Connections to keep open [default: 256]"),
+    ("workload", "KIND", "load.workload", "rr, crr, send, recv, http, https, idle, steps or iperf3 [default: rr; http for a URL]"),
+    ("connections", "N", "load.connections", "Connections to keep open [default: 256; 1 stream for iperf3]"),
     ("size", "BYTES", "load.size", "The size of a request and of its response [default: 64]"),
     ("bytes", "BYTES", "load.bytes", "Have send and recv close after this many"),
+    ("reverse", "", "load.reverse", "Have the server of an iperf3 test send"),
+    ("bidir", "", "load.bidir", "Have both ends of an iperf3 test send"),
     ("verify", "", "load.verify", "Check every byte received"),
     ("rate", "PER_SECOND", "load.rate", "Send requests on a schedule, whatever the server does [default: flat out]"),
     ("arrivals", "KIND", "load.arrivals", "even or poisson [default: even]"),
     ("stage", "STAGE...", "load.stages", "Change the rate: ramp:RATE:TIME, step:RATE:TIME or hold:TIME"),
     ("connect-rate", "PER_SECOND", "load.connect_rate", "Open connections no faster than this [default: all at once]"),
     ("connect-stage", "STAGE...", "load.connect_stages", "Change that rate, as --stage does for requests"),
-    ("bitrate", "BITS", "load.bitrate", "Have send and recv move this much in all, such as 1Gbps [default: flat out]"),
+    ("bitrate", "BITS", "load.bitrate", "Have send, recv and iperf3 move this much in all, such as 1Gbps [default: flat out]"),
     ("requests", "N", "load.requests", "End after exactly this many requests"),
     ("pipeline", "N", "load.pipeline", "Keep this many requests in flight on each connection [default: 1]"),
     ("payload", "KIND", "load.payload", "pattern or random [default: pattern]"),
@@ -137,7 +140,7 @@ const THRESHOLDS: Group = ("Thresholds (a miss gives status 1)", &[
 
 #[rustfmt::skip]
 const TCP: Group = ("TCP (--set tcp.KEY=VALUE has the rest)", &[
-    ("congestion", "KIND", "tcp.congestion", "cubic, reno, dctcp or prague [default: cubic]"),
+    ("congestion", "KIND", "tcp.congestion", "cubic, reno, dctcp, prague or bbr [default: cubic]"),
     ("ecn", "KIND", "tcp.ecn", "accecn, classic or off [default: accecn]"),
     ("dscp", "DSCP", "tcp.dscp", "The Differentiated Services codepoint: 0 to 63, or a name such as ef or af41"),
 ]);

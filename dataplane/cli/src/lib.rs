@@ -9,6 +9,7 @@ mod config;
 mod doctor;
 mod error;
 mod flags;
+mod flow_log;
 mod import;
 mod live;
 mod manuals;

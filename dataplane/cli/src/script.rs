@@ -49,14 +49,20 @@ pub fn run(matches: &ArgMatches) -> Result<()> {
         configure: &configure,
     };
     let files = matches.get_many::<PathBuf>("files").unwrap_or_default();
-    let faults = files.map(|file| run_file(file, &setup)).collect::<Result<Vec<_>>>()?;
+    let mut partly = 0;
+    let faults = files.map(|file| run_file(file, &setup, &mut partly));
+    let faults = faults.collect::<Result<Vec<_>>>()?;
+    let partly = match partly {
+        0 => String::new(),
+        count => format!(" ({count} with checks that were not run)"),
+    };
     let count = |fault| faults.iter().filter(|it| **it == fault).count();
     let others = [Fault::Failed, Fault::Unsupported, Fault::Invalid]
         .map(|fault| (count(Some(fault)), fault))
         .into_iter()
         .filter(|(count, _)| *count > 0);
     let others: String = others.map(|(count, fault)| format!(", {count} {fault}")).collect();
-    let summary = format!("{} of {} passed{others}", count(None), faults.len());
+    let summary = format!("{} of {} passed{partly}{others}", count(None), faults.len());
     match count(Some(Fault::Invalid)) {
         1.. => return Err(Error::Usage(summary)),
         0 if !others.is_empty() => return Err(Error::Failed(summary)),
@@ -66,23 +72,27 @@ pub fn run(matches: &ArgMatches) -> Result<()> {
 }
 
 /// Prints what came of one script, and returns why it did not pass. An error is a bad flag, or output
-/// that cannot be written.
-fn run_file(file: &Path, setup: &Setup) -> Result<Option<Fault>> {
+/// that cannot be written. `partly` counts those that passed without the checks in their shell commands.
+fn run_file(file: &Path, setup: &Setup, partly: &mut usize) -> Result<Option<Fault>> {
     let say = |text: String| output::print(&format!("{}\n", output::printable(&text)));
     let name = file.display();
-    let Report { problem, notes } = match read_text(file, FileKind::Script) {
+    let report = match read_text(file, FileKind::Script) {
         Ok(text) => script::run(&text, setup),
         Err(error) => {
             say(format!("{name}: invalid: {error}"))?;
             return Ok(Some(Fault::Invalid));
         }
     };
+    let (unchecked, Report { problem, notes }) = (report.unchecked_lines(), report);
     notes.iter().try_for_each(|note| say(format!("{name}:{}: {}", note.line, note.text)))?;
     let Some(problem) = problem else {
-        say(format!(
-            "{name}: passed{}",
-            if notes.is_empty() { "" } else { ", with the notes above" }
-        ))?;
+        let lines = Vec::from_iter(unchecked.iter().map(|line| format!("line {line}"))).join(", ");
+        *partly += usize::from(!unchecked.is_empty());
+        say(match (notes.len(), unchecked.len()) {
+            (0, _) => format!("{name}: passed"),
+            (_, 0) => format!("{name}: passed, with the notes above"),
+            _ => format!("{name}: passed in part: checks were not run on {lines}"),
+        })?;
         return Ok(None);
     };
     if problem.line == 0 {

@@ -32,7 +32,7 @@ pub struct Sample {
     pub delivered: u64,
     /// The bytes of all flows in the queue that this end sends into.
     pub queue_bytes: u64,
-    /// How long those bytes take to send.
+    /// How long this flow's latest packet waited there, or zero while it has none on its way.
     pub queue_delay: Span,
 }
 
@@ -232,7 +232,7 @@ impl<C: App, S: App> Simulation<C, S> {
         } else {
             (pair.server.info(), &self.reverse)
         };
-        let (queue_bytes, queue_delay) = pipe.backlog();
+        let (queue_bytes, queue_delay) = pipe.backlog(flow);
         let (cwnd, ssthresh, flight, srtt) =
             info.map_or((0, 0, 0, None), |info| (info.cwnd, info.ssthresh, info.flight, info.srtt));
         let (time, delivered) = (self.now, pair.delivered());

@@ -95,7 +95,7 @@ pub enum Loss {
 }
 
 /// Active queue management. A packet that is due a mark and is not ECN-capable is dropped by
-/// CoDel and DualPI2, and passed by the step and the ramp.
+/// CoDel, FQ-CoDel and DualPI2, and passed by the step and the ramp.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Aqm {
@@ -121,6 +121,13 @@ pub enum Aqm {
         /// How long the delay may stay above the target.
         interval: Span,
     },
+    /// RFC 8290: a queue under CoDel for each connection, served in turn.
+    FqCodel {
+        /// The standing delay that is accepted in each queue.
+        target: Span,
+        /// How long the delay may stay above the target.
+        interval: Span,
+    },
     /// RFC 9332 Appendix A, with its overload handling.
     DualPi2 {
         /// The Classic queue's delay target.
@@ -136,6 +143,9 @@ impl Aqm {
     /// CoDel with the defaults of RFC 8289.
     pub const CODEL: Aqm =
         Aqm::Codel { target: Span::from_millis(5), interval: Span::from_millis(100) };
+    /// FQ-CoDel with the defaults of RFC 8290.
+    pub const FQ_CODEL: Aqm =
+        Aqm::FqCodel { target: Span::from_millis(5), interval: Span::from_millis(100) };
     /// DualPI2 with the defaults of RFC 9332 Figure 2.
     pub const DUALPI2: Aqm = Aqm::DualPi2 {
         target: Span::from_millis(15),
@@ -319,7 +329,7 @@ impl Link {
         match self.aqm {
             Aqm::TailDrop | Aqm::Step { .. } => {}
             Aqm::Ramp { min, max } => rules.push((min < max, "aqm.max", "must be above min")),
-            Aqm::Codel { interval, .. } => {
+            Aqm::Codel { interval, .. } | Aqm::FqCodel { interval, .. } => {
                 rules.push((interval > Span::ZERO, "aqm.interval", "must be above zero"));
             }
             Aqm::DualPi2 { target, l4s_min, l4s_max } => rules.extend([

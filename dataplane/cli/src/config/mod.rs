@@ -29,8 +29,8 @@ pub use timing::Timing;
 use tls::{Ends, Tls};
 
 use crate::error::{Error, Result};
-use crate::pcap;
 use crate::reader::{Fraction, Node, Reader, Setting, Subjects, named, resolve_quietly, tell};
+use crate::{flow_log, pcap};
 
 /// What a configuration is read for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -111,6 +111,7 @@ pub struct Config {
     pub timing: Timing,
     pub json: Option<PathBuf>,
     pub pcap: Option<pcap::Plan>,
+    pub flow_log: Option<flow_log::Plan>,
     pub impair: Impair,
     pub progress: Progress,
     pub metrics: Option<SocketAddr>,
@@ -353,6 +354,13 @@ fn read(keys: &mut Reader, mode: Mode, lookup: Lookup) -> Config {
         workers => Some(port::table_size(serve.connections.unwrap_or(load.connections), workers)),
     };
     let [limits, serving_limits] = port::read_limits(keys, [table, serving_table]);
+    let timing = Timing::read(keys, (mode != Mode::Serve && !find_max).then_some(&load));
+    for test in load::iperf3_tests(&mut load) {
+        test.duration = timing.duration.map(|window| timing.warmup + window);
+        if mode.loads_ports() && !more_ports.is_empty() {
+            keys.refuse("ports", "an iperf3 test has one client; give it one port to load from");
+        }
+    }
     Config {
         limits,
         serving_limits,
@@ -360,9 +368,10 @@ fn read(keys: &mut Reader, mode: Mode, lookup: Lookup) -> Config {
         rfc9411: Rfc9411::read(keys),
         secret: keys.get("secret", None),
         thresholds: Thresholds::read(keys, find_max.then_some(Fraction(0.01))),
-        timing: Timing::read(keys, (mode != Mode::Serve && !find_max).then_some(&load)),
+        timing,
         json: keys.get("json", None),
         pcap: pcap::Plan::read(keys),
+        flow_log: flow_log::Plan::read(keys),
         progress: keys.get("progress", Progress::Auto),
         metrics: keys.get("metrics", None).map(|Listener(address)| address),
         impair: keys.table("impair", |keys| Impair {

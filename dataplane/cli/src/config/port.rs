@@ -322,6 +322,8 @@ pub fn read_limits(keys: &mut Reader, [expected, far]: [Option<u32>; 2]) -> [Lim
         limits.half_open = keys.at_least("half_open", 1, limits.half_open);
         limits.neighbours = keys.at_least("neighbours", 1, limits.neighbours);
         keys.update("hosts", &mut limits.hosts);
+        keys.update("fast_open_pending", &mut limits.fast_open_pending);
+        keys.update("fast_open_cookies", &mut limits.fast_open_cookies);
         limits.buffer_bytes =
             keys.at_least("buffer_bytes", Bytes(1 << 20), Bytes(limits.buffer_bytes)).0;
         let mut serving = limits.clone();

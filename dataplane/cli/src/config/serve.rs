@@ -156,6 +156,7 @@ fn own_service(index: usize, entry: &MixEntry) -> (u16, Service) {
             return (443, Service::Http);
         }
         Workload::Http(_) | Workload::HttpSteps(_) => (80, Service::Http),
+        Workload::Iperf3(_) => (5201, Service::Iperf3),
         Workload::ByteSteps(_) => (1000 + index as u16, Service::Steps),
         _ => (7, Service::Echo),
     };

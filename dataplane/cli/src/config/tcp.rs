@@ -1,11 +1,13 @@
 //! The `[tcp]` table, which configurations and scenarios share.
 
-use tidemark_tcp::{Config, Congestion, EcnMode, KeepAlive, Sharing, Span};
+use tidemark_tcp::{Config, CongestionControl, EcnMode, KeepAlive, Sharing, Span};
 
 use crate::reader::{Bytes, Reader, Setting, named};
 
 named!(EcnMode { "accecn" => Accurate, "classic" => Classic, "off" => Off });
-named!(Congestion { "cubic" => Cubic, "reno" => Reno, "dctcp" => Dctcp, "prague" => Prague });
+named!(CongestionControl {
+    "cubic" => Cubic, "reno" => Reno, "dctcp" => Dctcp, "prague" => Prague, "bbr" => Bbr,
+});
 
 named!(Sharing { "off" => Off, "temporal" => Temporal, "ensemble" => Ensemble });
 
@@ -31,7 +33,8 @@ fn read_congestion(keys: &mut Reader, tcp: &mut Config) {
     keys.update("accecn_option", &mut tcp.accecn_option);
     keys.update("accecn_handshake_ack", &mut tcp.accecn_handshake_ack);
     keys.update("ect_on_control", &mut tcp.ect_on_control);
-    keys.update("congestion", &mut tcp.congestion);
+    tcp.congestion_control = Some(keys.get("congestion", tcp.control()));
+    keys.update("classic_fallback", &mut tcp.classic_fallback);
     keys.update("abe", &mut tcp.abe);
     keys.update("fast_convergence", &mut tcp.fast_convergence);
     keys.update("pacing", &mut tcp.pacing);
@@ -44,6 +47,7 @@ fn read_options(keys: &mut Reader, tcp: &mut Config) {
     keys.update("window_scaling", &mut tcp.window_scaling);
     keys.update("nagle", &mut tcp.nagle);
     keys.update("fast_path", &mut tcp.fast_path);
+    keys.update("fast_open", &mut tcp.fast_open);
     keys.update("mss", &mut tcp.mss);
     if tcp.mss.is_some_and(|mss| mss < 88) {
         keys.refuse("mss", "the least is 88, which leaves room for options");
@@ -83,6 +87,9 @@ fn read_extensions(keys: &mut Reader, tcp: &mut Config) {
         }
     }
     keys.update("sharing", &mut tcp.sharing);
+    if tcp.sharing == Sharing::Ensemble && tcp.control() == CongestionControl::Bbr {
+        keys.refuse("sharing", "an ensemble shares a window, and BBR goes by a rate; use temporal");
+    }
 }
 
 fn read_timers(keys: &mut Reader, tcp: &mut Config) {

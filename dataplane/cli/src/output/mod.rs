@@ -144,3 +144,15 @@ pub fn printable(text: &str) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escape).collect()
 }
+
+/// Refuses the file of `flag`, which is written as the run goes, if it cannot be written or is one of
+/// the run's `others`.
+pub fn check_stream(flag: &str, path: &Path, others: &[Option<&Path>]) -> Result<()> {
+    let absolute = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    if path == Path::new("-") || others.iter().flatten().any(|it| absolute(it) == absolute(path)) {
+        return Err(Error::usage(format!("{flag} needs a file of its own; give it another name")));
+    }
+    // Opening a pipe would show its reader the end of the stream.
+    let is_stream = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+    if is_stream { Ok(()) } else { Output::prepare(path).map(drop) }
+}

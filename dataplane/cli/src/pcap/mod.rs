@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use spool::Spool;
 
 use crate::error::{Error, Result};
-use crate::output::{Output, cannot_write};
+use crate::output::{cannot_write, check_stream};
 use crate::reader::{Bytes, Reader};
 use crate::results::document::Captured;
 
@@ -22,7 +22,7 @@ const LONGEST_FRAME: u64 = 262_144;
 /// What to capture, and where.
 #[derive(Clone, Debug)]
 pub struct Plan {
-    path: PathBuf,
+    pub path: PathBuf,
     snap_len: usize,
     limit: u64,
 }
@@ -38,14 +38,7 @@ impl Plan {
 
     /// Refuses a file that cannot be written, or that the results would replace.
     pub fn check(&self, results: Option<&Path>) -> Result<()> {
-        let absolute =
-            |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
-        if self.path == Path::new("-") || results.map(absolute) == Some(absolute(&self.path)) {
-            return Err(Error::usage("--pcap needs a file of its own; give it another name"));
-        }
-        // Opening a pipe would show its reader the end of the stream.
-        let is_stream = self.path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
-        if is_stream { Ok(()) } else { Output::prepare(&self.path).map(drop) }
+        check_stream("--pcap", &self.path, &[results])
     }
 }
 

@@ -5,9 +5,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use super::chart::{Axes, Format, Line, Scale, figure};
 use super::compare::Comparison;
 use super::run::Run;
-use super::tables;
-use crate::results::simulated::{Flow, Samples};
-use crate::results::units::{bits, bytes, count, time};
+use super::{parts, tables};
+use crate::results::units::{bits, count, time};
 use crate::results::{Document, Point, histogram};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
@@ -32,16 +31,6 @@ const COUNTS: &[Counted] = &[
     ("Failed requests in each interval", |it| it.requests.failed),
     ("Retransmissions in each interval", |it| it.tcp.retransmits),
     ("CE marks in each interval, received and reported", Point::marks),
-];
-
-/// A title, the value of a flow's sample by its index, and how that is written.
-type Sampled = (&'static str, fn(&Samples, usize) -> Option<f64>, Format);
-
-const OF_FLOWS: &[Sampled] = &[
-    ("Congestion window", |it, index| Some(*it.cwnd.get(index)? as f64), bytes),
-    ("In flight", |it, index| Some(*it.flight.get(index)? as f64), bytes),
-    ("Smoothed round trip", |it, index| *it.srtt_us.get(index)?, time),
-    ("Queue delay", |it, index| it.queue_delay_us.get(index).copied(), time),
 ];
 
 /// A server completes requests, and times none.
@@ -83,11 +72,14 @@ fn charts(runs: &[Run]) -> Markup {
     let warmup = shared_warmup(runs);
     let over_seconds = |y, scale| Axes { x: seconds, y, scale, warmup };
     html! {
-        @for &(title, value, format) in OF_FLOWS {
-            (figure(title, &flow_lines(runs, value), &over_seconds(format, Scale::Linear)))
+        @for (title, lines, format) in parts::flow_charts(runs) {
+            (figure(title, &lines, &over_seconds(format, Scale::Linear)))
         }
         @for &(title, value, format, scale) in TRAFFIC {
             (figure(title, &series_lines(runs, value), &over_seconds(format, scale)))
+        }
+        @for (title, lines, format) in parts::workload_charts(runs) {
+            (figure(title, &lines, &over_seconds(format, Scale::Linear)))
         }
         (percentiles(runs))
         @for &(title, value) in COUNTS {
@@ -133,23 +125,4 @@ fn percentiles(runs: &[Run]) -> Markup {
     });
     let x = |nines: f64| format!("{}%", (1e5 - 10f64.powf(5.0 - nines)).round() / 1e3);
     figure("Latency by percentile", &lines, &Axes { x, y: time, scale: Scale::Fitted, warmup: 0.0 })
-}
-
-/// A line for each simulated flow. A sum's flows are those of its parts, and are drawn only once.
-fn flow_lines(runs: &[Run], value: fn(&Samples, usize) -> Option<f64>) -> Vec<Line> {
-    let flows = runs.iter().filter(|run| !run.is_sum).flat_map(|run| {
-        let flows = run.document().into_iter().flat_map(|results| &results.flows);
-        flows.enumerate().map(move |(index, flow)| (run, index, flow))
-    });
-    let line = |(colour, (run, index, flow)): (usize, (&Run, usize, &Flow))| {
-        let times = flow.series.time_s.iter().enumerate();
-        Line {
-            label: format!("{}, flow {index} ({})", run.name, flow.label.congestion),
-            colour,
-            points: times
-                .filter_map(|(at, time)| Some((*time, value(&flow.series, at)?)))
-                .collect(),
-        }
-    };
-    flows.enumerate().map(line).collect()
 }

@@ -7,6 +7,7 @@ mod figures;
 pub mod html;
 mod junit;
 mod merge;
+mod parts;
 mod request;
 mod run;
 mod svg;

@@ -3,6 +3,7 @@
 use tidemark_apps::Counter;
 
 use super::document::Document;
+use super::flow_log::FlowLog;
 use super::measurements::LimitedBy;
 use super::outages::Outage;
 use super::units::{bits, exact, percent};
@@ -39,6 +40,7 @@ pub fn caveats(results: &Document) -> Vec<String> {
     let is_server = results.heading.command == "serve";
     caveats.extend(results.work().tls.iter().flat_map(|tls| tls.caveats(is_server)));
     caveats.extend(capture(results));
+    caveats.extend(results.flow_log.iter().flat_map(FlowLog::caveats));
     caveats
 }
 
@@ -126,8 +128,10 @@ fn unmet_shapes(results: &Document) -> Vec<String> {
             exact(skipped)
         )
     });
-    let streams =
-        results.workloads.iter().filter(|it| ["send", "recv"].contains(&&*it.label.workload));
+    let streams = results
+        .workloads
+        .iter()
+        .filter(|it| ["send", "recv", "iperf3"].contains(&&*it.label.workload));
     let moved = streams
         .map(|it| it.work.goodput_bps.both_ways())
         .sum::<f64>()

@@ -5,6 +5,7 @@ use serde_json::Value;
 use tidemark_sim::jain_index;
 
 use super::device::Device;
+use super::flow_log::FlowLog;
 use super::measurements::Measurements;
 use super::merge::{Merge, merge_present, section};
 use super::outages::Outage;
@@ -153,6 +154,8 @@ pub struct Document {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mbufs: Option<Mbufs>,
     pub pcap: Option<Captured>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flow_log: Option<FlowLog>,
     pub find_max: Option<FindMax>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub jain_index: Option<f64>,
@@ -197,6 +200,7 @@ impl Document {
             ports: Vec::new(),
             mbufs: None,
             pcap: None,
+            flow_log: None,
             find_max: None,
             jain_index: None,
             path: None,
@@ -289,6 +293,7 @@ impl Merge for Document {
             ports,
             mbufs,
             pcap,
+            flow_log,
             find_max,
             path,
             flows,
@@ -319,11 +324,15 @@ impl Merge for Document {
         self.port = self.ports.first().cloned();
         merge_present(&mut self.mbufs, mbufs);
         merge_present(&mut self.pcap, pcap);
+        merge_present(&mut self.flow_log, flow_log);
         self.find_max.merge(find_max);
         merge_present(&mut self.path, path);
         self.flows.extend_from_slice(flows);
         let goodputs = self.flows.iter().map(|flow| flow.measurements.work.goodput_bps.both_ways());
         self.jain_index = (!self.flows.is_empty()).then(|| jain_index(&Vec::from_iter(goodputs)));
         self.series.merge(series);
+        if self.workloads.is_empty() {
+            self.series.forget_workloads();
+        }
     }
 }

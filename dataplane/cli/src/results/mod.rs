@@ -3,7 +3,9 @@
 pub mod caveats;
 pub mod device;
 pub mod document;
+pub mod flow_log;
 pub mod histogram;
+mod iperf3;
 pub mod latency;
 mod measurements;
 mod merge;
@@ -24,7 +26,7 @@ pub use document::Document;
 pub use measurements::Measurements;
 pub use merge::{Causes, Merge};
 use serde::Serialize;
-pub use series::{Point, Quantiles, Series};
+pub use series::{Part, Point, Quantiles, Series};
 pub use tally::{Gauges, Tally, Window, seconds};
 
 use crate::error::{Error, Result};

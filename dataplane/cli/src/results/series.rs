@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use tidemark_apps::{Counter, Latency};
+use tidemark_apps::{Counter, Latency, Results};
 use tidemark_tcp::{Count, Span};
 
 use super::Merge;
@@ -14,6 +14,8 @@ use super::transport::{Rates, Totals, layer2_bits};
 
 /// A server may run for months, so only the newest points are kept.
 const MOST_POINTS: usize = 86_400;
+/// A larger mix has no series for each workload.
+const MOST_WORKLOADS: usize = 16;
 /// A load that keeps its schedule is never more than this many seconds behind it.
 const USUAL_LAG: f64 = 0.001;
 
@@ -61,6 +63,35 @@ pub struct Quantiles {
     pub max: f64,
 }
 
+impl Quantiles {
+    fn of(results: &Results) -> Quantiles {
+        let [p50, p99, p999, max] =
+            [0.5, 0.99, 0.999, 1.0].map(|share| quantile(&results[Latency::Response], share));
+        Quantiles { p50, p99, p999, max }
+    }
+}
+
+/// One workload of a mix, in one interval.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    pub requests_per_second: f64,
+    pub goodput_bps: Rates,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency_us: Option<Quantiles>,
+}
+
+impl Part {
+    fn new(results: &Results, length: Span) -> Part {
+        let rate = |what| per_second(results[what], length);
+        let [tx, rx] = [Counter::BytesQueued, Counter::BytesReceived].map(|it| rate(it) * 8.0);
+        Part {
+            requests_per_second: rate(Counter::Completed),
+            goodput_bps: Rates::new(tx, rx),
+            latency_us: (results[Counter::Completed] > 0).then(|| Quantiles::of(results)),
+        }
+    }
+}
+
 /// One interval. Its fields have the names of the whole run's.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Point {
@@ -82,6 +113,8 @@ pub struct Point {
     pub tcp: Recovery,
     pub ecn: Marks,
     pub dropped: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub workloads: Vec<Part>,
 }
 
 impl Point {
@@ -89,8 +122,8 @@ impl Point {
     pub fn new(time: Span, length: Span, gauges: Gauges, tally: &Tally) -> Point {
         let (stats, apps) = (&tally.stats, tally.apps.total());
         let rate = |count| per_second(count, length);
-        let [p50, p99, p999, max] =
-            [0.5, 0.99, 0.999, 1.0].map(|share| quantile(&apps[Latency::Response], share));
+        let mix = &tally.apps.workloads;
+        let parts = mix.iter().filter(|_| (2..=MOST_WORKLOADS).contains(&mix.len()));
         Point {
             time_s: seconds(time),
             duration_s: seconds(length),
@@ -118,7 +151,7 @@ impl Point {
                 rate(1) * layer2_bits(stats[Count::PacketsRx], stats[Count::FrameBytesRx]),
             ),
             busy: None,
-            latency_us: Some(Quantiles { p50, p99, p999, max }),
+            latency_us: Some(Quantiles::of(&apps)),
             tcp: Recovery {
                 retransmits: stats[Count::Retransmits],
                 rto: stats[Count::Rto],
@@ -129,6 +162,7 @@ impl Point {
                 ce_fed_back: stats[Count::CeFedBack],
             },
             dropped: stats.total_drops(),
+            workloads: parts.map(|results| Part::new(results, length)).collect(),
         }
     }
 
@@ -175,6 +209,7 @@ impl Merge for Point {
             tcp,
             ecn,
             dropped,
+            workloads,
         } = other;
         self.connections.merge(connections);
         self.requests.merge(requests);
@@ -185,6 +220,10 @@ impl Merge for Point {
         self.tcp.merge(tcp);
         self.ecn.merge(ecn);
         self.dropped.merge(dropped);
+        for (mine, theirs) in self.workloads.iter_mut().zip(workloads) {
+            mine.requests_per_second += theirs.requests_per_second;
+            mine.goodput_bps.merge(&theirs.goodput_bps);
+        }
     }
 }
 
@@ -209,6 +248,11 @@ impl Series {
         self.0.is_empty()
     }
 
+    /// Leaves out each workload's part.
+    pub fn forget_workloads(&mut self) {
+        self.0.iter_mut().for_each(|point| point.workloads.clear());
+    }
+
     /// The end of the last interval.
     pub fn end(&self) -> f64 {
         self.0.back().map_or(0.0, |point| point.time_s)
@@ -225,6 +269,9 @@ impl Merge for Series {
             found.map(|index| point.merge(&other.0[index])).is_ok() || point.time_s > their_end
         });
         self.0.extend(other.iter().filter(|point| point.time_s > my_end).cloned());
-        self.0.iter_mut().for_each(|point| point.latency_us = None);
+        for point in &mut self.0 {
+            point.latency_us = None;
+            point.workloads.iter_mut().for_each(|part| part.latency_us = None);
+        }
     }
 }

@@ -9,8 +9,9 @@ use super::measurements::Measurements;
 use super::merge::{Causes, section};
 use super::tally::seconds;
 use super::work::Label;
+use crate::output::printable;
 
-fn micros(span: Span) -> f64 {
+pub(super) fn micros(span: Span) -> f64 {
     span.nanos() as f64 / 1e3
 }
 
@@ -88,6 +89,8 @@ impl Samples {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Flow {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     #[serde(flatten)]
     pub label: Label,
     #[serde(flatten)]
@@ -95,4 +98,11 @@ pub struct Flow {
     pub path: Path,
     #[serde(default)]
     pub series: Samples,
+}
+
+impl Flow {
+    /// What to call it, as the flow at `index`.
+    pub fn title(&self, index: usize) -> String {
+        self.name.as_deref().map_or_else(|| format!("flow {index}"), printable)
+    }
 }

@@ -45,6 +45,7 @@ pub fn rows(results: &Document) -> Vec<Row> {
     rows.requests(&measured.work);
     rows.traffic(measured);
     rows.security(&measured.work);
+    rows.iperf3(&measured.work);
     rows.latencies(&measured.work);
     rows.parts(results);
     rows.breakdown(results);
@@ -235,6 +236,13 @@ impl Rows {
         }
     }
 
+    fn iperf3(&mut self, Work { iperf3, .. }: &Work) {
+        if let Some(iperf3) = iperf3 {
+            self.block("iperf3", iperf3.phrases());
+            self.causes("  failures", &iperf3.errors);
+        }
+    }
+
     fn latencies(&mut self, Work { latencies, .. }: &Work) {
         let indent = if latencies.latency_us.count > 0 { "  " } else { "" };
         for (label, times) in [
@@ -261,7 +269,7 @@ impl Rows {
         }
         if let Some(fairness) = results.jain_index.filter(|_| results.flows.len() > 1) {
             for (index, flow) in results.flows.iter().enumerate() {
-                self.part(&format!("flow {index}"), &flow.label, &flow.measurements.work);
+                self.part(&flow.title(index), &flow.label, &flow.measurements.work);
             }
             self.row("fairness", format!("Jain's index {fairness:.3}"));
         }
@@ -332,6 +340,7 @@ impl Rows {
         let [again, rto, tlp] = [tcp.retransmits, tcp.rto, tcp.tlp].map(exact);
         self.row("recovery", format!("{again} retransmissions, {rto} timeouts, {tlp} loss probes"));
         self.causes("drops", drops);
+        tcp.fast_open.iter().for_each(|counts| self.causes("fast open", counts));
         if let Some(share) = tcp.fast_path_share() {
             self.row("fast path", format!("{} of the segments received", percent(share)));
         }
@@ -370,6 +379,9 @@ impl Rows {
         if let Some(connections) = ecn.faults.of(Count::OptionAbsent.name()).map(exact) {
             let causes = "stripped, not sent, or left off a retransmission";
             self.row("", format!("{connections} handshakes brought no AccECN option: {causes}"));
+        }
+        if let Some(times) = ecn.classic_bottlenecks.filter(|times| *times > 0).map(exact) {
+            self.row("", format!("Prague found a bottleneck with classic ECN ({times} in all)"));
         }
         for (fault, effect) in FAULTS {
             if let Some(connections) = ecn.faults.of(fault.name()).map(exact) {

@@ -74,6 +74,7 @@ section! {
         cookies_accepted: u64 = stats[Count::CookiesAccepted],
         stray_resets: Option<u64> = Some(stats[Count::StrayResets]),
         bytes_unacknowledged: Option<u64> = Some(stats[Count::BytesUnacknowledged]),
+        fast_open: Option<Causes> = Some(Causes::under("tcp.fast_open.", stats.iter())),
         /// These two are unknown in results from before they were counted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         fast_path: Option<u64> = Some(stats[Count::FastPath]),
@@ -108,6 +109,7 @@ section! {
         ce_bytes_fed_back: u64 = stats[Count::CeBytesFedBack],
         reductions: u64 = stats[Count::EcnReductions],
         ace_ambiguous: u64 = stats[Count::AceAmbiguous],
+        classic_bottlenecks: Option<u64> = Some(stats[Count::ClassicBottlenecks]),
         faults: Causes = Causes::under("ecn.faults.", stats.iter()),
     }
 }

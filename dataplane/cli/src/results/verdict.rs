@@ -135,6 +135,7 @@ fn fruitless(workload: &Workload, work: &Work, results: &Document) -> Option<Str
             return Some(nothing_connected(work));
         }
         Workload::Idle => return None,
+        Workload::Iperf3(_) => return work.iperf3.as_ref()?.failure(),
         _ if requests.completed == 0 && tls.is_some_and(|tls| tls.failed > 0) => {
             return Some(nothing_connected(work));
         }

@@ -7,12 +7,12 @@ use tidemark_apps::{Counter, Counters, Results};
 use tidemark_tcp::Config;
 
 use super::Merge;
+use super::iperf3::Iperf3;
 use super::latency::Latencies;
 use super::merge::{Causes, section, total};
 use super::tally::Window;
 use super::tls::{Http2, Tls};
 use super::transport::Rates;
-use crate::reader::Setting;
 
 pub(super) fn causes(prefix: &str, counters: &Counters) -> Causes {
     Causes::under(prefix, counters.iter().map(|(what, count)| (what.name(), count)))
@@ -102,6 +102,7 @@ section! {
         http: Http = Http::new(results),
         http2: Option<Http2> = Some(Http2::new(&results.counters)),
         tls: Option<Tls> = Some(Tls::new(&results.counters)),
+        iperf3: Option<Iperf3> = Some(Iperf3::new(&results.counters)),
         payload: Payload = Payload::new(&results.counters),
         integrity_errors: u64 = results[Counter::IntegrityErrors],
         goodput_bps: Rates = goodput_bps,
@@ -119,7 +120,7 @@ pub struct Label {
 
 impl Label {
     pub fn new(workload: &tidemark_apps::Workload, tcp: &Config) -> Label {
-        Label { workload: workload.name().to_owned(), congestion: tcp.congestion.text() }
+        Label { workload: workload.name().to_owned(), congestion: tcp.control().name().to_owned() }
     }
 }
 

@@ -18,6 +18,7 @@ use super::watch::Watch;
 use super::{ports, stages};
 use crate::config::{Config, Mode, Timing};
 use crate::error::{Error, Result};
+use crate::flow_log::{Log, Sampler, Tap};
 use crate::output::note;
 
 /// The workers of one or more ports: all loads, or all servers.
@@ -29,6 +30,7 @@ struct Side {
     timing: Timing,
     /// Whether each worker has a link of its own, and so owns all that reaches it.
     paired: bool,
+    tap: Option<Tap>,
 }
 
 impl Side {
@@ -42,7 +44,14 @@ impl Side {
         let paired = config.mode == Mode::Demo && config.demo.paired;
         let stage_ends =
             if config.mode == Mode::Serve { Vec::new() } else { stages::ends(&config.load) };
-        Side { settings, links, orders: Orders::new(workers, stage_ends), timing, paired }
+        Side {
+            settings,
+            links,
+            orders: Orders::new(workers, stage_ends),
+            timing,
+            paired,
+            tap: None,
+        }
     }
 
     fn seats(&self, port: &Port, workers: usize) -> Result<Vec<WorkerLink<Mbuf>>> {
@@ -68,8 +77,9 @@ impl Side {
         for (index, (port, settings)) in ports.iter_mut().zip(&self.settings).enumerate() {
             let queues = port.take_queues();
             for (seat, queue) in self.seats(port, queues.len())?.into_iter().zip(queues) {
-                let (worker, (mailbox, inbox)) =
+                let (worker, (mut mailbox, inbox)) =
                     (plans.len(), Mailbox::new(&self.orders, workloads));
+                mailbox.sampler = self.tap.clone().map(Sampler::new);
                 ledger.enrol(queue.core(), inbox);
                 let app = Box::new(move || app(index, worker));
                 let (link, timing) = (&self.links[index], self.timing);
@@ -91,8 +101,8 @@ pub struct Launch<'a> {
 }
 
 impl<'a> Launch<'a> {
-    /// The workers that `config` asks for.
-    pub fn new(config: &'a Config) -> Result<Launch<'a>> {
+    /// The workers that `config` asks for. They sample their connections for `log`.
+    pub fn new(config: &'a Config, log: Option<&Log>) -> Result<Launch<'a>> {
         let settings: Vec<_> =
             config.ports().map(|port| config.settings(port)).collect::<Result<_>>()?;
         let loads: Vec<_> = config.ports().map(|port| config.load_on(port)).collect();
@@ -106,7 +116,14 @@ impl<'a> Launch<'a> {
         let links = links.collect();
         let far =
             config.mode.has_both_sides().then(|| far_side(config, &settings[0])).transpose()?;
-        let near = Side::new(config, settings, links, config.timing, config.workers());
+        let serving = || log.map(|log| Tap::new(log, "serve", 1));
+        let tap = match config.mode {
+            Mode::Serve => serving(),
+            _ => log.map(|log| Tap::new(log, "load", config.load.mix.len())),
+        };
+        let near =
+            Side { tap, ..Side::new(config, settings, links, config.timing, config.workers()) };
+        let far = far.map(|far| Side { tap: serving(), ..far });
         Ok(Launch { config, near, loads, far })
     }
 

@@ -7,6 +7,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use tidemark_apps::{Availability, Breakdown, LoadResults};
 use tidemark_stack::Span;
 
+use crate::flow_log::Sampler;
 use crate::results::{Gauges, Tally};
 
 /// The most snapshots that wait for the control thread.
@@ -80,6 +81,8 @@ pub struct Mailbox<'a> {
     orders: &'a Orders,
     /// The side that this one only answers, and so outlasts.
     pub leader: Option<&'a Orders>,
+    /// Its part in the flow log.
+    pub sampler: Option<Sampler>,
     working: Option<Presence<'a>>,
     holding: Option<Presence<'a>>,
     snapshots: SyncSender<Snapshot>,
@@ -96,6 +99,7 @@ impl<'a> Mailbox<'a> {
         let mailbox = Mailbox {
             orders,
             leader: None,
+            sampler: None,
             working: Some(Presence(&orders.working)),
             holding: Some(Presence(&orders.holding)),
             snapshots: outgoing,

@@ -47,13 +47,15 @@ pub fn run(config: &Config) -> Result<()> {
     host::check_memory(config)?;
     let output = config.json.as_deref().map(Output::prepare).transpose()?;
     config.pcap.as_ref().map(|plan| plan.check(config.json.as_deref())).transpose()?;
+    let others = [config.json.as_deref(), config.pcap.as_ref().map(|plan| &*plan.path)];
+    config.flow_log.as_ref().map(|plan| plan.check(&others)).transpose()?;
     check_key_log(config)?;
     let live = Live::new(config)?;
     let mut testbed = Testbed::open(config, claim, Spare::None)?;
     let mut document = testbed.measure(config, live)?;
     let closing = testbed.close();
     document.mbufs = Some(Mbufs { leaked: closing.leaked });
-    document.pcap = closing.captured;
+    (document.pcap, document.flow_log) = (closing.captured, closing.logged);
     document.failure = document.failure.take().or(closing.failure);
     results::publish(&document, output)
 }

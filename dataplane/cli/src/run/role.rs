@@ -24,6 +24,11 @@ pub trait Role: App {
         Breakdown::default()
     }
 
+    /// The place in the mix of the workload that a connection belongs to.
+    fn workload(_data: &Self::Data) -> usize {
+        0
+    }
+
     /// Holds back, or lets go, what it would start by itself.
     fn hold(&mut self, _is_held: bool) {}
 
@@ -63,6 +68,10 @@ impl Role for Load {
 
     fn breakdown(&mut self) -> Breakdown {
         self.take_breakdown()
+    }
+
+    fn workload(flow: &Self::Data) -> usize {
+        flow.workload()
     }
 
     fn hold(&mut self, is_held: bool) {

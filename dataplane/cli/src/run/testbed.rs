@@ -15,12 +15,14 @@ use super::watch::Watch;
 use super::{judge, measured, ports};
 use crate::config::{Config, Mode};
 use crate::error::Result;
+use crate::flow_log::Log;
 use crate::live::Live;
 use crate::output::note;
 use crate::pcap::Pcap;
 use crate::reader::Setting;
 use crate::results::Document;
 use crate::results::document::Captured;
+use crate::results::flow_log::FlowLog;
 use crate::signals::Signals;
 
 /// As many queues as a ring port has.
@@ -43,6 +45,7 @@ pub struct Testbed {
     ring_cores: Vec<usize>,
     claim: Claim,
     tape: Option<Tape>,
+    flow_log: Option<Log>,
     pub signals: Signals,
 }
 
@@ -50,6 +53,7 @@ pub struct Testbed {
 pub struct Closing {
     pub leaked: u64,
     pub captured: Option<Captured>,
+    pub logged: Option<FlowLog>,
     pub failure: Option<String>,
 }
 
@@ -68,6 +72,7 @@ impl Testbed {
             ring_at: if pair.is_some() { ports.len() - 2 } else { 0 },
             ring_cores: pair.map_or(claim.cores.clone(), |[load, server]| [server, load].concat()),
             tape: pcap.map(|pcap| Tape::new(pcap, epoch)),
+            flow_log: config.flow_log.as_ref().map(Log::open).transpose()?,
             // Until here a signal ends the process, as it must while a pipe waits for its reader.
             signals: Signals::catch()?,
             eal,
@@ -103,7 +108,7 @@ impl Testbed {
 
     /// Makes one run. `config` must have the ports that were opened, or be a demo on [`Testbed::ring_cores`].
     pub fn measure(&mut self, config: &Config, live: Live) -> Result<Document> {
-        let launch = Launch::new(config)?;
+        let launch = Launch::new(config, self.flow_log.as_ref())?;
         let ports = match config.mode {
             Mode::Demo => &mut self.ports[self.ring_at..],
             _ => &mut self.ports[..config.all_ports().count()],
@@ -141,16 +146,19 @@ impl Testbed {
         Ok(document)
     }
 
-    /// Closes the ports and the capture.
+    /// Closes the ports, the capture and the flow log.
     pub fn close(self) -> Closing {
         let shutdown = self.eal.close(self.ports);
         let shutdown = shutdown.map(|warnings| warnings.iter().for_each(|it| note(it))).err();
         let captured = self.tape.map(|tape| tape.lock().finish()).transpose();
+        let (logged, unlogged) = self.flow_log.map(Log::finish).unwrap_or_default();
         Closing {
+            logged,
             leaked: shutdown.as_ref().map_or(0, |it| it.leaked()),
             captured: captured.as_ref().ok().cloned().flatten(),
             failure: (shutdown.map(|error| error.to_string()))
-                .or(captured.err().map(|error| error.to_string())),
+                .or(captured.err().map(|error| error.to_string()))
+                .or(unlogged),
         }
     }
 }

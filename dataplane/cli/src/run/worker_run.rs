@@ -91,6 +91,10 @@ impl<'a, D: Device, A: Role> WorkerRun<'a, D, A> {
             self.worker.app_mut().observe(stretch, now);
         }
         self.link.tend(&mut self.worker);
+        let time = now - self.start;
+        if let Some(sampler) = self.mailbox.sampler.as_mut().filter(|it| it.is_due(time)) {
+            self.worker.with_host(|_, host| sampler.sample(time, host, A::workload));
+        }
         let open = self.open();
         self.state = match self.state {
             State::Running(phase) => self.measure(phase, now),

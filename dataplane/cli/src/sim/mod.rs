@@ -4,6 +4,7 @@ mod path;
 mod scenario;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub use scenario::Scenario;
@@ -73,6 +74,10 @@ struct Trial<'a> {
     all: Account,
     series: Series,
     flows: Vec<(Account, Samples)>,
+    /// The flows that have yet to stop, and when: the last one first.
+    stops: Vec<(Instant, usize)>,
+    /// The goodput of each flow that has stopped, up to then.
+    stopped: BTreeMap<usize, f64>,
 }
 
 impl<'a> Trial<'a> {
@@ -91,7 +96,13 @@ impl<'a> Trial<'a> {
         }
         let flows =
             scenario.flows.iter().map(|_| (Account::sparse(), Samples::default())).collect();
+        let stops = scenario.roles.iter().enumerate();
+        let mut stops =
+            Vec::from_iter(stops.filter_map(|(flow, it)| Some((Instant::ZERO + it.stop?, flow))));
+        stops.sort_by(|a, b| b.cmp(a));
         Ok(Trial {
+            stops,
+            stopped: BTreeMap::new(),
             scenario,
             simulation,
             all: Account::default(),
@@ -106,8 +117,14 @@ impl<'a> Trial<'a> {
         let (mut last_cut, mut sample_at) = (Instant::ZERO, Instant::ZERO + sample);
         loop {
             let cut_at = (last_cut + interval).min(if last_cut < warm { warm } else { end });
-            self.simulation.run_while(cut_at.min(sample_at), || !signals.arrived());
+            let stop_at = self.stops.last().map_or(Instant::NEVER, |(at, _)| *at);
+            self.simulation.run_while(cut_at.min(sample_at).min(stop_at), || !signals.arrived());
             let now = self.simulation.now();
+            while let Some((_, flow)) = self.stops.pop_if(|(at, _)| *at <= now) {
+                let goodput = if now > warm { self.simulation.goodput(flow) } else { 0.0 };
+                self.stopped.insert(flow, goodput);
+                self.simulation.client_mut(flow).app_mut().stop_as_of(now);
+            }
             if now == sample_at {
                 sample_at += sample;
                 for (index, (_, samples)) in self.flows.iter_mut().enumerate() {
@@ -157,7 +174,13 @@ impl<'a> Trial<'a> {
                 }
             }
             let started = now - (Instant::ZERO + self.scenario.flows[index].0.start);
-            account.book(&interval, length.min(started), is_warmup);
+            let stop = self.scenario.roles[index].stop;
+            let stopped = stop.map_or(Span::ZERO, |stop| now - (Instant::ZERO + stop));
+            if stopped < length || is_warmup {
+                account.book(&interval, length.min(started) - stopped, is_warmup);
+            } else {
+                account.total.add(&interval);
+            }
             sum.add_beside(&interval);
         }
         self.all.book(&sum, length, is_warmup);
@@ -166,10 +189,12 @@ impl<'a> Trial<'a> {
     }
 
     fn into_document(self) -> Document {
-        let Trial { scenario, simulation, all, series, flows } = self;
-        let rates: Vec<f64> = (0..flows.len()).map(|flow| simulation.goodput(flow)).collect();
+        let Trial { scenario, simulation, all, series, flows, stopped, .. } = self;
+        let rate = |flow| stopped.get(&flow).copied().unwrap_or_else(|| simulation.goodput(flow));
+        let rates: Vec<f64> = (0..flows.len()).map(rate).collect();
         let flows = flows.into_iter().zip(&scenario.flows).enumerate();
         let flows = flows.map(|(index, ((account, series), (flow, load)))| Flow {
+            name: scenario.roles[index].name.clone(),
             label: Label::new(&load.mix[0].workload, &flow.client),
             measurements: Measurements::new(&account.total, &account.window),
             path: Path::new(|way| simulation.flow_report(index, way)),

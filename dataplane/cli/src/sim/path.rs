@@ -81,11 +81,13 @@ enum AqmKind {
     Step,
     Ramp,
     Codel,
+    FqCodel,
     DualPi2,
 }
 
 named!(AqmKind {
     "tail-drop" => TailDrop, "step" => Step, "ramp" => Ramp, "codel" => Codel, "dualpi2" => DualPi2,
+    "fq-codel" => FqCodel,
 });
 
 fn read_aqm(keys: &mut Reader) -> Aqm {
@@ -94,10 +96,13 @@ fn read_aqm(keys: &mut Reader) -> Aqm {
         AqmKind::Step => Aqm::Step { threshold: time(keys, "threshold") },
         AqmKind::Ramp => Aqm::Ramp { min: time(keys, "min"), max: time(keys, "max") },
         AqmKind::Codel => Aqm::CODEL,
+        AqmKind::FqCodel => Aqm::FQ_CODEL,
         AqmKind::DualPi2 => Aqm::DUALPI2,
     };
     let tunable = match &mut aqm {
-        Aqm::Codel { target, interval } => vec![("target", target), ("interval", interval)],
+        Aqm::Codel { target, interval } | Aqm::FqCodel { target, interval } => {
+            vec![("target", target), ("interval", interval)]
+        }
         Aqm::DualPi2 { target, l4s_min, l4s_max } => {
             vec![("target", target), ("l4s_min", l4s_min), ("l4s_max", l4s_max)]
         }

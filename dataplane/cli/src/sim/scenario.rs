@@ -24,6 +24,15 @@ const MOST_CONNECTIONS: u64 = 10_000_000;
 /// Ten years, which is far from any overflow of virtual time.
 const LONGEST_DAYS: u64 = 3650;
 
+const LONGEST_NAME: usize = 64;
+
+/// What a scenario says of a flow, beyond its hosts and its load.
+pub struct Role {
+    pub name: Option<String>,
+    /// When it ends its work and closes.
+    pub stop: Option<Span>,
+}
+
 /// A path, and the flows that share it.
 pub struct Scenario {
     pub seed: u64,
@@ -36,6 +45,8 @@ pub struct Scenario {
     pub interval: Span,
     pub path: Path,
     pub flows: Vec<(Flow, LoadSpec)>,
+    /// One for each flow.
+    pub roles: Vec<Role>,
     /// For the servers of the flows that have TLS.
     pub tls: Option<ServerTls>,
     pub thresholds: Thresholds,
@@ -77,8 +88,10 @@ fn read(keys: &mut Reader) -> Scenario {
     let path = super::path::read(keys);
     let (mut index, mut sources) = (0.., Sources::new(Tls::read(keys, Ends::Both)));
     let flows = keys.tables("flow", MOST_FLOWS, |keys| {
-        read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut sources)
+        let flow = read_flow(keys, &tcp, index.next().unwrap_or(0), seed, &mut sources);
+        (read_role(keys, &flow.0), flow)
     });
+    let (roles, flows): (Vec<_>, Vec<_>) = flows.into_iter().unzip();
     if let Err(error) = LoadSpec::validate_together(flows.iter().map(|(_, load)| load)) {
         keys.refuse("flow", error.problem);
     }
@@ -115,7 +128,19 @@ fn read(keys: &mut Reader) -> Scenario {
         warmup,
         path,
         flows,
+        roles,
     }
+}
+
+fn read_role(keys: &mut Reader, flow: &Flow) -> Role {
+    let role = Role { name: keys.get("name", None), stop: keys.get("stop", None) };
+    if role.name.as_ref().is_some_and(|name| !(1..=LONGEST_NAME).contains(&name.len())) {
+        keys.refuse("name", format!("give one of 1 to {LONGEST_NAME} bytes"));
+    }
+    if role.stop.is_some_and(|stop| stop <= flow.start) {
+        keys.refuse("stop", "it must come after start; both count from the start of the run");
+    }
+    role
 }
 
 named!(Hardware { "legacy" => Legacy, "ace-safe" => AceSafe });
@@ -144,6 +169,9 @@ fn read_flow(
     [flow.limits, _] = port::read_limits(keys, [Some(port::table_size(spec.connections, 1)), None]);
     if spec.connections > 64_512 {
         keys.refuse("connections", "a flow has 64512 source ports; add more flows");
+    }
+    if load::iperf3_tests(&mut spec).next().is_some() {
+        keys.refuse("workload", "iperf3 is for real peers; use send or recv");
     }
     load::fit_receive_windows(keys, &spec, flow.mtu, std::slice::from_mut(&mut flow.client));
     aim_at(keys, &mut spec, flow.server_ip(index));

@@ -83,3 +83,19 @@ fn a_bad_scenario_names_the_key() {
         simulate(flags).assert_refused(expected);
     }
 }
+
+#[test]
+fn a_flow_has_its_name_and_leaves_the_link_to_the_others_when_it_stops() {
+    let scenario = file(
+        b"duration = '8s'\n[path]\nrate = '10Mbps'\ndelay = '5ms'\naqm.kind = 'fq-codel'\n\
+          [[flow]]\nname = 'early'\nstop = '4s'\n[[flow]]",
+    );
+    let results = Tidemark::start(&format!("sim {}", scenario.display())).finish();
+    assert!(results.stdout.contains("\nearly "), "{}", results.stdout);
+    assert_eq!(results.number("flows.0.duration_s"), 4.0);
+    assert!((4.3e6..5.3e6).contains(&results.number("flows.0.goodput_bps.tx")));
+    let delivered = |flow, at| results.count(&format!("flows.{flow}.series.delivered.{at}"));
+    assert_eq!(delivered(0, 499), delivered(0, 799));
+    assert!(delivered(1, 799) - delivered(1, 499) > 3_300_000);
+    simulate("--set flow.0.stop=0s").assert_refused("it must come after start");
+}

@@ -176,12 +176,12 @@ fn what_is_not_supported_says_so_with_its_line_and_never_passes() {
     for (event, what) in [
         ("+0 epoll_create(1) = 5", "the call epoll_create"),
         ("+0 setsockopt(4, SOL_TCP, TCP_CORK, [1], 4) = 0", "the socket option TCP_CORK = 1"),
-        ("+0 setsockopt(4, SOL_TCP, TCP_CONGESTION, \"bbr\", 3) = 0", "the socket option"),
+        ("+0 setsockopt(4, SOL_TCP, TCP_CONGESTION, \"bic\", 3) = 0", "the socket option"),
         ("+0 setsockopt(4, SOL_TCP, TCP_CONGESTION, \"reno\", 4) = 0", "another congestion"),
         ("+0 send(4, ..., 10, MSG_ZEROCOPY) = 10", "send with MSG_ZEROCOPY"),
         ("+0 socket(..., SOCK_DGRAM, IPPROTO_UDP) = 5", "socket with SOCK_DGRAM"),
         ("+0 < udp (100)", "`udp` packets"),
-        ("+0 < S 0:0(0) win 1 <FO abcd1234,nop,nop>", "TCP Fast Open"),
+        ("+0 < S 0:0(0) win 1 <md5 00>", "the MD5 signature option"),
         ("+0 < icmp packet_too_big mtu 1280", "the ICMP message `packet_too_big`"),
         ("+0 %{ assert tcpi_reordering == 3 }%", "the name tcpi_reordering"),
         ("+0 %{ import os }%", "this Python"),
@@ -193,6 +193,36 @@ fn what_is_not_supported_says_so_with_its_line_and_never_passes() {
     }
     let outcome = run_texts("", &[format!("--wire_client\n{SCRIPT}")]);
     assert_says(outcome, 1, "0.pkt:1: unsupported: the option --wire_client");
+}
+
+#[test]
+fn a_shell_command_that_checks_something_shows_in_the_verdict() {
+    for check in ["nstat -z|grep -q Retrans", "[ $(cat count) = 1 ]", "/usr/bin/test -e x"] {
+        let outcome = run_texts("", &[format!("{SCRIPT}+0 `nstat -n`\n+0 `{check}`")]);
+        let end = "0.pkt: passed in part: checks were not run on line 16\n\
+                   1 of 1 passed (1 with checks that were not run)\n";
+        assert!(outcome.text.ends_with(end), "{}", outcome.text);
+    }
+}
+
+#[test]
+fn an_ellipsis_stands_for_any_sequence_number_and_ace_may_lead_the_dot() {
+    assert_says(changed("", "> . 2001:2001(0)", "> . ..."), 0, "0.pkt: passed\n");
+    assert_says(changed("", "> . 1:1001(1000)", "> 0. ...(1000)"), 0, "0.pkt: passed\n");
+    assert_says(changed("", "> . 1:1001(1000)", "> . ..."), 1, "0.pkt:9: failed: the length");
+    assert_says(changed("", "< . 1:1(0)", "< . ..."), 2, "0.pkt:5: invalid: `...`");
+    let wrong = "0.pkt:9: failed: the set of flags is [.], not [.EA]";
+    assert_says(changed("", "0.4 > .", "0.4 > P5."), 1, wrong);
+}
+
+#[test]
+fn a_count_of_tcp_info_is_not_answered_where_connections_share_it() {
+    let second = "+0 < 5>8080 S 0:0(0) win 9\n+0 > 8080>5 S. 0:0(0) ack 1 <...>\n\
+                  +0 < 5>8080 . 1:1(0) ack 1 win 9\n";
+    let check = "+0 %{ assert tcpi_total_retrans == 1 }%";
+    assert_says(run_texts("", &[format!("{SCRIPT}{check}")]), 0, "0.pkt: passed\n");
+    let outcome = run_texts("", &[format!("{SCRIPT}{second}{check}")]);
+    assert_says(outcome, 1, "0.pkt:18: unsupported: tcpi_total_retrans in a script with more");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod codel;
 mod dualpi2;
+mod fq_codel;
 
 use std::collections::VecDeque;
 
@@ -10,6 +11,7 @@ use tidemark_stack::{Instant, Span};
 
 use self::codel::Codel;
 use self::dualpi2::DualPi2;
+use self::fq_codel::FqCodel;
 use crate::Aqm;
 use crate::packet::Packet;
 
@@ -89,6 +91,7 @@ enum Manager {
     Step(Span),
     Ramp(Span, Span, Recur),
     Codel(Codel),
+    FqCodel(FqCodel),
     DualPi2(DualPi2),
 }
 
@@ -106,6 +109,7 @@ impl Queue {
             Aqm::Step { threshold } => Manager::Step(threshold),
             Aqm::Ramp { min, max } => Manager::Ramp(min, max, Recur::default()),
             Aqm::Codel { target, interval } => Manager::Codel(Codel::new(target, interval)),
+            Aqm::FqCodel { target, interval } => Manager::FqCodel(FqCodel::new(target, interval)),
             Aqm::DualPi2 { target, l4s_min, l4s_max } => {
                 Manager::DualPi2(DualPi2::new(target, l4s_min, l4s_max))
             }
@@ -116,30 +120,31 @@ impl Queue {
     pub fn bytes(&self) -> u64 {
         match &self.manager {
             Manager::DualPi2(dual) => self.fifo.bytes + dual.l4s_bytes(),
+            Manager::FqCodel(queues) => queues.bytes(),
             _ => self.fifo.bytes,
         }
     }
 
-    /// Gives the packet back if there is no room. An empty queue takes a packet of any size.
-    pub fn push(&mut self, now: Instant, packet: Packet) -> Result<(), Packet> {
+    /// Returns the packets for which there is no room. An empty queue takes a packet of any size.
+    pub fn push(&mut self, now: Instant, packet: Packet) -> Vec<Packet> {
         let bytes = self.bytes();
-        if bytes > 0 && bytes + packet.len() > self.limit {
-            return Err(packet);
-        }
         match &mut self.manager {
+            Manager::FqCodel(queues) => return queues.push(now, packet, self.limit),
+            _ if bytes > 0 && bytes + packet.len() > self.limit => return vec![packet],
             Manager::DualPi2(dual) => dual.push(now, &mut self.fifo, packet),
             _ => self.fifo.push(now, packet),
         }
-        Ok(())
+        Vec::new()
     }
 
     pub fn pop(&mut self, now: Instant) -> Option<Departure> {
-        if let Manager::DualPi2(dual) = &mut self.manager {
-            return dual.pop(now, &mut self.fifo);
-        }
-        let mut head = self.fifo.pop(now)?;
+        let mut head = match &mut self.manager {
+            Manager::DualPi2(dual) => return dual.pop(now, &mut self.fifo),
+            Manager::FqCodel(queues) => return queues.pop(now),
+            _ => self.fifo.pop(now)?,
+        };
         head.verdict = match &mut self.manager {
-            Manager::None | Manager::DualPi2(_) => Verdict::Pass,
+            Manager::None | Manager::DualPi2(_) | Manager::FqCodel(_) => Verdict::Pass,
             Manager::Step(threshold) => Verdict::mark_if(head.waited > *threshold),
             Manager::Ramp(min, max, recur) => {
                 Verdict::mark_if(recur.is_due(ramp(head.waited, *min, *max)))
@@ -158,7 +163,7 @@ mod tests {
     /// How many of 100 packets are marked when each waits this long.
     fn marks(aqm: Aqm, micros: u64) -> usize {
         let mut queue = Queue::new(aqm, u64::MAX);
-        (0..100).for_each(|_| queue.push(Instant::ZERO, data(Ecn::Ect1, 0)).unwrap());
+        (0..100).for_each(|_| drop(queue.push(Instant::ZERO, data(Ecn::Ect1, 0))));
         std::iter::from_fn(|| queue.pop(Instant::ZERO + Span::from_micros(micros)))
             .filter(|head| head.verdict == Verdict::Mark)
             .count()
@@ -180,9 +185,9 @@ mod tests {
     #[test]
     fn a_full_queue_refuses_packets_until_one_leaves() {
         let mut queue = Queue::new(Aqm::TailDrop, 2500);
-        let taken = [0; 3].map(|_| queue.push(Instant::ZERO, data(Ecn::Ect0, 0)).is_ok());
+        let taken = [0; 3].map(|_| queue.push(Instant::ZERO, data(Ecn::Ect0, 0)).is_empty());
         assert_eq!(taken, [true, true, false]);
         queue.pop(Instant::ZERO);
-        assert!(queue.push(Instant::ZERO, data(Ecn::Ect0, 0)).is_ok());
+        assert!(queue.push(Instant::ZERO, data(Ecn::Ect0, 0)).is_empty());
     }
 }

@@ -50,6 +50,10 @@ struct Lane {
     numbered: u64,
     merger: Merger,
     tally: Tally,
+    /// Its packets in the queue.
+    queued: u64,
+    /// How long the last of them to be sent had waited.
+    last_wait: Span,
     queue_delay: Waits,
     bits_sent: u64,
 }
@@ -168,7 +172,7 @@ impl Pipe {
     }
 
     fn enqueue(&mut self, now: Instant, packet: Packet) {
-        let Lane { tally, numbered, .. } = &mut self.lanes[packet.flow as usize];
+        let Lane { tally, numbered, queued, .. } = &mut self.lanes[packet.flow as usize];
         let has_data = packet.payload_len() > 0;
         *numbered += u64::from(has_data);
         let number = has_data.then_some(*numbered);
@@ -179,12 +183,22 @@ impl Pipe {
             tally.overflowed += 1;
         } else if self.link.rate.is_none() {
             self.propagate(now, packet);
-        } else if self.queue.push(now, packet).is_err() {
-            tally.overflowed += 1;
         } else {
             self.held += footprint;
+            *queued += 1;
+            for shed in self.queue.push(now, packet) {
+                self.let_go(&shed).tally.overflowed += 1;
+            }
             self.serve(now);
         }
+    }
+
+    /// Books `packet` out of the queue, and returns its lane.
+    fn let_go(&mut self, packet: &Packet) -> &mut Lane {
+        self.held -= footprint(&packet.frame);
+        let lane = &mut self.lanes[packet.flow as usize];
+        lane.queued -= 1;
+        lane
     }
 
     /// When [`Pipe::advance`] next has work.
@@ -213,8 +227,7 @@ impl Pipe {
         while self.free_at <= now
             && let Some(Departure { mut packet, waited, verdict }) = self.queue.pop(now)
         {
-            let lane = &mut self.lanes[packet.flow as usize];
-            self.held -= footprint(&packet.frame);
+            let lane = self.let_go(&packet);
             match verdict {
                 Verdict::Drop => {
                     lane.tally.aqm_dropped += 1;
@@ -223,6 +236,7 @@ impl Pipe {
                 Verdict::Mark => mark(&mut packet),
                 Verdict::Pass => {}
             }
+            lane.last_wait = waited;
             lane.queue_delay.record(waited);
             lane.bits_sent += packet.len() * 8;
             let work = self.remainder.saturating_add(packet.len() * 8 * 1_000_000_000);
@@ -308,11 +322,11 @@ impl Pipe {
         Some(frame)
     }
 
-    /// The bytes in the queue, and how long they take to send.
-    pub fn backlog(&self) -> (u64, Span) {
-        let bytes = self.queue.bytes();
-        let nanos = self.link.rate.map_or(0.0, |rate| bytes as f64 * 8e9 / rate as f64);
-        (bytes, Span::from_nanos(nanos as u64))
+    /// The bytes of all flows in the queue, and how long the latest packet of `flow` waited there.
+    pub fn backlog(&self, flow: usize) -> (u64, Span) {
+        let lane = &self.lanes[flow];
+        let is_idle = lane.queued == 0 && lane.flight.is_empty();
+        (self.queue.bytes(), if is_idle { Span::ZERO } else { lane.last_wait })
     }
 
     pub fn begin_measurement(&mut self) {

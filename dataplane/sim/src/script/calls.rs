@@ -1,5 +1,7 @@
 //! Sockets as Linux has them, made out of the App interface.
 
+mod fast_open;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
@@ -60,6 +62,9 @@ struct Socket {
     port: Option<u16>,
     nonblocking: bool,
     aborts_on_close: bool,
+    is_active: bool,
+    /// The port of a `connect` whose SYN waits for the first write.
+    deferred: Option<u16>,
     options: Vec<Turn>,
 }
 
@@ -183,7 +188,12 @@ impl Kernel {
                 return Ok(self.open(new_fd, Socket { role, nonblocking, ..socket.clone() }));
             }
             (&Operation::Connect { port }, Role::Fresh) => {
-                self.connect(socket, port.unwrap_or(self.connect_port))?;
+                let port = port.unwrap_or(self.connect_port);
+                if self.syn_room(socket, port)?.is_some() {
+                    socket.deferred = Some(port);
+                    return Ok(0);
+                }
+                self.connect(socket, port)?;
                 return Err(if socket.nonblocking {
                     Halt::Errno("EINPROGRESS")
                 } else {
@@ -200,11 +210,32 @@ impl Kernel {
                 _ if socket.nonblocking => return Err(Halt::Errno("EALREADY")),
                 _ => return Err(Halt::Blocks),
             },
-            (&Operation::Write { len, dont_wait, urgent }, Role::Stream(index)) => {
+            (&Operation::Write { len, dont_wait, fast_open, .. }, Role::Fresh)
+                if fast_open || socket.deferred.is_some() =>
+            {
+                let wait = wait(dont_wait);
+                progress.written = self.connect_with_data(socket, len)?;
+                return match (wait, progress.written) {
+                    (Halt::Blocks, _) => Err(Halt::Blocks),
+                    (_, 0) => Err(Halt::Errno("EINPROGRESS")),
+                    (_, written) => Ok(written as i64),
+                };
+            }
+            (Operation::Write { fast_open: true, .. }, Role::Stream(index))
+                if !progress.is_retry =>
+            {
+                return Err(Halt::Errno(if self.stream(index).is_open {
+                    "EISCONN"
+                } else {
+                    "EALREADY"
+                }));
+            }
+            (&Operation::Write { len, dont_wait, urgent, .. }, Role::Stream(index)) => {
                 let (wait, limit) = (wait(dont_wait), self.tuning(socket).tcp.send_buffer);
                 progress.written += self.write(index, len - progress.written, limit, urgent)?;
                 let is_short = progress.written > 0 && !matches!(wait, Halt::Blocks);
-                return if is_short || progress.written == len {
+                let is_connecting = len > 0 && !self.stream(index).is_open;
+                return if is_short || (progress.written == len && !is_connecting) {
                     Ok(progress.written as i64)
                 } else {
                     Err(wait)
@@ -284,7 +315,8 @@ impl Kernel {
 
     /// Has the stack follow the socket's settings.
     fn retune(&mut self, socket: &Socket) -> Result<(), Halt> {
-        let profile = self.profile(socket, Origin::Passive)?;
+        let origin = if socket.is_active { Origin::Active } else { Origin::Passive };
+        let profile = self.profile(socket, origin)?;
         let nagle = if self.tuning(socket).tcp.nagle { Nagle::On } else { Nagle::Off };
         let followed = self.machine.worker.with_host(|sockets, host| match socket.role {
             Role::Fresh => true,
@@ -309,12 +341,14 @@ impl Kernel {
         }
         self.backlog(port);
         (socket.role, self.newest) = (Role::Listener(port), Role::Listener(port));
+        socket.is_active = false;
         self.ports = Ports { local: port, remote: self.ephemeral() };
         self.retune(socket)
     }
 
     fn connect(&mut self, socket: &mut Socket, remote: u16) -> Result<(), Halt> {
         let profile = self.profile(socket, Origin::Active)?;
+        socket.is_active = true;
         self.ports = Ports { local: socket.port.unwrap_or_else(|| self.ephemeral()), remote };
         let from = SocketAddr::new(self.machine.wire.local.into(), self.ports.local);
         let to = SocketAddr::new(self.machine.wire.peer.into(), remote);

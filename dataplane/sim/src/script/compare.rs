@@ -51,7 +51,8 @@ impl Differences {
         let flags = |flags: Flags| format!("{:?}", flags.without(Flags::PSH));
         let push = |flags: Flags| if flags.has(Flags::PSH) { "set" } else { "clear" };
         found.require("the set of flags", flags(due.flags), flags(sent.flags));
-        found.require("the sequence number", due.seq, sent.seq);
+        let seq = (!line.has_any_seq).then_some(due.seq);
+        found.check(Matter::Specified, "the sequence number", seq, sent.seq);
         found.require("the length", due.len, sent.len);
         found.require("the acknowledgment number", due.ack, sent.ack);
         found.require("the urgent pointer", due.urgent, sent.urgent);

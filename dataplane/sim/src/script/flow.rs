@@ -87,6 +87,41 @@ impl Flow {
     }
 }
 
+/// The stack chooses its Fast Open cookies too, so the SYN-ACK that is expected with one names it.
+#[derive(Default)]
+pub(super) struct Cookies(BTreeMap<Vec<u8>, Vec<u8>>);
+
+impl Cookies {
+    /// Gives the cookie in `sent` the name that it has in `expected`.
+    pub fn name(&mut self, sent: &mut Segment, expected: &Segment) {
+        let name = expected.options().iter().find_map(|option| match option {
+            Opt::FastOpen(name) if !name.is_empty() => Some(name),
+            _ => None,
+        });
+        if let Some((cookie, name)) = cookie(sent, Flags::SYN | Flags::ACK).zip(name) {
+            self.0.insert(name.clone(), std::mem::replace(cookie, name.clone()));
+        }
+    }
+
+    /// Puts the stack's own cookie on a SYN that has its name.
+    pub fn resolve(&self, injected: &mut Segment) {
+        if let Some(name) = cookie(injected, Flags::SYN)
+            && let Some(cookie) = self.0.get(name)
+        {
+            name.clone_from(cookie);
+        }
+    }
+}
+
+/// The cookie of `segment`, if of SYN and ACK it has just `flags`.
+fn cookie(segment: &mut Segment, flags: Flags) -> Option<&mut Vec<u8>> {
+    let is_due = segment.flags & (Flags::SYN | Flags::ACK) == flags;
+    segment.options.iter_mut().flatten().find_map(|option| match option {
+        Opt::FastOpen(cookie) if is_due => Some(cookie),
+        _ => None,
+    })
+}
+
 /// `segment` with `own` added to its sender's numbers, and `other` to its receiver's.
 fn shifted(segment: &Segment, own: u32, other: u32) -> Segment {
     let mut moved = Segment { seq: segment.seq.wrapping_add(own), ..segment.clone() };

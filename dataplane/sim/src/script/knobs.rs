@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use tidemark_stack::Span;
-use tidemark_stack::tcp::{Config, Congestion, EcnMode, KeepAlive, Origin};
+use tidemark_stack::tcp::{Config, CongestionControl, EcnMode, KeepAlive, Origin};
 
 use super::syntax::integer;
 
@@ -15,6 +15,10 @@ pub(super) struct Tuning {
     probing: KeepAlive,
     /// What an active open asks for, where that is less than a passive one agrees to.
     asked_ecn: Option<EcnMode>,
+    fast_open_bits: u64,
+    /// Whether the socket has asked for Fast Open, as a server and as a client.
+    listens_fast: bool,
+    pub connects_fast: bool,
 }
 
 impl Tuning {
@@ -28,13 +32,30 @@ impl Tuning {
 
     /// With `asked_ecn` at `None`, an active open asks for what `tcp` says.
     pub fn new(tcp: Config, asked_ecn: Option<EcnMode>) -> Tuning {
-        Tuning { probing: tcp.keep_alive.unwrap_or_default(), tcp, asked_ecn }
+        Tuning {
+            probing: tcp.keep_alive.unwrap_or_default(),
+            tcp,
+            asked_ecn,
+            fast_open_bits: FAST_OPEN_CLIENT | FAST_OPEN_SERVER,
+            listens_fast: false,
+            connects_fast: false,
+        }
+    }
+
+    /// Whether the sysctl lets a client use Fast Open.
+    pub fn may_connect_fast(&self) -> bool {
+        self.fast_open_bits & FAST_OPEN_CLIENT != 0
     }
 
     pub fn config(&self, origin: Origin) -> Config {
         let mut tcp = self.tcp.clone();
         tcp.keep_alive = tcp.keep_alive.map(|_| self.probing);
         tcp.ecn = self.asked_ecn.filter(|_| origin == Origin::Active).unwrap_or(tcp.ecn);
+        let has = |bit| self.fast_open_bits & bit != 0;
+        tcp.fast_open |= match origin {
+            Origin::Active => has(FAST_OPEN_CLIENT) && self.connects_fast,
+            _ => has(FAST_OPEN_SERVER) && (self.listens_fast || has(FAST_OPEN_EVERY_LISTENER)),
+        };
         tcp
     }
 }
@@ -43,12 +64,17 @@ impl Tuning {
 type Knob = (&'static [&'static str], RangeInclusive<u64>, fn(&mut Tuning, u64));
 
 const MOST: u64 = i32::MAX as u64;
-const CONTROLS: [(&str, Congestion); 4] = [
-    ("cubic", Congestion::Cubic),
-    ("reno", Congestion::Reno),
-    ("dctcp", Congestion::Dctcp),
-    ("prague", Congestion::Prague),
-];
+const CONTROLS: [CongestionControl; 5] = {
+    use CongestionControl::*;
+    [Cubic, Reno, Dctcp, Prague, Bbr]
+};
+
+/// The bits of `tcp_fastopen`: clients may use it, servers may, and every listener does.
+const FAST_OPEN_CLIENT: u64 = 1;
+const FAST_OPEN_SERVER: u64 = 2;
+const FAST_OPEN_EVERY_LISTENER: u64 = 0x400;
+/// Its two bits that do without cookies, which the stack cannot.
+const FAST_OPEN_NO_COOKIE: u64 = 0x204;
 
 const KNOBS: &[Knob] = &[
     (&["tcp_ecn"], 0..=5, set_ecn),
@@ -61,9 +87,12 @@ const KNOBS: &[Knob] = &[
     (&["tcp_timestamps"], 0..=2, |it, value| it.tcp.timestamps = value != 0),
     (&["tcp_sack", "net.inet.tcp.sack.enable"], 0..=1, |it, value| it.tcp.sack = value != 0),
     (&["tcp_window_scaling"], 0..=1, |it, value| it.tcp.window_scaling = value != 0),
-    (&["tcp_congestion_control", "TCP_CONGESTION"], 0..=3, |it, index| {
-        it.tcp.congestion = CONTROLS[index as usize].1
+    (&["tcp_congestion_control", "TCP_CONGESTION"], 0..=4, |it, index| {
+        it.tcp.congestion_control = Some(CONTROLS[index as usize])
     }),
+    (&["tcp_fastopen"], 0..=MOST, |it, bits| it.fast_open_bits = bits),
+    (&["TCP_FASTOPEN"], 0..=MOST, |it, backlog| it.listens_fast = backlog > 0),
+    (&["TCP_FASTOPEN_CONNECT"], 0..=1, |it, value| it.connects_fast = value != 0),
     (&["tcp_rmem", "net.inet.tcp.recvspace"], 536..=MOST, |it, bytes| {
         it.tcp.receive_buffer = bytes
     }),
@@ -123,15 +152,19 @@ pub(super) struct Turn {
 }
 
 impl Turn {
+    /// What `MSG_FASTOPEN` does to its socket.
+    pub const CONNECT_FAST: Turn = Turn { effect: |it, _| it.connects_fast = true, value: 1 };
+
     /// `None` if there is no such knob, or it cannot take `text`. Of several numbers, as `tcp_rmem`
     /// has, the last counts.
     pub fn of(name: &str, text: &str) -> Option<Turn> {
         let (names, values, effect) = KNOBS.iter().find(|(names, ..)| names.contains(&name))?;
         let value = match names.contains(&"TCP_CONGESTION") {
-            true => CONTROLS.iter().position(|(name, _)| *name == text)? as u64,
+            true => CONTROLS.iter().position(|it| it.name() == text)? as u64,
             false => integer(text.split_whitespace().last()?)?.try_into().ok()?,
         };
-        values.contains(&value).then_some(Turn { effect: *effect, value })
+        let is_cookieless = name == "tcp_fastopen" && value & FAST_OPEN_NO_COOKIE != 0;
+        (values.contains(&value) && !is_cookieless).then_some(Turn { effect: *effect, value })
     }
 
     pub fn apply(self, tuning: &mut Tuning) {

@@ -9,6 +9,7 @@ const ACCECN_KINDS: [u8; 2] = [172, 174];
 /// The counters of each kind of AccECN option, in order (RFC 9768 §3.2.3).
 pub(super) const ACCECN_FIELDS: [[&str; 3]; 2] = [["e0b", "ceb", "e1b"], ["e1b", "ceb", "e0b"]];
 const EXPERIMENT: u8 = 253;
+const FAST_OPEN: u8 = 34;
 const EDO: [u8; 2] = [0x0e, 0xd0];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +29,8 @@ pub(super) enum Opt {
         order: usize,
         fields: Vec<u32>,
     },
+    /// A cookie, or with no bytes a request for one.
+    FastOpen(Vec<u8>),
     EdoSupported,
     /// `words` is Header_Length, where it is stated rather than worked out.
     Edo {
@@ -74,6 +77,7 @@ impl Opt {
                 let bytes = fields.iter().flat_map(|field| field.to_be_bytes().into_iter().skip(1));
                 (ACCECN_KINDS[*order], bytes.collect())
             }
+            Opt::FastOpen(cookie) => (FAST_OPEN, cookie.clone()),
             Opt::EdoSupported => (EXPERIMENT, EDO.into()),
             Opt::Edo { words, segment } => {
                 let mut body =
@@ -107,6 +111,7 @@ impl Opt {
                 order: usize::from(kind == ACCECN_KINDS[1]),
                 fields: body.chunks(3).map(number).collect(),
             },
+            (FAST_OPEN, _) => Opt::FastOpen(body.to_vec()),
             (EXPERIMENT, 2) if body == EDO => Opt::EdoSupported,
             (EXPERIMENT, len @ (4 | 6)) if body.starts_with(&EDO) => Opt::Edo {
                 words: Some(short(2)),
@@ -200,6 +205,7 @@ impl fmt::Display for Opt {
                 let mut named = ACCECN_FIELDS[*order].iter().zip(fields);
                 named.try_for_each(|(name, count)| write!(out, " {name} {count}"))
             }
+            Opt::FastOpen(cookie) => out.write_str(format!("FO {}", hex(cookie)).trim_end()),
             Opt::EdoSupported => out.write_str("edoOK"),
             Opt::Edo { words, segment } => {
                 write!(

@@ -11,6 +11,19 @@ pub struct Report {
     pub notes: Vec<Note>,
 }
 
+/// How the note on a shell command that checks something begins.
+pub(super) const UNCHECKED: &str = "not run, though it checks something: ";
+
+impl Report {
+    /// The lines whose shell commands would have checked something, had they been run.
+    pub fn unchecked_lines(&self) -> Vec<usize> {
+        let notes = self.notes.iter().filter(|note| note.text.starts_with(UNCHECKED));
+        let mut lines = Vec::from_iter(notes.map(|note| note.line));
+        lines.dedup();
+        lines
+    }
+}
+
 /// Something that did not stop a script, and that its reader should know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {

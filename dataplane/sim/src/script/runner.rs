@@ -8,11 +8,11 @@ use tidemark_stack::{Count, Instant, Limits, Span};
 
 use super::calls::{Halt, Kernel, Progress};
 use super::compare::{Differences, Matter, codepoint, join};
-use super::flow::Flow;
+use super::flow::{Cookies, Flow};
 use super::frames::{Captured, Ports};
 use super::knobs::{Tuning, Turn};
 use super::machine::{Cause, Machine, START, Sent};
-use super::report::{Fault, Note, Result};
+use super::report::{Fault, Note, Result, UNCHECKED};
 use super::segment::pattern;
 use super::shell::{self, Intent};
 use super::syntax::call::Call;
@@ -43,6 +43,7 @@ pub(super) fn run(script: &Script, setup: &Setup, notes: &mut Vec<Note>) -> Resu
         notes,
         kernel: Kernel::new(machine, system, header),
         flows: BTreeMap::new(),
+        cookies: Cookies::default(),
         last_packets: BTreeMap::new(),
         last_call: None,
         blocked: Vec::new(),
@@ -79,6 +80,9 @@ fn read_shell(
     for (lines, intent) in shell::read(commands) {
         let mut note = |text| notes.push(Note { line: first_line + lines, text });
         match intent {
+            Intent::Other(command) if shell::is_check(&command) => {
+                note(format!("{UNCHECKED}{command}"))
+            }
             Intent::Other(command) => note(format!("not run: {command}")),
             Intent::Sysctl { name, value } => {
                 match (Turn::of(&name, &value), &mut limits, value.parse()) {
@@ -134,6 +138,7 @@ struct Runner<'a> {
     notes: &'a mut Vec<Note>,
     kernel: Kernel,
     flows: BTreeMap<Ports, Flow>,
+    cookies: Cookies,
     /// The last packet injected on each pair of ports.
     last_packets: BTreeMap<Ports, Input>,
     last_call: Option<Input>,
@@ -294,7 +299,8 @@ impl<'a> Runner<'a> {
 
     fn inject(&mut self, line: &Line) -> Result<()> {
         let ports = line.ports.map_or(self.kernel.ports, |(remote, local)| Ports { local, remote });
-        let live = self.flows.entry(ports).or_default().inject(&line.segment);
+        let mut live = self.flows.entry(ports).or_default().inject(&line.segment);
+        self.cookies.resolve(&mut live);
         let machine = &self.kernel.machine;
         let frame =
             machine.wire.segment(ports, &line.ip, &live, pattern(line.segment.stream_offset()));
@@ -360,7 +366,8 @@ impl<'a> Runner<'a> {
         };
         let flow = self.flows.entry(ports).or_default();
         flow.learn(&sent.captured.segment, &line.segment);
-        let segment = flow.translate(&sent.captured.segment);
+        let mut segment = flow.translate(&sent.captured.segment);
+        self.cookies.name(&mut segment, &line.segment);
         let Differences(mut found) =
             Differences::between(line, &sent.captured, &segment, self.header);
         let later_cause = self.later_cause(&sent, due);
@@ -413,6 +420,7 @@ impl<'a> Runner<'a> {
 
     fn execute(&mut self, statement: &'a Statement) -> Result<()> {
         let (subject, mut seen) = (self.kernel.subject(), BTreeMap::new());
+        let is_shared = self.kernel.machine.worker.app().streams.len() > 1;
         let value = statement.formula.evaluate(&mut |name| {
             let read = || variables::read(name, &subject, self.kernel.machine.worker.stats());
             let value = self.assigned.get(name).copied().or_else(read);
@@ -422,6 +430,10 @@ impl<'a> Runner<'a> {
             );
             value
         });
+        if let Some(name) = seen.keys().find(|name| is_shared && variables::is_counted(name)) {
+            let what = format!("{name} in a script with more than one connection");
+            return Fault::Unsupported.at(statement.line, what);
+        }
         match (&statement.effect, value) {
             (Effect::Assign(name), Some(value)) => drop(self.assigned.insert(name, value)),
             (Effect::Assert, Some(value)) if value != 0 => {}

@@ -18,6 +18,16 @@ pub(super) fn read(commands: &str) -> Vec<(usize, Intent)> {
     split(commands).into_iter().flat_map(each).collect()
 }
 
+/// Whether `command` is there for its exit status: it has a program that tests or compares.
+pub(super) fn is_check(command: &str) -> bool {
+    const JUDGES: [&str; 12] = [
+        "grep", "egrep", "fgrep", "test", "[", "[[", "diff", "cmp", "awk", "assert", "exit",
+        "false",
+    ];
+    let mut words = command.split(|c: char| c.is_whitespace() || "|&;()".contains(c));
+    words.any(|word| word.rsplit('/').next().is_some_and(|name| JUDGES.contains(&name)))
+}
+
 fn sysctls(words: &[String]) -> Option<Vec<Intent>> {
     let setting = |name: &str, value: &str| {
         let name = name.trim_start_matches("/proc/sys/").replace('/', ".");

@@ -9,7 +9,7 @@ use tidemark_apps::{Load, LoadSpec, Server, Service, ServiceSpec, Workload};
 use tidemark_sim::{
     Aqm, Direction, Flow, Link, Loss, Marking, Nic, Path, Port, Simulation, Thinning,
 };
-use tidemark_stack::tcp::{Config, Congestion};
+use tidemark_stack::tcp::{Config, Congestion, CongestionControl};
 use tidemark_stack::wire::tcp::{Header, Segment};
 use tidemark_stack::wire::{ethernet, ip};
 use tidemark_stack::{App, Conn, Count, Host, Instant, Profile, Span, Worker};
@@ -30,10 +30,10 @@ pub fn path(megabits: Option<u64>, rtt_millis: u64) -> Path {
 }
 
 /// A flow with the same settings at both ends.
-pub fn flow(congestion: Congestion, adjust: impl FnOnce(&mut Config)) -> Flow {
+pub fn flow(congestion: impl Into<CongestionControl>, adjust: impl FnOnce(&mut Config)) -> Flow {
     let mut flow = Flow::default();
     (flow.limits.connections, flow.limits.time_wait, flow.limits.half_open) = (64, 1024, 64);
-    flow.client.congestion = congestion;
+    flow.client.congestion_control = Some(congestion.into());
     adjust(&mut flow.client);
     flow.server = flow.client.clone();
     flow

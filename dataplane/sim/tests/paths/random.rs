@@ -9,7 +9,7 @@ use tidemark_sim::{
     Aqm, Direction, Flow, Hardware, Link, Loss, Marking, Merge, Middlebox, Nic, Path, Reorder,
     Shift, Simulation, Strip, Thinning,
 };
-use tidemark_stack::tcp::{Config, Congestion, EcnMode, Sharing};
+use tidemark_stack::tcp::{Config, CongestionControl, EcnMode, Sharing};
 use tidemark_stack::{CloseReason, Count, Instant, Span};
 
 use crate::talker::{self, Plan, Talker, Write, describe};
@@ -68,7 +68,8 @@ impl Dice {
             link.queue = self.maybe(2, |dice| dice.between(1500, 500_000));
             let (min, max) = (self.micros(10, 1000), self.micros(1001, 5000));
             let (step, ramp) = (Aqm::Step { threshold: min }, Aqm::Ramp { min, max });
-            link.aqm = self.pick(&[Aqm::TailDrop, step, ramp, Aqm::CODEL, Aqm::DUALPI2]);
+            link.aqm =
+                self.pick(&[Aqm::TailDrop, step, ramp, Aqm::CODEL, Aqm::FQ_CODEL, Aqm::DUALPI2]);
         }
         link.delay = self.micros(1, 300_000);
         link.jitter = self.maybe(3, |dice| dice.micros(1, 50_000)).unwrap_or_default();
@@ -108,10 +109,10 @@ impl Dice {
     }
 
     fn config(&mut self) -> Config {
-        use {Congestion::*, EcnMode::*};
+        use {CongestionControl::*, EcnMode::*};
         let mut config = Config::default();
         config.ecn = self.pick(&[Accurate, Accurate, Accurate, Classic, Off]);
-        config.congestion = self.pick(&[Cubic, Reno, Dctcp, Prague]);
+        config.congestion_control = Some(self.pick(&[Cubic, Reno, Dctcp, Prague, Bbr]));
         for switch in [
             &mut config.accecn_option,
             &mut config.accecn_handshake_ack,
@@ -123,6 +124,7 @@ impl Dice {
             &mut config.timestamps,
             &mut config.window_scaling,
             &mut config.nagle,
+            &mut config.fast_open,
         ] {
             *switch ^= self.one_in(4);
         }
@@ -139,6 +141,9 @@ impl Dice {
         config.option_padding = self.pick(&[0, 0, 44, 256]);
         config.sharing =
             self.pick(&[Sharing::Off, Sharing::Off, Sharing::Temporal, Sharing::Ensemble]);
+        if (config.control(), config.sharing) == (Bbr, Sharing::Ensemble) {
+            config.sharing = Sharing::Temporal;
+        }
         config.mss = self.maybe(5, |dice| dice.between(200, 1460) as u16);
         (config.connect_timeout, config.user_timeout) = (PATIENCE, PATIENCE);
         (config.fin_wait_timeout, config.time_wait) = (PATIENCE, PATIENCE);

@@ -13,7 +13,7 @@ use tidemark_stack::Stats;
 /// The counts are of the word MUST in each section, less where an RFC only quotes it: in its
 /// definitions, and in §4 of RFC 9768.
 #[rustfmt::skip]
-const RFCS: [(&str, Rows); 5] = [
+const RFCS: [(&str, Rows); 6] = [
     ("RFC 9293", Rows::Labelled(&[("MUST", 69), ("SHLD", 31)])),
     ("RFC 9768", Rows::Counted(&[
         ("3.1.1", 7), ("3.1.2", 8), ("3.1.3", 4), ("3.1.4.1", 1), ("3.1.5", 11),
@@ -26,6 +26,10 @@ const RFCS: [(&str, Rows); 5] = [
     ])),
     ("RFC 8961", Rows::Counted(&[("2", 1), ("4", 6)])),
     ("RFC 5961", Rows::Counted(&[("3.2", 5), ("4.2", 3), ("5.2", 2)])),
+    ("RFC 7413", Rows::Counted(&[
+        ("2", 1), ("4.1.1", 2), ("4.1.3", 1), ("4.1.3.1", 1), ("4.2", 3), ("4.2.1", 1), ("4.2.2", 2),
+        ("6.1", 2),
+    ])),
 ];
 
 fn dataplane() -> PathBuf {
@@ -82,7 +86,7 @@ fn the_ledger_fails_without_any_one_of_its_requirements() {
         })
     };
     let rows: Vec<_> = page.lines().filter(is_requirement).collect();
-    assert_eq!(rows.len(), 100 + 74 + 13 + 7 + 10);
+    assert_eq!(rows.len(), 100 + 74 + 13 + 7 + 10 + 13);
     for row in rows {
         let without = page.replacen(&format!("{row}\n"), "", 1);
         assert!(faults(&without, &RFCS, &tests).iter().any(|it| it.contains("needs")), "{row}");

@@ -12,7 +12,7 @@ mod workload;
 use std::net::SocketAddr;
 
 use serde_json::{Value, json};
-use tidemark_apps::{Arrivals, Close, LoadSpec, Payload, Stage, Workload};
+use tidemark_apps::{Arrivals, Close, Iperf3, LoadSpec, Payload, Stage, Workload};
 use tidemark_tcp::Config as Tcp;
 
 use self::aim::Aim;
@@ -99,7 +99,8 @@ fn read_shape(
     sources: &mut Sources,
 ) -> LoadSpec {
     let entry = workload::read(keys, kind, aim, sources);
-    let connections = keys.at_least("connections", 1, connections);
+    let usual = if matches!(entry.workload, Workload::Iperf3(_)) { 1 } else { connections };
+    let connections = keys.at_least("connections", 1, usual);
     let mut spec = LoadSpec::new(SocketAddr::from(([0; 4], 0)), Workload::Idle, connections);
     (spec.targets, spec.mix) = (Vec::new(), vec![entry]);
     keys.update("rate", &mut spec.rate);
@@ -159,6 +160,14 @@ pub fn fit_receive_windows(keys: &mut Reader, spec: &LoadSpec, mtu: u16, profile
             );
         }
     }
+}
+
+/// The iperf3 tests among the workloads of `spec`.
+pub fn iperf3_tests(spec: &mut LoadSpec) -> impl Iterator<Item = &mut Iperf3> {
+    spec.mix.iter_mut().filter_map(|entry| match &mut entry.workload {
+        Workload::Iperf3(test) => Some(test),
+        _ => None,
+    })
 }
 
 /// Refuses a `spec` that cannot run, by the key at fault.

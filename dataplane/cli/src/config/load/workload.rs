@@ -1,6 +1,6 @@
 //! The keys that say what each connection does.
 
-use tidemark_apps::{HttpRequest, MixEntry, Workload};
+use tidemark_apps::{HttpRequest, Iperf3, MixEntry, Workload};
 
 use super::aim::Aim;
 use super::{Sources, http, steps};
@@ -18,17 +18,20 @@ pub enum Kind {
     Https,
     Idle,
     Steps,
+    Iperf3,
 }
 
 named!(Kind {
     "rr" => Rr, "crr" => Crr, "send" => Send, "recv" => Recv, "http" => Http, "idle" => Idle,
-    "steps" => Steps, "https" => Https,
+    "steps" => Steps, "https" => Https, "iperf3" => Iperf3,
 });
 
 /// Every key of a workload but `workload` itself.
 pub fn keys() -> impl Iterator<Item = &'static str> {
     let http = http::OWN_KEYS.iter().chain(http::SHARED_KEYS).copied();
-    ["bytes", "size", "template", "step", "tls", "http2", "streams"].into_iter().chain(http)
+    ["bytes", "size", "template", "step", "tls", "http2", "streams", "reverse", "bidir"]
+        .into_iter()
+        .chain(http)
 }
 
 pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sources) -> MixEntry {
@@ -38,11 +41,15 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
     ) {
         (true, _) => Kind::Steps,
         (false, true) => Kind::Http,
+        (false, false) if keys.has("reverse") || keys.has("bidir") => Kind::Iperf3,
         (false, false) => default,
     };
     let kind = keys.get("workload", implied);
     let Bytes(size) = keys.at_least("size", Bytes(1), Bytes(64));
     let bytes = keys.get("bytes", None).map(|Bytes(bytes)| bytes);
+    let mut test = Iperf3::default();
+    keys.update("reverse", &mut test.reverse);
+    keys.update("bidir", &mut test.bidirectional);
     // With no path, the request is for `size` bytes from tidemark's own server.
     let sized = keys.has("size").then(|| format!("/bytes/{size}"));
     let (mut request, wanted) =
@@ -56,6 +63,7 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
         (Kind::Send, _) => Workload::Send { bytes },
         (Kind::Recv, _) => Workload::Recv { bytes },
         (Kind::Idle, _) => Workload::Idle,
+        (Kind::Iperf3, _) => Workload::Iperf3(test),
         (Kind::Steps, Some(steps)) => steps,
         (Kind::Steps, None) => {
             keys.refuse("workload", "there is no step; add [[load.step]] tables");
@@ -71,6 +79,7 @@ pub fn read(keys: &mut Reader, default: Kind, aim: &mut Aim, sources: &mut Sourc
     };
     let is_used = |key: &str| match workload {
         _ if ["tls", "http2", "streams"].contains(&key) => true,
+        _ if ["reverse", "bidir"].contains(&key) => kind == Kind::Iperf3,
         Workload::Rr { .. } | Workload::Crr { .. } => key == "size",
         Workload::Send { .. } | Workload::Recv { .. } => key == "bytes",
         Workload::Http(_) if key == "size" => wanted.is_empty() && !aim.has_path(),

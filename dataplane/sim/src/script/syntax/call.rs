@@ -18,16 +18,17 @@ const MSG_OOB: i64 = 1;
 const MSG_PEEK: i64 = 2;
 const MSG_DONTWAIT: i64 = 0x40;
 const MSG_NOSIGNAL: i64 = 0x4000;
+const MSG_FASTOPEN: i64 = 0x2000_0000;
 
 /// The names that have a meaning here, with Linux's values.
 #[rustfmt::skip]
-const CONSTANTS: [(&str, i64); 27] = [
+const CONSTANTS: [(&str, i64); 28] = [
     ("O_RDWR", O_RDWR), ("O_NONBLOCK", O_NONBLOCK), ("SOCK_NONBLOCK", O_NONBLOCK),
     ("SOCK_STREAM", 1), ("SOCK_CLOEXEC", 0), ("IPPROTO_TCP", 6),
     ("SHUT_RD", 0), ("SHUT_WR", 1), ("SHUT_RDWR", 2),
     ("POLLIN", POLLIN), ("POLLOUT", POLLOUT), ("POLLERR", POLLERR), ("POLLHUP", POLLHUP),
     ("POLLRDHUP", POLLRDHUP),
-    ("MSG_OOB", MSG_OOB), ("MSG_PEEK", MSG_PEEK),
+    ("MSG_OOB", MSG_OOB), ("MSG_PEEK", MSG_PEEK), ("MSG_FASTOPEN", MSG_FASTOPEN),
     ("MSG_DONTWAIT", MSG_DONTWAIT), ("MSG_NOSIGNAL", MSG_NOSIGNAL),
     ("EPIPE", 32), ("ENETUNREACH", 101), ("ECONNABORTED", 103), ("ECONNRESET", 104),
     ("ETIMEDOUT", 110), ("ECONNREFUSED", 111), ("EHOSTUNREACH", 113), ("EPROTO", 71), ("NULL", 0),
@@ -76,6 +77,8 @@ pub enum Operation {
         len: u64,
         dont_wait: bool,
         urgent: bool,
+        /// Whether it also connects.
+        fast_open: bool,
     },
     Read {
         len: u64,
@@ -228,7 +231,8 @@ impl<'a> Arguments<'a> {
 
     fn transfer(&self, len: i64, flags: i64) -> Result<Operation> {
         let writes = self.name.starts_with(['w', 's']);
-        let known = MSG_DONTWAIT | MSG_NOSIGNAL | if writes { MSG_OOB } else { MSG_PEEK };
+        let known =
+            MSG_DONTWAIT | MSG_NOSIGNAL | if writes { MSG_OOB | MSG_FASTOPEN } else { MSG_PEEK };
         let (dont_wait, urgent) = (flags & MSG_DONTWAIT != 0, flags & MSG_OOB != 0);
         match u64::try_from(len) {
             _ if flags & !known != 0 => {
@@ -237,7 +241,12 @@ impl<'a> Arguments<'a> {
             _ if !matches!(self.get(1)?, Expression::Ellipsis | Expression::List(_)) => {
                 self.at.unsupported("a buffer other than `...`")
             }
-            Ok(len) if writes => Ok(Operation::Write { len, dont_wait, urgent }),
+            Ok(len) if writes => Ok(Operation::Write {
+                len,
+                dont_wait,
+                urgent,
+                fast_open: flags & MSG_FASTOPEN != 0,
+            }),
             Ok(len) => Ok(Operation::Read { len, dont_wait, peek: flags & MSG_PEEK != 0 }),
             Err(_) => self.at.invalid("a length cannot be negative"),
         }

@@ -10,6 +10,9 @@ use crate::script::options::{self, EdoLength, Opt};
 use crate::script::report::Result;
 use crate::script::segment::{FLAG_LETTERS, Segment};
 
+/// Fast Open had this ExID before it had a kind of its own (RFC 7413 §9).
+const FAST_OPEN_EXID: [u8; 2] = [0xf9, 0x89];
+
 pub enum Packet {
     Inject(Line),
     Expect(Line),
@@ -24,6 +27,8 @@ pub struct Line {
     /// The source port and the destination port.
     pub ports: Option<(u16, u16)>,
     pub segment: Segment,
+    /// Whether `...` stands for its sequence number.
+    pub has_any_seq: bool,
 }
 
 /// What stands in brackets before the flags: the layers around TCP.
@@ -70,20 +75,22 @@ pub fn parse(text: &mut Cursor, family: Family) -> Result<Packet> {
             false => start.unsupported("an expected ICMP message"),
         };
     }
-    let ports = text.sees(|c| c.is_ascii_digit()).then(|| ports(text)).transpose()?;
-    let segment = segment(text)?;
+    let has_ports = text.sees(|c| c.is_ascii_digit()) && !text.rest()[1..].starts_with('.');
+    let ports = has_ports.then(|| ports(text)).transpose()?;
+    let (segment, has_any_seq) = segment(text)?;
     if !is_inbound {
         return match ip.oddities == Oddities::default() {
-            true => Ok(Packet::Expect(Line { ip, ports, segment })),
+            true => Ok(Packet::Expect(Line { ip, ports, segment, has_any_seq })),
             false => start.invalid("ipopt, exthdr, pad and badsum are for injected segments"),
         };
     }
     match segment.options.as_deref().map(|list| options::encode(list, segment.len)) {
         _ if segment.window.is_none() => start.invalid("an injected segment needs `win`"),
+        _ if has_any_seq => start.invalid("`...` as a sequence number is for expected segments"),
         _ if ip.either_ect => start.invalid("`ect01` is for expected segments"),
         None => start.invalid("`<...>` is for expected segments"),
         Some(Err(why)) => start.invalid(why),
-        Some(Ok(_)) => Ok(Packet::Inject(Line { ip, ports, segment })),
+        Some(Ok(_)) => Ok(Packet::Inject(Line { ip, ports, segment, has_any_seq })),
     }
 }
 
@@ -142,16 +149,21 @@ fn envelope_item(text: &mut Cursor, family: Family, ip: &mut Envelope) -> Result
     Ok(())
 }
 
-fn segment(text: &mut Cursor) -> Result<Segment> {
+/// The segment, and whether any sequence number will do.
+fn segment(text: &mut Cursor) -> Result<(Segment, bool)> {
     let flags = flags(text)?;
-    let (seq, len) = range(text)?;
+    let has_any_seq = text.eat("...");
+    let (seq, len) = match has_any_seq {
+        true => (0, text.sees(|c| c == '(').then(|| length(text)).transpose()?.unwrap_or(0)),
+        false => range(text)?,
+    };
     let ack = text.number_after("ack")?.unwrap_or(0);
     let window = text.number_after("win")?;
     let urgent = text.number_after("urg")?.unwrap_or(0);
-    Ok(Segment { flags, seq, len, ack, window, urgent, options: option_list(text)? })
+    Ok((Segment { flags, seq, len, ack, window, urgent, options: option_list(text)? }, has_any_seq))
 }
 
-/// Letters, then `.` for ACK, then perhaps a digit for ACE.
+/// Letters, then `.` for ACK. A digit for ACE may stand on either side of the dot.
 fn flags(text: &mut Cursor) -> Result<Flags> {
     let start = text.clone();
     if text.eat("-") {
@@ -160,10 +172,10 @@ fn flags(text: &mut Cursor) -> Result<Flags> {
     let rest = text.rest();
     let mut after = rest.trim_start_matches(|c: char| c.is_ascii_uppercase() || c == '.');
     // A digit that a colon follows is a sequence number.
-    if after.starts_with(|c: char| c.is_ascii_digit())
-        && after[1..].starts_with(char::is_whitespace)
+    if let Some(next) = after.strip_prefix(|c: char| c.is_ascii_digit())
+        && next.starts_with(|c: char| c == '.' || c.is_whitespace())
     {
-        after = &after[1..];
+        after = next.strip_prefix('.').unwrap_or(next);
     }
     let letters = text.advance(rest.len() - after.len());
     let flags = letters.chars().try_fold(Flags::NONE, |flags, letter| match letter.to_digit(8) {
@@ -180,11 +192,15 @@ fn flags(text: &mut Cursor) -> Result<Flags> {
 fn range(text: &mut Cursor) -> Result<(u32, u16)> {
     let start = text.clone();
     let (first, end) = block(text)?;
-    let len: u16 = text.bracketed(("(", ")"), |text| text.number("a length"))?;
+    let len = length(text)?;
     match first.wrapping_add(len.into()) == end {
         true => Ok((first, len)),
         false => start.invalid(format!("{first}:{end} does not span {len} bytes")),
     }
+}
+
+fn length(text: &mut Cursor) -> Result<u16> {
+    text.bracketed(("(", ")"), |text| text.number("a length"))
 }
 
 fn block(text: &mut Cursor) -> Result<(u32, u32)> {
@@ -251,7 +267,8 @@ fn option(text: &mut Cursor) -> Result<Opt> {
         }
         "opt" => Opt::Other(text.number("an option's kind")?, text.hex()?),
         "raw" => Opt::Raw(text.hex()?),
-        "FO" | "FOEXP" => return start.unsupported("TCP Fast Open"),
+        "FO" => Opt::FastOpen(text.hex()?),
+        "FOEXP" => Opt::Other(254, [&FAST_OPEN_EXID[..], &text.hex()?].concat()),
         "md5" => return start.unsupported("the MD5 signature option"),
         other => return start.unsupported(format!("the TCP option `{other}`")),
     })
