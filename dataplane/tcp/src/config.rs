@@ -215,6 +215,12 @@ pub struct Config {
 }
 
 impl Config {
+    /// Whether [`Config::control`] is `congestion`, in two comparisons.
+    #[inline(always)]
+    pub(crate) fn uses(&self, congestion: Congestion) -> bool {
+        self.congestion_control.map_or(self.congestion == congestion, |it| it == congestion.into())
+    }
+
     /// The congestion control in force.
     #[inline]
     pub fn control(&self) -> CongestionControl {

@@ -323,7 +323,7 @@ impl App for Load {
         wake.min(self.warm_up_ends)
     }
 
-    #[inline]
+    #[inline(always)]
     fn connect(&mut self, conn: &mut Conn<Flow>) {
         let index = usize::from(conn.data().lane);
         let (lane, results) = (&mut self.lanes[index], &mut self.results.workloads[index]);

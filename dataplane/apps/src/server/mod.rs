@@ -244,7 +244,7 @@ impl App for Server {
         if self.has_tls { wake.min(self.poll_tls(host)) } else { wake }
     }
 
-    #[inline]
+    #[inline(always)]
     fn accept(&mut self, conn: &mut Conn<Peer>) {
         self.connections += 1;
         self.peak = self.peak.max(self.connections);

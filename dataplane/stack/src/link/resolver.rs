@@ -48,13 +48,18 @@ impl<T> Host<T> {
     /// stands in for it, since the connection will go on using the address.
     #[inline(always)]
     pub(crate) fn way_back(&mut self, key: &Key, sender: Mac) -> (Ip, Option<Mac>) {
-        self.route_answer(key, sender, |host, next_hop| {
-            let known = host.neighbours.resolve(next_hop, host.now);
-            if known.is_none() {
-                host.probe_next_hop(next_hop);
-            }
-            known
-        })
+        self.route_answer(
+            key,
+            sender,
+            #[inline(always)]
+            |host, next_hop| {
+                let known = host.neighbours.resolve(next_hop, host.now);
+                if known.is_none() {
+                    host.probe_next_hop(next_hop);
+                }
+                known
+            },
+        )
     }
 
     /// The link address for an answer that no connection will remember, and that so cannot wait.

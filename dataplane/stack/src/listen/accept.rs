@@ -62,7 +62,6 @@ impl<D: Device, A: App> Worker<D, A> {
         cx.stats.count(Count::GeneralPath);
         if unlikely(cx.config.fast_open) {
             self.on_fast_open_syn(index, &arrival.key, syn);
-            self.host.schedule(index);
             return Ok(());
         }
         // As for any reply, a turn at once spares a second visit to the slot.

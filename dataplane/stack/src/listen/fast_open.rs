@@ -58,9 +58,16 @@ impl FastOpenServer {
 }
 
 impl<D: Device, A: App> Worker<D, A> {
-    /// Acts on any Fast Open option of the SYN that the connection in slot `index` has just been made for.
+    /// Acts on any Fast Open option of the SYN that the connection in slot `index` has just been made for,
+    /// and gives the connection a turn.
+    #[cold]
     #[inline(never)]
     pub(super) fn on_fast_open_syn(&mut self, index: u32, key: &Key, syn: &Segment) {
+        self.answer_cookie(index, key, syn);
+        self.host.schedule(index);
+    }
+
+    fn answer_cookie(&mut self, index: u32, key: &Key, syn: &Segment) {
         let Some(offered) = syn.options.fast_open() else { return };
         let (server, now) = (&mut self.host.listeners.fast_open, self.host.now);
         let period = now.nanos() >> PERIOD;

@@ -122,7 +122,7 @@ impl TimeWaits {
     }
 
     /// Returns whether the first entry was live.
-    #[inline]
+    #[inline(always)]
     fn pop(&mut self, table: &mut Index) -> bool {
         let Some((expires, entry)) = self.queue.pop_front() else { return false };
         if expires != Instant::ZERO {

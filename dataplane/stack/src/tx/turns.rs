@@ -167,7 +167,8 @@ impl<D: Device, A: App> Worker<D, A> {
             Status::HalfOpen => host.listeners.on_half_open_ended(),
             _ => {}
         }
-        if reason != CloseReason::Finished && !host.connections.slot(index).tcp().was_established()
+        if unlikely(reason != CloseReason::Finished)
+            && !host.connections.slot(index).tcp().was_established()
         {
             host.on_unopened(index, reason);
         }

@@ -17,7 +17,7 @@ pub(crate) use model::{Acked, PathModel, Saved};
 
 use crate::send::SendState;
 use crate::seq::Seq;
-use crate::{Config, CongestionControl, Context, EcnMode, Instant, Span};
+use crate::{Config, Congestion, CongestionControl, Context, EcnMode, Instant, Span};
 use bbr::Bbr;
 use cubic::Cubic;
 use dctcp::Dctcp;
@@ -229,8 +229,16 @@ macro_rules! dispatch {
 
 impl Controller {
     /// Without accurate feedback, Prague has to respond as Reno does (RFC 9331 §4.2).
-    #[inline]
+    #[inline(always)]
     pub fn restart(&mut self, cx: &Context, state: &SendState) {
+        match self {
+            Controller::Cubic(old) if cx.config.uses(Congestion::Cubic) => *old = Cubic::default(),
+            _ => self.replace(cx, state),
+        }
+    }
+
+    #[inline(never)]
+    fn replace(&mut self, cx: &Context, state: &SendState) {
         *self = match (cx.config.control(), &mut *self) {
             (CongestionControl::Cubic, _) => Controller::Cubic(Cubic::default()),
             (CongestionControl::Dctcp, _) => Controller::Dctcp(Dctcp::default()),

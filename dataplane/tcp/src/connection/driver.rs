@@ -207,7 +207,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
         if turn == Turn::Deferred {
             return Next::new(Want::ControlTurn, Instant::NEVER);
         }
-        if turn != Turn::Unreachable && tcp.has_only_syn_due() {
+        if turn != Turn::Unreachable && tcp.has_only_syn_due() && !unlikely(cx.config.fast_open) {
             return self.spill().transmit_syn().reload_after_turn();
         }
         self.spill().general_transmit(turn).reload_after_turn()
@@ -216,7 +216,7 @@ impl<'a, U: User, L: Link> Driver<'a, U, L> {
     #[inline(never)]
     fn transmit_syn(&mut self) -> Next {
         let Driver { tcp, cx, link, .. } = self;
-        let is_blocked = tcp.send_syn(cx, link).is_err();
+        let is_blocked = tcp.send_plain_syn(cx, link).is_err();
         tcp.check_invariants(cx.config);
         let want = if is_blocked { Want::ControlTurn } else { Want::Nothing };
         Next { is_blocked, ..Next::new(want, tcp.wake_at(cx)) }

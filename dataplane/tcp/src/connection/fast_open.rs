@@ -126,7 +126,7 @@ impl Connection {
     /// Whether it is sending data behind a SYN-ACK that is not yet acknowledged.
     #[inline]
     pub(super) fn sends_early(&self) -> bool {
-        self.fast_open() == FastOpen::Accepted
+        self.handshake.has_syn_data()
             && self.state() == State::SynReceived
             && self.sender.has_started()
     }

@@ -14,9 +14,7 @@ use super::segment::{ANY_SPACE, Outgoing, Sack};
 use crate::ecn::{LONGEST_OPTION, SegmentKind};
 use crate::recovery::rto::Rtt;
 use crate::recv::AckDue;
-use crate::{
-    Blocked, Config, Connection, Context, Count, EcnMode, FastOpen, Instant, Link, State, User,
-};
+use crate::{Blocked, Config, Connection, Context, Count, EcnMode, Instant, Link, State, User};
 
 /// Which code takes a connection's segments. It is stored, so that no segment has to work it out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -179,7 +177,7 @@ impl Connection {
     ) -> bool {
         let Segment { header, options, payload } = segment;
         config.fast_path
-            && self.fast_open() != FastOpen::Accepted
+            && !self.handshake.has_syn_data()
             && segment.is_ordinary()
             && payload.is_empty()
             && (header.seq, header.ack) == (self.receiver.nxt().wire(), self.sender.nxt().wire())

@@ -93,10 +93,16 @@ impl Handshake {
     #[inline]
     pub fn fast_open(&self) -> FastOpen {
         match self.facts {
-            facts if facts.contains(Facts::SYN_DATA) => FastOpen::Accepted,
-            facts if facts.contains(Facts::COOKIE) => FastOpen::Offered,
-            _ => FastOpen::Unused,
+            facts if !facts.intersects(Facts::COOKIE | Facts::SYN_DATA) => FastOpen::Unused,
+            _ if self.has_syn_data() => FastOpen::Accepted,
+            _ => FastOpen::Offered,
         }
+    }
+
+    /// Whether Fast Open is [`FastOpen::Accepted`].
+    #[inline(always)]
+    pub fn has_syn_data(&self) -> bool {
+        self.facts.contains(Facts::SYN_DATA)
     }
 
     pub fn on_fast_open_offered(&mut self) {
@@ -241,18 +247,36 @@ impl Connection {
             && (self.handshake.fallback_level() < FALL_BACK_AFTER || config.seq64_required)
     }
 
-    /// Sends the SYN, or the SYN-ACK.
+    /// Sends the SYN, or the SYN-ACK, of a connection without Fast Open.
     #[inline(always)]
+    pub(super) fn send_plain_syn(
+        &mut self,
+        cx: &mut Context,
+        link: &mut impl Link,
+    ) -> Result<(), Blocked> {
+        self.emit_syn(cx, link, self.sender.una(), None)?;
+        self.on_syn_sent(cx);
+        Ok(())
+    }
+
+    /// The same for any connection. A retransmission has neither a cookie nor data (RFC 7413 §4.2.2).
+    #[inline(never)]
     pub(super) fn send_syn(
         &mut self,
         cx: &mut Context,
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
-        if unlikely(cx.config.fast_open) {
-            self.emit_fast_open_syn(&mut cx.reborrow(), link)?;
-        } else {
-            self.emit_syn(cx, link, None)?;
+        let cookie = self.cookie_to_send(cx).filter(|_| cx.config.fast_open);
+        self.emit_syn(cx, link, self.iss(), cookie.as_ref())?;
+        if cx.config.fast_open {
+            self.extensions.release(cx.pools);
         }
+        self.on_syn_sent(cx);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn on_syn_sent(&mut self, cx: &mut Context) {
         if unlikely(self.handshake.copies_sent() > 0) {
             cx.stats.count(Count::Retransmits);
             self.handshake.facts.insert(Facts::RESENT);
@@ -260,29 +284,6 @@ impl Connection {
         self.handshake.facts.insert(Facts::SENT);
         self.sender.on_syn_sent(cx.now);
         self.control.remove(PendingControl::SYN);
-        Ok(())
-    }
-
-    /// A retransmission has neither the option nor data (RFC 7413 §4.2.2).
-    #[inline(never)]
-    fn emit_fast_open_syn(
-        &mut self,
-        cx: &mut Context,
-        link: &mut impl Link,
-    ) -> Result<(), Blocked> {
-        let cookie = self.cookie_to_send(cx);
-        self.emit_syn(cx, link, cookie.as_ref())?;
-        self.extensions.release(cx.pools);
-        Ok(())
-    }
-
-    #[inline(never)]
-    pub(super) fn send_syn_out_of_line(
-        &mut self,
-        cx: &mut Context,
-        link: &mut impl Link,
-    ) -> Result<(), Blocked> {
-        self.send_syn(cx, link)
     }
 
     /// Whether the segment acknowledges our SYN. If it acknowledges anything else, it is answered with

@@ -348,7 +348,7 @@ impl Connection {
     }
 
     /// The rest of the fifth check.
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_fin_acked(&mut self) {
         if self.lifecycle.is_fin_sent() && self.sender.flight_size() == 0 {
             self.lifecycle.on_fin_acked();

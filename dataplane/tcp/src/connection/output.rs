@@ -11,7 +11,7 @@ use crate::options::planner::OptionPlan;
 use crate::recv::AckDue;
 use crate::seq::{Block, Seq};
 use crate::{
-    Blocked, Connection, Context, Count, EcnMode, FastOpen, Instant, Link, Nagle, State, Turn, Want,
+    Blocked, Connection, Context, Count, EcnMode, Instant, Link, Nagle, State, Turn, Want,
 };
 
 /// The most segments of data in one turn, so that one connection cannot keep the others waiting.
@@ -34,8 +34,8 @@ impl Connection {
             self.send_pending_control(cx, link)?;
         }
         let mut want = Want::Nothing;
-        if (self.queue.len() > 0 || self.lifecycle.has_closed())
-            && (self.lifecycle.is_synchronised() || self.sends_early())
+        if (self.lifecycle.is_synchronised() || self.sends_early())
+            && (self.queue.len() > 0 || self.lifecycle.has_closed())
         {
             if turn == Turn::Control && self.unsent() > 0 && !self.has_control_due() {
                 return Ok(Want::DataTurn);
@@ -70,7 +70,6 @@ impl Connection {
     #[inline(always)]
     pub(super) fn has_only_syn_due(&self) -> bool {
         self.control == PendingControl::SYN
-            && self.fast_open() != FastOpen::Accepted
             && !self.has_pending_calls()
             && !self.has_prompt_ack_due()
     }
@@ -126,7 +125,7 @@ impl Connection {
         link: &mut impl Link,
     ) -> Result<(), Blocked> {
         if self.control.contains(PendingControl::SYN) {
-            return self.send_syn_out_of_line(cx, link);
+            return self.send_syn(cx, link);
         }
         self.send_handshake_ack(cx, link)?;
         if unlikely(self.control.contains(PendingControl::PROBE)) {

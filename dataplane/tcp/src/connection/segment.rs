@@ -157,9 +157,9 @@ impl Connection {
         &mut self,
         cx: &mut Context,
         link: &mut impl Link,
+        iss: Seq,
         cookie: Option<&Cookie>,
     ) -> Result<(), Blocked> {
-        let iss = if cx.config.fast_open { self.iss() } else { self.sender.una() };
         let (config, level) = (cx.config, self.handshake.fallback_level());
         let is_syn_ack = self.state() == State::SynReceived;
         let offers_extensions = self.offers_extensions(config);

@@ -15,7 +15,7 @@ use tidemark_wire::ip::Ecn;
 use tidemark_wire::options::AccEcn;
 use tidemark_wire::tcp::{Flags, Segment, Writer};
 
-use crate::{Config, CongestionControl, Context, Count, EcnMode, Span, Stats};
+use crate::{Config, Congestion, Context, Count, EcnMode, Span, Stats};
 use classic::{Echo, Style};
 use counters::ReceiverCounters;
 use faults::{Finding, MarkingCheck, PeerOption};
@@ -75,7 +75,7 @@ pub(crate) struct EcnState {
 }
 
 fn style(config: &Config) -> Style {
-    if config.control() == CongestionControl::Dctcp { Style::Dctcp } else { Style::Latched }
+    if config.uses(Congestion::Dctcp) { Style::Dctcp } else { Style::Latched }
 }
 
 /// The handshake.
@@ -112,7 +112,7 @@ impl EcnState {
         self.negotiation.set_arrived_as(arrived);
         self.codepoint = match mode {
             EcnMode::Off => Ecn::NotEct,
-            EcnMode::Accurate if config.control() == CongestionControl::Prague => Ecn::Ect1,
+            EcnMode::Accurate if config.uses(Congestion::Prague) => Ecn::Ect1,
             _ => Ecn::Ect0,
         };
     }

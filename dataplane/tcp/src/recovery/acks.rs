@@ -182,18 +182,19 @@ impl Recovery {
             Phase::RtoRecovery => (una_before, delivered.min(reading.acked)),
         };
         let rtt = reading.rtt;
-        let acked = Acked { phase: phase_before, una_before, bytes, from, marks, rtt, rate };
+        // Built where it is used, so that the usual case keeps it in registers.
+        let acked = || Acked { phase: phase_before, una_before, bytes, from, marks, rtt, rate };
         if self.phase == Phase::FastRecovery {
-            model.on_recovery_ack(cx, state, &acked);
+            model.on_recovery_ack(cx, state, &acked());
             self.prr.on_ack(delivered, self.pipe(state), state.window().ssthresh, state.mss());
         } else if reading.acked > 0 || marks.bytes > 0 {
-            model.on_ack(cx, state, &acked);
+            model.on_ack(cx, state, &acked());
         }
         if model.models_path()
             && let Some(sent_at) = reading.newest_sent_at
         {
             let after = (self.phase, self.pipe(state));
-            model.update_model(cx, state, &acked, (reading.delivery.bytes, sent_at), after);
+            model.update_model(cx, state, &acked(), (reading.delivery.bytes, sent_at), after);
             model.forget_before(self.oldest_sent_at());
         }
         // A response to marks does not come on top of the response to a loss.

@@ -89,6 +89,7 @@ impl Busy {
     }
 
     /// Gives the recovery state back, and keeps what it has learnt if the model will linger.
+    #[inline(always)]
     pub fn release_recovery(&mut self, pools: &mut Pools, state: &mut SendState) {
         if let Some(mut recovery) = self.recovery.take() {
             if recovery.has_seen_reordering() {

@@ -191,7 +191,7 @@ impl Common {
         self.requests.meter.connected(now - began, results);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_connected(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
         let began = Instant::from_nanos(std::mem::take(&mut stream.data().progress));
         self.connections.on_connected(stream.data().target);

@@ -68,6 +68,7 @@ impl Iperf3Streams {
     }
 
     /// Has the connection's session `act`, and ends the connection if that asks for it.
+    #[inline(never)]
     fn visit<S: Stream<Flow>>(
         &mut self,
         (lane, stream, results): (&mut Common, &mut S, &mut Results),
@@ -124,7 +125,7 @@ impl Driver for Iperf3Streams {
         self.on_timer(lane, stream, results);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn on_data(
         &mut self,
         lane: &mut Common,
@@ -132,7 +133,7 @@ impl Driver for Iperf3Streams {
         bytes: &[u8],
         results: &mut Results,
     ) -> usize {
-        self.visit((lane, stream, results), |session, stream, results| {
+        self.visit((lane, &mut stream.reborrow(), results), |session, stream, results| {
             session.on_data(stream, bytes, &mut results.counters)
         });
         bytes.len()
@@ -144,7 +145,7 @@ impl Driver for Iperf3Streams {
         stream: &mut impl Stream<Flow>,
         results: &mut Results,
     ) {
-        self.visit((lane, stream, results), |_, _, _| Some(Ending::Close));
+        self.visit((lane, &mut stream.reborrow(), results), |_, _, _| Some(Ending::Close));
     }
 
     fn on_writable(

@@ -295,7 +295,7 @@ impl Lane {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         &mut self,
         host: &mut Host<Flow>,
@@ -320,7 +320,7 @@ impl Lane {
         pacer.map_or(wake, |pacer| wake.min(pacer.end_pass(host.now())))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn on_open(&mut self, stream: &mut impl Stream<Flow>, results: &mut Results) {
         self.common.on_connected(stream, results);
         if self.common.is_stopping() && !self.common.rules.opens_with_request {

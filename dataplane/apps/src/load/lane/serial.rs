@@ -144,7 +144,7 @@ fn wait(lane: &mut Common, stream: &mut impl Stream<Flow>, from: Instant) {
 }
 
 impl<P: SerialProtocol> Driver for Serial<P> {
-    #[inline]
+    #[inline(always)]
     fn on_open(
         &mut self,
         lane: &mut Common,
