@@ -34,9 +34,10 @@ fn the_log_of_a_flow_to_linux_shows_the_rate_of_its_bottleneck() {
             values[values.len() / 2]
         };
         assert!(rows.iter().all(|row| row["flow"] == "0" && row["remote"] == "198.18.0.1:9"));
-        for rate in ["pacing_bps", "delivery_bps"] {
-            assert!((2e6..60e6).contains(&median(rate)), "{rate} is {}", median(rate));
-        }
+        let delivery = median("delivery_bps");
+        assert!((2e6..60e6).contains(&delivery), "{delivery}");
+        // For some seconds BBR remembers the rate of the bucket's first burst.
+        assert!(median("pacing_bps") > delivery / 2.0);
         assert!(median("flight") <= median("cwnd") && median("srtt_us") >= median("min_rtt_us"));
     });
 }

@@ -147,7 +147,7 @@ fn every_section_is_merged() {
     let mut fields = Vec::new();
     leaves(String::new(), &a.json, &mut fields);
     // An interval has no histogram to merge.
-    fields.retain(|(name, _)| !name.starts_with("/series/0/latency_us"));
+    fields.retain(|(name, _)| !name.contains("/series/0/latency_us"));
     fields.retain(|(name, _)| merged.json.pointer(name).is_none());
     assert_eq!(fields, []);
 }

@@ -20,7 +20,7 @@ fn a_bad_command_line_gets_one_sentence_and_status_2() {
         ("demo", "--rate 1Gbps", "in requests"),
         ("demo", "--html page.html", "tidemark report"),
         ("demo", "--metrics here", "such as 9100"),
-        ("demo", "--congestion bbr", "expected one of cubic"),
+        ("demo", "--congestion bic", "expected one of cubic"),
         ("demo", "--stage hold:1s -R 1 --warmup 2s", "outlasts the stages"),
         ("demo", "--duration soon", "such as 50us, 500ms or 10s"),
         ("demo", "--duration 0", "no time to measure"),
