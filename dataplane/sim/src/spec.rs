@@ -121,13 +121,6 @@ pub enum Aqm {
         /// How long the delay may stay above the target.
         interval: Span,
     },
-    /// RFC 8290: a queue under CoDel for each connection, served in turn.
-    FqCodel {
-        /// The standing delay that is accepted in each queue.
-        target: Span,
-        /// How long the delay may stay above the target.
-        interval: Span,
-    },
     /// RFC 9332 Appendix A, with its overload handling.
     DualPi2 {
         /// The Classic queue's delay target.
@@ -136,6 +129,13 @@ pub enum Aqm {
         l4s_min: Span,
         /// The top of that ramp.
         l4s_max: Span,
+    },
+    /// RFC 8290: a queue under CoDel for each connection, served in turn.
+    FqCodel {
+        /// The standing delay that is accepted in each queue.
+        target: Span,
+        /// How long the delay may stay above the target.
+        interval: Span,
     },
 }
 
