@@ -51,7 +51,10 @@ fn each_target_has_its_own_results_without_the_warm_up() {
         );
         let results =
             Tidemark::start(&format!("load --port tap:tm0 {} {urls}", V4.addr())).succeed();
-        assert_eq!(results.field("targets.0.requests"), results.field("requests"));
+        let mut whole = results.field("requests").clone();
+        // A request is held up before it has a target, so only the whole run counts that.
+        (whole["late"], whole["waited"]) = (0.into(), 0.into());
+        assert_eq!(results.field("targets.0.requests"), &whole);
         assert_eq!(results.field("targets.0.latency_us"), results.field("latency_us"));
         assert_eq!(results.field("targets.1.connect_errors"), results.field("connects.errors"));
         assert!(results.stdout.contains(&format!("targets       {linux}:81: ")));
