@@ -194,6 +194,8 @@ fn a_captured_redis_client_is_replayed_through_a_router_byte_for_byte() {
         &[router::TOOLS, &["redis-server", "redis-cli", "dumpcap", "tshark"]].concat(),
         || {
             let (_router, redis) = (router::start(), Redis::start());
+            // redis-cli begins with COMMAND DOCS, whose answer can differ from one time to the next.
+            redis.ask("ACL SETUSER default -command");
             let files = [file(b""), file(b""), file(b"")];
             let [original, replayed, steps] = files.each_ref().map(|path| path.to_str().unwrap());
             let value = "\\x00\\xffab".repeat(2000);
